@@ -1,0 +1,1 @@
+//! Queue entries and the choice among them.

@@ -1,0 +1,1 @@
+//! Mutators that the user supplies.

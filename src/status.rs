@@ -1,0 +1,167 @@
+//! A plain snapshot of a campaign's figures: all that the screen and the reports know of it.
+
+use serde::{Deserialize, Serialize};
+
+/// Times of day are Unix seconds, with 0 for never. Counts include earlier runs of a resumed campaign.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Snapshot {
+    pub instance: String,
+    pub banner: String,
+    pub pid: u32,
+    pub phase: Phase,
+    pub timing: Timing,
+    pub runs: Runs,
+    pub progress: Progress,
+    pub queue: Queue,
+    pub coverage: Coverage,
+    pub findings: Findings,
+    pub target: Target,
+    pub stages: Vec<StageYield>,
+    /// The link to the object store, when there is one.
+    pub remote: Option<RemoteStatus>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    /// Running the seeds; `progress.stage_done` and `stage_total` count them.
+    #[default]
+    Starting,
+    Fuzzing,
+    Stopped,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Timing {
+    /// When this process started.
+    pub start_time: u64,
+    pub now: u64,
+    pub run_time_ms: u64,
+    pub last_find: u64,
+    pub last_crash: u64,
+    pub last_hang: u64,
+    pub longest_without_finds_ms: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Runs {
+    pub total: u64,
+    /// Over the last few seconds.
+    pub per_second: f64,
+    pub per_second_last_minute: f64,
+    pub since_crash: u64,
+    pub timeout_ms: u64,
+    pub slowest_ms: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Progress {
+    pub cycles: u64,
+    pub cycles_without_finds: u64,
+    pub current_entry: u32,
+    pub current_is_favored: bool,
+    pub current_times_fuzzed: u32,
+    /// Entries passed over in this cycle because they kept timing out.
+    pub entries_timed_out: u32,
+    pub stage: String,
+    pub stage_done: u64,
+    pub stage_total: u64,
+    /// The power schedule, or `classic`.
+    pub schedule: String,
+    /// `explore` or `exploit`.
+    pub focus: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Queue {
+    pub count: u32,
+    pub favored: u32,
+    pub with_new_edges: u32,
+    pub found: u32,
+    pub imported: u32,
+    pub variable: u32,
+    pub pending: u32,
+    pub pending_favored: u32,
+    pub max_depth: u32,
+    pub bytes_before_trim: u64,
+    pub bytes_after_trim: u64,
+    pub auto_tokens: u32,
+    pub cache_bytes: u64,
+    pub cache_entries: u32,
+    pub cache_evictions: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Coverage {
+    pub edges_found: u32,
+    pub total_edges: u32,
+    /// Edges that the current entry hits.
+    pub current_edges: u32,
+    pub unstable_edges: u32,
+    /// Hit-count buckets seen, over all edges.
+    pub buckets_found: u64,
+}
+
+impl Coverage {
+    pub fn percent(&self) -> f64 {
+        100.0 * f64::from(self.edges_found) / f64::from(self.total_edges.max(1))
+    }
+
+    pub fn stability_percent(&self) -> f64 {
+        100.0 - 100.0 * f64::from(self.unstable_edges) / f64::from(self.edges_found.max(1))
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Findings {
+    pub saved_crashes: u32,
+    pub total_crashes: u64,
+    /// Crashes that a plain fork did not repeat.
+    pub unconfirmed_crashes: u32,
+    pub saved_hangs: u32,
+    pub total_timeouts: u64,
+    /// One line for each distinct bug among the saved crashes, equal for equal bugs.
+    pub bugs: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Target {
+    /// AFL's words, such as `persistent` and `shmem_testcase`.
+    pub modes: Vec<String>,
+    /// `batch`, `rewind` or `off`.
+    pub accelerator: String,
+    /// Why the accelerator is off.
+    pub fallback_reason: Option<String>,
+    pub core: Option<usize>,
+    pub peak_rss_mb: u64,
+    pub restarts: u32,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StageYield {
+    /// As after `op:` in file names, or `calibration`, `trim` or `sync`.
+    pub name: String,
+    pub runs: u64,
+    pub finds: u64,
+    pub time_ms: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RemoteStatus {
+    /// Why the store cannot be reached just now.
+    pub trouble: Option<String>,
+    pub hosts: u32,
+    pub uploaded: u64,
+    pub downloaded: u64,
+    pub waiting: u64,
+}

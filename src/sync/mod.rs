@@ -1,0 +1,1 @@
+//! Sharing finds with other instances.

@@ -1,0 +1,5 @@
+//! Runs the target: spawning, handshake, input delivery, timeouts and the accelerator.
+
+mod spec;
+
+pub use spec::{InputSpec, Launcher, TargetSpec};

@@ -1,0 +1,87 @@
+//! How to start a target, as plain data.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(Clone, Debug, Default)]
+pub struct TargetSpec {
+    /// The program as typed.
+    pub program: PathBuf,
+    /// Its arguments, with the placeholder not yet replaced.
+    pub args: Vec<OsString>,
+    /// The user's whole environment, which the target's own starts from.
+    pub environment: Vec<(OsString, OsString)>,
+    /// `AFL_TARGET_ENV`.
+    pub extra_environment: Vec<(OsString, OsString)>,
+    /// `AFL_PRELOAD`.
+    pub preload: Option<OsString>,
+    pub input: InputSpec,
+    pub launcher: Launcher,
+    /// `AFL_PATH`: where launchers live.
+    pub afl_path: Option<PathBuf>,
+    /// The instance directory, to which AFL's runtimes write their errors.
+    pub instance_dir: Option<PathBuf>,
+    /// `-m`, in bytes.
+    pub memory_limit: Option<u64>,
+    /// `AFL_MAP_SIZE`.
+    pub map_size: Option<usize>,
+    /// `AFL_FORKSRV_INIT_TMOUT`.
+    pub handshake_timeout: Option<Duration>,
+    /// `AFL_CRASH_EXITCODE`.
+    pub crash_exit_code: Option<u8>,
+    /// `AFL_KILL_SIGNAL`.
+    pub kill_signal: Option<i32>,
+    /// `AFL_FORK_SERVER_KILL_SIGNAL`.
+    pub server_kill_signal: Option<i32>,
+    /// `AFL_FORKSRV_UID`.
+    pub user: Option<u32>,
+    /// `AFL_FORKSRV_GID`.
+    pub groups: Vec<u32>,
+    /// `AFL_PERSISTENT_RECORD`: how many inputs before a crash to remember.
+    pub history_len: usize,
+    /// `-n`.
+    pub uninstrumented: bool,
+    /// `AFL_DUMB_FORKSRV`.
+    pub dumb_forkserver: bool,
+    /// `AFL_NO_FORKSRV`.
+    pub no_forkserver: bool,
+    /// `AFL_SKIP_BIN_CHECK`.
+    pub skip_binary_check: bool,
+    /// `AFL_PERSISTENT`.
+    pub force_persistent: bool,
+    /// `AFL_DEFER_FORKSRV`.
+    pub force_deferred: bool,
+    /// `AFL_DEBUG_CHILD`.
+    pub show_output: bool,
+    /// `AFL_ALLOW_CORES`.
+    pub allow_cores: bool,
+    /// `--no-accel`.
+    pub no_accelerator: bool,
+    /// Start the target in its compare-logging role.
+    pub log_compares: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct InputSpec {
+    /// `-f`.
+    pub file: Option<PathBuf>,
+    /// `-e`.
+    pub extension: Option<OsString>,
+    /// `AFL_TMPDIR`.
+    pub directory: Option<PathBuf>,
+    /// `AFL_INPUT_PLACEHOLDER`, in place of `@@`.
+    pub placeholder: Option<OsString>,
+    /// A custom mutator delivers each input by itself.
+    pub sent_by_plugin: bool,
+}
+
+/// The AFL++ helper that runs a binary with no instrumentation of its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Launcher {
+    #[default]
+    None,
+    Qemu,
+    Frida,
+    Unicorn,
+}

@@ -1,0 +1,1 @@
+//! Groups crashes into bugs.
