@@ -1,1 +1,66 @@
-fn main() {}
+//! Compiles the C that lives inside targets, for the binary to embed.
+
+use std::env;
+use std::error::Error;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+fn main() -> Result<()> {
+    println!("cargo::rerun-if-changed=afl-rt");
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    build_accelerator(&out.join("librfuzz-accel.so"))
+}
+
+/// Leaves an empty file where the accelerator cannot work, which rfuzz takes as its absence.
+fn build_accelerator(library: &Path) -> Result<()> {
+    let folder = Path::new("afl-rt/accel");
+    let supported = env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64"
+        && env::var("CARGO_CFG_TARGET_ENV")? == "gnu";
+    if !supported || !folder.exists() {
+        return Ok(fs::write(library, [])?);
+    }
+    let mut command = compiler(folder)?;
+    command.arg("-shared").args(sources(folder)?);
+    run(command.args(flags(folder)?).arg("-o").arg(library))
+}
+
+fn compiler(folder: &Path) -> Result<Command> {
+    let tool = cc::Build::new().debug(false).try_get_compiler()?;
+    let mut command = tool.to_command();
+    command.current_dir(folder);
+    command.args(["-O2", "-fPIC", "-fvisibility=hidden"]);
+    Ok(command)
+}
+
+/// The names of a folder's C files, in an order that makes builds repeatable.
+fn sources(folder: &Path) -> Result<Vec<String>> {
+    let mut names = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        names.push(entry?.file_name().to_string_lossy().into_owned());
+    }
+    names.retain(|name| name.ends_with(".c"));
+    names.sort();
+    Ok(names)
+}
+
+/// The flags that editors and clang-tidy read too, one a line.
+fn flags(folder: &Path) -> Result<Vec<String>> {
+    let text = fs::read_to_string(folder.join("compile_flags.txt"))?;
+    let listed = text.lines().map(str::trim).filter(|line| !line.is_empty());
+    // A newer compiler's new warning must not stop an install; `make lint` is the strict one.
+    Ok(listed.chain(["-Wno-error"]).map(String::from).collect())
+}
+
+fn run(command: &mut Command) -> Result<()> {
+    let output = command.output()?;
+    for line in String::from_utf8_lossy(&output.stderr).lines() {
+        println!("cargo::warning={line}");
+    }
+    if !output.status.success() {
+        return Err(format!("{command:?} failed").into());
+    }
+    Ok(())
+}
