@@ -1,0 +1,17 @@
+//! The one way in which end-to-end tests build targets and drive the real binary.
+
+// Each test file is a crate of its own, and uses only a part of this.
+#![allow(dead_code, unused_imports)]
+
+mod build;
+mod campaign;
+mod process;
+mod tools;
+
+pub use build::{Build, Toolchain, build, testbin};
+pub use campaign::{Campaign, Instance, Scratch, Stats, files_in};
+pub use process::{DEADLINE, Finished, Process, run, wait_for, wait_until};
+pub use tools::{Afl, RFUZZ, command, python_tool, rfuzz};
+
+/// Reaches the fault of the general targets (`testbins/planted.h`).
+pub const FAULTY_INPUT: &[u8] = b"FUZZ";
