@@ -2,11 +2,67 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use anyhow::{Context, Result};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+
 static STOP: AtomicBool = AtomicBool::new(false);
 static SKIP: AtomicBool = AtomicBool::new(false);
 
+/// From now on SIGINT, SIGTERM and SIGHUP request a stop, and SIGUSR1 a skip.
+///
+/// The handlers lack `SA_RESTART`, so a blocking call on the main thread fails with `EINTR`.
+/// SIGPIPE needs nothing: Rust ignores it from the start.
+pub fn install() -> Result<()> {
+    set(Signal::SIGINT, SigHandler::Handler(on_signal))?;
+    set(Signal::SIGTERM, SigHandler::Handler(on_signal))?;
+    set(Signal::SIGUSR1, SigHandler::Handler(on_signal))?;
+    // A write past `ulimit -f` then fails like one to a full disk. Targets would inherit
+    // an ignored signal, but not a handler.
+    set(Signal::SIGXFSZ, SigHandler::Handler(on_signal))?;
+    let under_nohup = matches!(
+        set(Signal::SIGHUP, SigHandler::Handler(on_signal))?,
+        SigHandler::SigIgn
+    );
+    if under_nohup {
+        set(Signal::SIGHUP, SigHandler::SigIgn)?;
+    }
+    // A parent's blocked signals survive exec.
+    let ours = [
+        Signal::SIGINT,
+        Signal::SIGTERM,
+        Signal::SIGHUP,
+        Signal::SIGUSR1,
+    ];
+    SigSet::from_iter(ours)
+        .thread_unblock()
+        .context("cannot unblock signals")
+}
+
+/// Returns the handler that was replaced.
+fn set(signal: Signal, handler: SigHandler) -> Result<SigHandler> {
+    let action = SigAction::new(handler, SaFlags::empty(), SigSet::empty());
+    // SAFETY: `on_signal` only stores to atomics, and the replaced handler is never called.
+    let previous = unsafe { sigaction(signal, &action) };
+    Ok(previous
+        .with_context(|| format!("cannot handle {signal}"))?
+        .handler())
+}
+
+extern "C" fn on_signal(signal: libc::c_int) {
+    match signal {
+        libc::SIGUSR1 => SKIP.store(true, Ordering::Relaxed),
+        libc::SIGXFSZ => {}
+        _ => request_stop(),
+    }
+}
+
 pub fn request_stop() {
     STOP.store(true, Ordering::Relaxed);
+}
+
+/// Lets the last work of a campaign run; another signal stops that too.
+pub fn clear_stop() {
+    STOP.store(false, Ordering::Relaxed);
 }
 
 pub fn stop_requested() -> bool {
@@ -15,5 +71,5 @@ pub fn stop_requested() -> bool {
 
 /// Whether SIGUSR1 asked, since the last call, to abandon the current entry.
 pub fn take_skip_request() -> bool {
-    SKIP.swap(false, Ordering::Relaxed)
+    SKIP.load(Ordering::Relaxed) && SKIP.swap(false, Ordering::Relaxed)
 }

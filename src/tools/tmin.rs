@@ -1,0 +1,12 @@
+//! `rfuzz tmin`.
+
+use std::process::ExitCode;
+
+use super::Context;
+
+#[derive(clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args, _context: &Context) -> anyhow::Result<ExitCode> {
+    anyhow::bail!("tmin is not built yet")
+}
