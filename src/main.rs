@@ -15,6 +15,7 @@ mod plugin;
 mod problem;
 mod rng;
 mod signals;
+mod statsd;
 mod status;
 mod store;
 mod sync;

@@ -1,83 +1,155 @@
 //! Turns the command line and the environment into a call of the campaign or of a tool.
 
+mod command;
+mod environment;
+mod flags;
+mod fuzz;
+mod settings;
+mod values;
+mod variables;
+
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Command, FromArgMatches, Subcommand};
+use clap::error::ErrorKind;
+use clap::{ArgMatches, FromArgMatches};
 
-use crate::config::Secrets;
-use crate::target::TargetSpec;
+use self::command::Tool;
+use self::environment::Environment;
+use self::flags::Flags;
 use crate::{log, signals, tools};
 
-#[derive(Subcommand)]
-enum Tool {
-    /// Show the edges that inputs hit
-    Showmap(tools::showmap::Args),
-    /// Shrink a corpus, keeping its coverage
-    Cmin(tools::cmin::Args),
-    /// Shrink one input, keeping its crash or its coverage
-    Tmin(tools::tmin::Args),
-    /// Replay a campaign's crashes and group them into bugs
-    Triage(tools::triage::Args),
-    /// Summarise a live or finished campaign
-    Status(tools::status::Args),
-    /// Write a campaign's charts and bugs as one HTML page
-    Report(tools::report::Args),
-}
-
 pub fn main() -> ExitCode {
-    let code = dispatch(std::env::args_os().collect()).unwrap_or_else(|error| {
-        log::error(format!("error: {error:#}"));
+    let words: Vec<OsString> = std::env::args_os().collect();
+    let name = Name::of(&words);
+    let code = dispatch(name, words).unwrap_or_else(|error| {
+        match error.downcast_ref::<clap::Error>() {
+            Some(usage) => log::error(usage.render().to_string()),
+            // ClusterFuzz looks for these words.
+            None if name == Name::AflFuzz => log::error(format!("[-] PROGRAM ABORT : {error:#}")),
+            None => log::error(format!("error: {error:#}")),
+        }
         ExitCode::FAILURE
     });
     log::flush();
     code
 }
 
-fn dispatch(mut words: Vec<OsString>) -> Result<ExitCode> {
-    let name = words.first().and_then(|word| Path::new(word).file_name());
-    let name = name.unwrap_or_default().to_string_lossy().into_owned();
-    if let Some(tool @ ("showmap" | "cmin" | "tmin")) = name.strip_prefix("afl-") {
+/// What the binary was called as.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Name {
+    Rfuzz,
+    AflFuzz,
+    AflTool(&'static str),
+}
+
+impl Name {
+    fn of(words: &[OsString]) -> Self {
+        let file = words.first().and_then(|word| Path::new(word).file_name());
+        match file.and_then(|file| file.to_str()) {
+            Some("afl-fuzz") => Self::AflFuzz,
+            Some("afl-showmap") => Self::AflTool("showmap"),
+            Some("afl-cmin") => Self::AflTool("cmin"),
+            Some("afl-tmin") => Self::AflTool("tmin"),
+            _ => Self::Rfuzz,
+        }
+    }
+}
+
+fn dispatch(name: Name, mut words: Vec<OsString>) -> Result<ExitCode> {
+    let environment = Environment::new(std::env::vars_os());
+    if environment.is_set("AFL_DEBUG") {
+        log::show_debug();
+    }
+    if let Name::AflTool(tool) = name {
         words.insert(1, tool.into());
     }
-    let (aws, environment): (Vec<_>, Vec<_>) =
-        std::env::vars_os().partition(|(name, _)| name.as_encoded_bytes().starts_with(b"AWS_"));
-    let text = |word: OsString| word.to_string_lossy().into_owned();
-    let context = tools::Context {
-        target: TargetSpec {
-            environment,
-            ..TargetSpec::default()
-        },
-        aws: Secrets(aws.into_iter().map(|(k, v)| (text(k), text(v))).collect()),
-    };
-    log::use_stderr();
-    if let Some(first @ ("cc" | "c++")) = words.get(1).and_then(|word| word.to_str()) {
-        let args = tools::cc::Args {
-            cxx: first == "c++",
-            arguments: words[2..].to_vec(),
-        };
-        return tools::cc::run(args, &context);
-    }
-    let command = Tool::augment_subcommands(Command::new("rfuzz")).args_override_self(true);
-    let matches = match command.try_get_matches_from(words) {
-        Ok(matches) => matches,
-        Err(error) => {
-            let _ = error.print();
-            return Ok(ExitCode::from(u8::from(error.use_stderr())));
+    let first = words.get(1).map(|word| word.to_string_lossy().into_owned());
+    match first.as_deref() {
+        None => Ok(show_help(name, false, ExitCode::FAILURE)),
+        Some("-h" | "--help" | "help") if words.len() == 2 => {
+            Ok(show_help(name, false, ExitCode::SUCCESS))
         }
-    };
-    let tool = Tool::from_arg_matches(&matches)?;
-    if !matches!(tool, Tool::Status(_)) {
-        signals::install()?;
+        Some("-hh") => Ok(show_help(name, true, ExitCode::SUCCESS)),
+        // AFL had no `-V seconds`: there it asks for the version.
+        Some("-V" | "--version") if words.len() == 2 => {
+            log::print(version_line(name));
+            Ok(ExitCode::SUCCESS)
+        }
+        Some(compiler @ ("cc" | "c++")) => {
+            log::use_stderr();
+            let args = tools::cc::Args {
+                cxx: compiler == "c++",
+                arguments: words.split_off(2),
+            };
+            tools::cc::run(args, &environment.plain_context())
+        }
+        Some(_) => match parse(&words)? {
+            None => Ok(ExitCode::SUCCESS),
+            Some(matches) if matches.subcommand().is_some() => {
+                run_tool(Tool::from_arg_matches(&matches)?, &environment)
+            }
+            Some(matches) => fuzz::run(&Flags::from_arg_matches(&matches)?, &environment, words),
+        },
     }
+}
+
+/// None if the words asked for help, which has then been printed.
+fn parse(words: &[OsString]) -> Result<Option<ArgMatches>> {
+    match command::tree().try_get_matches_from(words) {
+        Ok(matches) => Ok(Some(matches)),
+        Err(help)
+            if matches!(
+                help.kind(),
+                ErrorKind::DisplayHelp | ErrorKind::DisplayVersion
+            ) =>
+        {
+            let _ = help.print();
+            Ok(None)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+fn run_tool(tool: Tool, environment: &Environment) -> Result<ExitCode> {
+    log::use_stderr();
+    let runs_targets = || {
+        signals::install()?;
+        environment.context()
+    };
     match tool {
-        Tool::Showmap(args) => tools::showmap::run(args, &context),
-        Tool::Cmin(args) => tools::cmin::run(args, &context),
-        Tool::Tmin(args) => tools::tmin::run(args, &context),
-        Tool::Triage(args) => tools::triage::run(args, &context),
-        Tool::Status(args) => tools::status::run(args, &context),
-        Tool::Report(args) => tools::report::run(args, &context),
+        Tool::Showmap(args) => tools::showmap::run(args, &runs_targets()?),
+        Tool::Cmin(args) => tools::cmin::run(args, &runs_targets()?),
+        Tool::Tmin(args) => tools::tmin::run(args, &runs_targets()?),
+        Tool::Triage(args) => tools::triage::run(args, &runs_targets()?),
+        Tool::Report(args) => tools::report::run(args, &runs_targets()?),
+        Tool::Status(args) => tools::status::run(args, &environment.plain_context()),
+        Tool::Man { directory } => command::write_manual(directory.as_deref()),
+        Tool::Completions { shell } => command::write_completions(shell),
+    }
+}
+
+/// Wrappers take the features they may use from the number after `afl-fuzz++`.
+fn version_line(name: Name) -> String {
+    let own = concat!("rfuzz ", env!("CARGO_PKG_VERSION"));
+    match name {
+        Name::AflFuzz => format!("afl-fuzz++4.40c compatible: this is {own}"),
+        _ => own.to_owned(),
+    }
+}
+
+/// As afl-fuzz, the help always counts as a failure, which cargo-afl relies on.
+fn show_help(name: Name, with_variables: bool, code: ExitCode) -> ExitCode {
+    log::print(version_line(name));
+    let _ = command::tree().print_help();
+    if with_variables {
+        log::print(variables::help());
+    }
+    if name == Name::AflFuzz {
+        ExitCode::FAILURE
+    } else {
+        code
     }
 }
