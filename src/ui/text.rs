@@ -1,0 +1,167 @@
+//! Figures as short text, and outside text made safe to print.
+
+use std::ffi::OsStr;
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+
+pub use crate::log::harmless;
+use crate::log::is_active;
+
+/// One word of a shell command, safe both to print and to paste.
+pub fn shell_word(word: impl AsRef<OsStr>) -> String {
+    let word = word.as_ref();
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"%+,-./:=@_".contains(byte);
+    match word.to_str() {
+        Some(text) if !text.is_empty() && word.as_bytes().iter().all(is_plain) => text.into(),
+        Some(text) if !text.contains(is_active) => format!("'{}'", text.replace('\'', r"'\''")),
+        _ => {
+            let mut quoted = String::from("$'");
+            for byte in word.as_bytes() {
+                if is_plain(byte) {
+                    quoted.push(char::from(*byte));
+                } else {
+                    let _ = write!(quoted, "\\x{byte:02x}");
+                }
+            }
+            quoted + "'"
+        }
+    }
+}
+
+/// Cuts `text` to `width` cells, marking the cut.
+pub fn clip(text: &str, width: usize) -> String {
+    if text.width() <= width {
+        return text.into();
+    }
+    let mut used = 0;
+    let fits = |character: &char| {
+        used += character.width().unwrap_or(0);
+        used < width
+    };
+    let kept: String = text.chars().take_while(fits).collect();
+    if width == 0 { kept } else { kept + "…" }
+}
+
+/// `1,234,567`.
+pub fn exact(number: impl Into<u64>) -> String {
+    let digits = number.into().to_string();
+    let mut grouped = String::new();
+    for (index, digit) in digits.chars().enumerate() {
+        if index > 0 && (digits.len() - index) % 3 == 0 {
+            grouped.push(',');
+        }
+        grouped.push(digit);
+    }
+    grouped
+}
+
+/// At most five characters: `9,999`, `12.3k`, `1.23M`.
+pub fn count(number: impl Into<u64>) -> String {
+    let number = number.into();
+    if number < 10_000 {
+        return exact(number);
+    }
+    let mut scaled = number as f64 / 1000.0;
+    let mut unit = 0;
+    while scaled >= 999.5 {
+        scaled /= 1000.0;
+        unit += 1;
+    }
+    let decimals = usize::from(scaled < 99.95) + usize::from(scaled < 9.995);
+    format!(
+        "{scaled:.decimals$}{}",
+        ['k', 'M', 'G', 'T', 'P', 'E'][unit]
+    )
+}
+
+/// `1 bug`, `2 bugs`.
+pub fn plural(number: impl TryInto<u64>, one: &str, many: &str) -> String {
+    let number = number.try_into().unwrap_or(u64::MAX);
+    format!("{} {}", exact(number), if number == 1 { one } else { many })
+}
+
+pub fn speed(per_second: f64) -> String {
+    if per_second > 0.0 && per_second < 9.95 {
+        format!("{per_second:.1}/s")
+    } else {
+        format!("{}/s", count(per_second.round() as u64))
+    }
+}
+
+/// The two largest units: `45s`, `3m 05s`, `2h 07m`, `9d 04h`.
+pub fn duration(seconds: u64) -> String {
+    let (minutes, hours, days) = (seconds / 60, seconds / 3600, seconds / 86_400);
+    match seconds {
+        0..60 => format!("{seconds}s"),
+        60..3600 => format!("{minutes}m {:02}s", seconds % 60),
+        3600..86_400 => format!("{hours}h {:02}m", minutes % 60),
+        _ => format!("{days}d {:02}h", hours % 24),
+    }
+}
+
+/// How long before `now` something happened; both are Unix seconds, with 0 for never.
+pub fn ago(then: u64, now: u64) -> String {
+    match then {
+        0 => "none yet".into(),
+        _ => format!("{} ago", duration(now.saturating_sub(then))),
+    }
+}
+
+pub fn percent(part: impl Into<u64>, whole: impl Into<u64>) -> String {
+    let share = 100.0 * part.into() as f64 / whole.into().max(1) as f64;
+    let decimals =
+        usize::from(share > 0.0 && share < 99.95) + usize::from(share > 0.0 && share < 1.0);
+    format!("{share:.decimals$}%")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+    use std::ffi::OsString;
+    use std::os::unix::ffi::OsStringExt;
+
+    #[test]
+    fn counts_round_without_growing_a_digit() {
+        let numbers = [0, 9_999, 10_000, 99_949, 99_950, 999_499, 999_500, u64::MAX];
+        let expected = [
+            "0", "9,999", "10.0k", "99.9k", "100k", "999k", "1.00M", "18.4E",
+        ];
+        assert_eq!(numbers.map(count), expected);
+    }
+
+    #[test]
+    fn durations_show_their_two_largest_units() {
+        let expected = ["59s", "1m 00s", "1h 01m", "2d 03h"];
+        assert_eq!([59, 60, 3661, 183_600].map(duration), expected);
+    }
+
+    #[test]
+    fn a_shell_reads_each_word_back_unchanged() {
+        let words: [&[u8]; 5] = [
+            b"id:0,a+b",
+            b"",
+            b"it's $(id) `id`",
+            b"\x1b[2J\n'",
+            b"\xffa",
+        ];
+        for word in words {
+            let quoted = shell_word(OsString::from_vec(word.to_vec()));
+            assert!(!quoted.contains(is_active));
+            let script = format!("printf %s {quoted}");
+            let shell = std::process::Command::new("bash")
+                .args(["-c", &script])
+                .output();
+            assert_eq!(shell.unwrap().stdout, word);
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn clipped_text_fits(text in "[a-z漢é ]{0,30}", width in 0..40usize) {
+            prop_assert!(clip(&text, width).width() <= width);
+        }
+    }
+}
