@@ -1,0 +1,213 @@
+//! The files of `queue/`, by id.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, Metadata};
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::directory::Directory;
+use super::layout::{DETERMINISTIC_DONE, QUEUE};
+use super::names::{Mark, Name, Origin, Style};
+use super::{atomic, read};
+use crate::batch::MAX_INPUT_LEN;
+use crate::log;
+use crate::problem::Problem;
+
+/// A greater id was not counted up to. Such a file is renumbered, so that ids cannot run out.
+const ID_MAX: u32 = u32::MAX / 2;
+
+#[derive(Clone, Debug)]
+pub struct StoredEntry {
+    pub id: u32,
+    pub len: u32,
+    pub is_seed: bool,
+    pub parent: Option<u32>,
+    pub deterministic_done: bool,
+    /// Changes when the file's name, length or time does.
+    pub stamp: u64,
+}
+
+struct EntryFile {
+    name: OsString,
+    len: u32,
+    stamp: u64,
+}
+
+impl EntryFile {
+    fn new(name: OsString, file: &Metadata) -> Self {
+        let facts = [file.len() as i64, file.mtime(), file.mtime_nsec()].map(i64::to_le_bytes);
+        Self {
+            len: file.len().min(MAX_INPUT_LEN as u64) as u32,
+            stamp: xxh3_64_with_seed(name.as_encoded_bytes(), xxh3_64(facts.as_flattened())),
+            name,
+        }
+    }
+}
+
+pub struct Queue {
+    files: BTreeMap<u32, EntryFile>,
+    next_id: u32,
+    style: Style,
+    sha1_names: bool,
+}
+
+impl Queue {
+    pub fn new(style: Style, sha1_names: bool) -> Self {
+        Self {
+            files: BTreeMap::new(),
+            next_id: 0,
+            style,
+            sha1_names,
+        }
+    }
+
+    /// Takes in the files on disk. One with no id of its own, added by hand, gets the next one.
+    pub fn load(&mut self, directory: &Directory) -> Result<()> {
+        let mut strays = Vec::new();
+        for path in read::inputs_in(&directory.join(QUEUE)) {
+            let (Some(name), Ok(metadata)) = (path.file_name(), path.metadata()) else {
+                continue;
+            };
+            let id = Name::id_of(name).filter(|id| (self.next_id..=ID_MAX).contains(id));
+            // An empty file keeps its id taken: a power cut can leave one.
+            self.next_id = id.map_or(self.next_id, |id| id + 1);
+            match id {
+                _ if metadata.len() == 0 => {}
+                Some(id) => drop(
+                    self.files
+                        .insert(id, EntryFile::new(name.into(), &metadata)),
+                ),
+                None => strays.push((metadata.modified().ok(), name.to_owned())),
+            }
+        }
+        strays.sort();
+        strays
+            .iter()
+            .try_for_each(|(_, name)| self.adopt(directory, name))
+    }
+
+    fn adopt(&mut self, directory: &Directory, name: &OsStr) -> Result<()> {
+        if self.sha1_names {
+            return self.register(directory, name.to_owned()).map(drop);
+        }
+        let origin = Origin::Seed { name };
+        let new_name = self.style.entry(self.next_id, &origin, Mark::Plain);
+        let old_path = directory.join(in_queue(name));
+        directory.write(in_queue(&new_name), |path| fs::rename(&old_path, path))?;
+        self.register(directory, new_name).map(drop)
+    }
+
+    fn register(&mut self, directory: &Directory, name: OsString) -> Result<u32> {
+        let metadata = directory.write(in_queue(&name), |path| path.metadata())?;
+        let id = self.next_id;
+        self.files.insert(id, EntryFile::new(name, &metadata));
+        self.next_id += 1;
+        Ok(id)
+    }
+
+    pub fn len(&self) -> usize {
+        self.files.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.files.is_empty()
+    }
+
+    pub fn entries(&self, directory: &Directory) -> Vec<StoredEntry> {
+        let markers = fs::read_dir(directory.join(DETERMINISTIC_DONE));
+        let markers = markers.into_iter().flatten().flatten();
+        let done: HashSet<OsString> = markers.map(|marker| marker.file_name()).collect();
+        let describe = |(&id, file): (&u32, &EntryFile)| {
+            let name = Name::parse(&file.name);
+            StoredEntry {
+                id,
+                len: file.len,
+                is_seed: name.seed.is_some() || name.id.is_none(),
+                parent: name.parent.filter(|&parent| parent < id),
+                deterministic_done: done.contains(&file.name),
+                stamp: file.stamp,
+            }
+        };
+        self.files.iter().map(describe).collect()
+    }
+
+    pub fn add(
+        &mut self,
+        directory: &Directory,
+        data: &[u8],
+        origin: &Origin,
+        mark: Mark,
+    ) -> Result<u32> {
+        let name = if self.sha1_names {
+            sha1_name(data)
+        } else {
+            self.style.entry(self.next_id, origin, mark)
+        };
+        directory.create(in_queue(&name), data)?;
+        self.register(directory, name)
+    }
+
+    pub fn replace(&mut self, directory: &Directory, id: u32, data: &[u8]) -> Result<()> {
+        let Some(file) = self.files.get_mut(&id) else {
+            return Ok(());
+        };
+        let metadata = directory.write(in_queue(&file.name), |path| {
+            atomic::replace_through(directory.path(), path, data)?;
+            path.metadata()
+        })?;
+        *file = EntryFile::new(std::mem::take(&mut file.name), &metadata);
+        Ok(())
+    }
+
+    pub fn read(&self, directory: &Directory, id: u32) -> Result<Option<Vec<u8>>> {
+        let Some(name) = self.name(id) else {
+            return Ok(None);
+        };
+        let path = directory.join(in_queue(name));
+        let error = match read::input(&path) {
+            Ok(data) => return Ok(Some(data).filter(|data| !data.is_empty())),
+            Err(error) => error,
+        };
+        directory.check_present()?;
+        match error.kind() {
+            ErrorKind::NotFound => {}
+            ErrorKind::PermissionDenied => log::warn(format!("Skipping {path:?}: {error}")),
+            _ => {
+                let problem = Problem::new(format!("cannot read the queue entry {path:?}"));
+                let problem = problem.evidence(error.to_string());
+                return Err(problem
+                    .cure("mend or delete it, then resume with `-i -`")
+                    .into());
+            }
+        }
+        Ok(None)
+    }
+
+    /// The hash of each entry's content.
+    pub fn content_hashes(&self, directory: &Directory) -> HashSet<u64> {
+        let contents = self.files.keys().map(|&id| self.read(directory, id));
+        let contents = contents.filter_map(|data| data.ok().flatten());
+        contents.map(|data| xxh3_64(&data)).collect()
+    }
+
+    pub fn name(&self, id: u32) -> Option<&OsStr> {
+        self.files.get(&id).map(|file| file.name.as_os_str())
+    }
+
+    pub fn stamp(&self, id: u32) -> u64 {
+        self.files.get(&id).map_or(0, |file| file.stamp)
+    }
+}
+
+pub fn sha1_name(data: &[u8]) -> OsString {
+    sha1_smol::Sha1::from(data).digest().to_string().into()
+}
+
+fn in_queue(name: &OsStr) -> PathBuf {
+    Path::new(QUEUE).join(name)
+}

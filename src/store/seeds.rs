@@ -1,0 +1,200 @@
+//! Copies the user's seeds into the queue, one at a time.
+//!
+//! They are copied and not linked, so that nothing done to the queue can reach them.
+
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::fs::{self, Metadata};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::directory::Directory;
+use super::layout::{QUEUE, README, SEEDS};
+use super::names::{Mark, Origin};
+use super::queue::Queue;
+use super::read;
+use super::records::{self, Word};
+use crate::batch::MAX_INPUT_LEN;
+use crate::config::Config;
+use crate::problem::Problem;
+use crate::rng::Rng;
+use crate::{log, signals};
+
+/// Stands in when there is no seed: short, and a little of everything for the mutators to cut up.
+pub const GENERATED_SEED: &[u8] = b"seed 0123456789\n";
+
+/// Copying more seeds than this takes long enough to deserve a word.
+const MANY_SEEDS: usize = 5000;
+
+/// Where the seeds came from and, once all are in the queue, what they were.
+#[derive(Serialize, Deserialize)]
+pub struct SeedRecord {
+    path: Word,
+    pub copied: Option<SeedSet>,
+}
+
+/// Equal for two instances whose first `count` entries are the same seeds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SeedSet {
+    pub count: u32,
+    digest: String,
+}
+
+impl SeedRecord {
+    pub fn load(instance: &Path) -> Option<Self> {
+        records::load(&instance.join(SEEDS))
+    }
+}
+
+/// The real path of `-i`.
+pub fn locate(path: &Path) -> Result<PathBuf, Problem> {
+    let found = path.metadata().and_then(|metadata| {
+        if metadata.is_dir() {
+            fs::read_dir(path)?;
+        }
+        path.canonicalize().or_else(|_| std::path::absolute(path))
+    });
+    found.map_err(|error| {
+        Problem::new(format!("cannot read the seeds in {path:?}"))
+            .evidence(error.to_string())
+            .cure("give -i a directory of sample inputs, one such file, or an empty directory")
+    })
+}
+
+/// Notes where the seeds are, so that a run killed while it copies them can finish on resuming.
+pub fn announce(directory: &Directory, source: &Path) -> Result<()> {
+    let (path, copied) = (Word::new(source), None);
+    records::save(directory, SEEDS, &SeedRecord { path, copied })
+}
+
+/// Copies whichever of the announced seeds the queue still lacks.
+pub fn copy_announced(directory: &Directory, queue: &mut Queue, config: &Config) -> Result<()> {
+    let Some(SeedRecord { path, copied: None }) = SeedRecord::load(directory.path()) else {
+        return Ok(());
+    };
+    let mut flaws = Flaws::default();
+    let source: PathBuf = path.clone().restore();
+    let files = list(&source, directory, config, &mut flaws);
+    let present = queue.content_hashes(directory);
+    let mut digest = present.iter().fold(0, |sum, hash| hash.wrapping_add(sum));
+    for file in &files {
+        if signals::stop_requested() && !queue.is_empty() {
+            return Ok(());
+        }
+        let Some(data) = flaws.read(file) else {
+            continue;
+        };
+        let hash = xxh3_64(&data);
+        if !present.contains(&hash) {
+            let name = file.file_name().unwrap_or_default();
+            queue.add(directory, &data, &Origin::Seed { name }, Mark::Plain)?;
+            digest = digest.wrapping_add(hash);
+        }
+    }
+    flaws.report();
+    let copied = Some(SeedSet {
+        count: queue.len() as u32,
+        digest: format!("{digest:016x}"),
+    });
+    records::save(directory, SEEDS, &SeedRecord { path, copied })
+}
+
+pub fn generate(directory: &Directory, queue: &mut Queue) -> Result<()> {
+    log::warn("There is no usable seed, so fuzzing starts from a generated one.");
+    let name = OsStr::new("generated");
+    let added = queue.add(
+        directory,
+        GENERATED_SEED,
+        &Origin::Seed { name },
+        Mark::Plain,
+    );
+    added.map(drop)
+}
+
+fn list(source: &Path, directory: &Directory, config: &Config, flaws: &mut Flaws) -> Vec<PathBuf> {
+    let nested_queue = source.join(QUEUE);
+    let is_campaign = nested_queue.is_dir() && source != directory.path();
+    let start = if is_campaign { &nested_queue } else { source };
+    let mut files = walk(start, &[directory.path(), &config.output.root], flaws);
+    files.sort_unstable_by(|left, right| left.as_os_str().cmp(right.as_os_str()));
+    if config.seeds.shuffle {
+        let seed = config.search.seed.unwrap_or(std::process::id().into());
+        Rng::new(seed).shuffle(&mut files);
+    }
+    if files.len() > MANY_SEEDS {
+        log::info(format!("Copying {} seeds into the queue.", files.len()));
+    }
+    files
+}
+
+/// The regular files at or below `start`, through symbolic links, entering each directory once.
+fn walk(start: &Path, excluded: &[&Path], flaws: &mut Flaws) -> Vec<PathBuf> {
+    let identity = |metadata: &Metadata| (metadata.dev(), metadata.ino());
+    let excluded = excluded.iter().filter_map(|path| path.metadata().ok());
+    let mut entered: HashSet<_> = excluded.map(|metadata| identity(&metadata)).collect();
+    let (mut files, mut waiting) = (Vec::new(), vec![start.to_owned()]);
+    while let Some(path) = waiting.pop() {
+        let name = path.file_name().filter(|_| path != start);
+        match path.metadata() {
+            Ok(file) if file.is_file() && name.is_some_and(is_readme) => {}
+            Ok(file) if file.is_file() => files.push(path),
+            Ok(other) if !other.is_dir() => flaws.special += 1,
+            Ok(_) if name.is_some_and(read::is_hidden) => {}
+            Ok(folder) if !entered.insert(identity(&folder)) && path != start => {}
+            Ok(_) => match fs::read_dir(&path) {
+                Ok(children) => waiting.extend(children.flatten().map(|child| child.path())),
+                Err(_) => flaws.unreadable += 1,
+            },
+            Err(_) => flaws.unreadable += 1,
+        }
+    }
+    files
+}
+
+/// The notes that come with AFL's sample seeds and with a folder of crashes.
+fn is_readme(name: &OsStr) -> bool {
+    name == README || name == "README.testcases"
+}
+
+#[derive(Default)]
+struct Flaws {
+    empty: usize,
+    unreadable: usize,
+    special: usize,
+    oversize: usize,
+}
+
+impl Flaws {
+    fn read(&mut self, file: &Path) -> Option<Vec<u8>> {
+        match read::bounded(file, MAX_INPUT_LEN as u64 + 1) {
+            Ok(data) if data.is_empty() => self.empty += 1,
+            Ok(mut data) => {
+                self.oversize += usize::from(data.len() > MAX_INPUT_LEN);
+                data.truncate(MAX_INPUT_LEN);
+                return Some(data);
+            }
+            Err(_) => self.unreadable += 1,
+        }
+        None
+    }
+
+    fn report(&self) {
+        let counts = [
+            (self.empty, "empty skipped"),
+            (self.unreadable, "unreadable skipped"),
+            (self.special, "not regular skipped"),
+            (self.oversize, "oversize cut to 1 MiB"),
+        ];
+        let counts = counts.iter().filter(|(count, _)| *count > 0);
+        let parts: Vec<String> = counts
+            .map(|(count, fate)| format!("{count} {fate}"))
+            .collect();
+        if !parts.is_empty() {
+            log::warn(format!("Seed files: {}.", parts.join(", ")));
+        }
+    }
+}
