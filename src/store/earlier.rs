@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::directory::Directory;
 use super::layout::{self, AFL_PARKED_QUEUE, CRASHES, HANGS, PREVIOUS, QUEUE, SEEDS, STATS};
-use super::names::{Mark, Origin};
+use super::names::{Mark, Name, Origin};
 use super::queue::Queue;
 use super::read::{self, Instance};
 use super::{atomic, seeds};
@@ -28,7 +28,7 @@ pub fn claim(config: &Config) -> Result<(Directory, bool)> {
         }
         return Ok((Directory::lock(&path)?, true));
     };
-    if config.seeds.auto_resume && holds_campaign(&path) {
+    if config.seeds.auto_resume && got_past_its_seeds(&path) {
         return Ok((Directory::lock(&path)?, true));
     }
     let mut source = seeds::locate(source)?;
@@ -61,6 +61,16 @@ fn instance_path(config: &Config) -> PathBuf {
 fn holds_campaign(path: &Path) -> bool {
     let signs = [STATS, SEEDS, QUEUE, AFL_PARKED_QUEUE, CRASHES, HANGS];
     signs.iter().any(|sign| path.join(sign).exists())
+}
+
+/// One that did not is better started afresh: its seeds may have been mended since.
+fn got_past_its_seeds(path: &Path) -> bool {
+    let is_find = |file: &PathBuf| {
+        Name::parse(file.file_name().unwrap_or_default())
+            .seed
+            .is_none()
+    };
+    path.join(STATS).exists() || Instance::at(path).queue().iter().any(is_find)
 }
 
 fn nothing_to_resume(path: &Path, root: &Path) -> Problem {

@@ -32,6 +32,9 @@ pub const STATUS: &str = "rfuzz_status.json";
 pub const TARGET: &str = "rfuzz_target.json";
 pub const SEEDS: &str = "rfuzz_seeds.json";
 pub const STATE: &str = "rfuzz_state.bin";
+pub const BUCKET_STATE: &str = "bucket_state";
+/// In `.synced/`, where no instance can have this name and afl-fuzz deletes it with the cursors.
+pub const SEEN: &str = "rfuzz.seen";
 
 pub const DEFAULT_INSTANCE: &str = "default";
 
@@ -48,7 +51,7 @@ pub fn is_folder_of(kind: &str, name: &str) -> bool {
 
 /// Whether a fuzzer wrote `name` into an instance directory for one campaign.
 pub fn belongs_to_campaign(name: &str) -> bool {
-    const FIXED: [&str; 16] = [
+    const FIXED: [&str; 17] = [
         QUEUE,
         STATS,
         PLOT,
@@ -65,6 +68,7 @@ pub fn belongs_to_campaign(name: &str) -> bool {
         TARGET,
         SEEDS,
         STATE,
+        BUCKET_STATE,
     ];
     FIXED.contains(&name)
         || AFL_SAVED_STATE.contains(&name)

@@ -1,6 +1,13 @@
 //! Inputs from elsewhere: sibling instances, foreign directories and object stores.
 
+mod main_role;
+mod peers;
 pub mod remote;
+mod seen;
+mod source;
+mod watch;
+
+pub use self::peers::Peers;
 
 /// An input that another fuzzer found, to be run once and kept if it is new here.
 #[derive(Clone, Debug, PartialEq, Eq)]

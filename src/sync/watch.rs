@@ -1,0 +1,139 @@
+//! Learns of new files without listing directories: from inotify, or else from directory times.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::path::Path;
+use std::time::{Duration, Instant, SystemTime};
+
+use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify, WatchDescriptor};
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Change {
+    /// The name is new: linked to a whole file, or just opened for writing.
+    Created(OsString),
+    /// A writer is at work on it.
+    Modified(OsString),
+    /// Its writer has finished.
+    Closed(OsString),
+    /// Renamed into place.
+    MovedIn(OsString),
+    /// Events were lost, or the directory is gone.
+    Lost,
+}
+
+/// Watches directories, each known by its caller's number for it.
+pub struct Notifier {
+    /// None when the user has used up the system's allowance.
+    inotify: Option<Inotify>,
+    watches: HashMap<WatchDescriptor, usize>,
+}
+
+impl Notifier {
+    pub fn new() -> Self {
+        Self {
+            inotify: Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC).ok(),
+            watches: HashMap::new(),
+        }
+    }
+
+    /// False if changes to `folder` will not be reported.
+    pub fn watch(&mut self, key: usize, folder: &Path) -> bool {
+        let Some(inotify) = &self.inotify else {
+            return false;
+        };
+        self.watches.retain(|&watch, &mut owner| {
+            if owner == key {
+                let _ = inotify.rm_watch(watch);
+            }
+            owner != key
+        });
+        let writes = Flags::IN_CREATE | Flags::IN_MODIFY | Flags::IN_CLOSE_WRITE;
+        let only_named = Flags::from_bits_retain(libc::IN_EXCL_UNLINK);
+        let events = writes | Flags::IN_MOVED_TO | Flags::IN_MOVE_SELF | only_named;
+        is_local(folder)
+            && inotify
+                .add_watch(folder, events)
+                .is_ok_and(|watch| *self.watches.entry(watch).or_insert(key) == key)
+    }
+
+    /// What has happened since the last call. One system call when nothing has.
+    pub fn changes(&self) -> Vec<(usize, Change)> {
+        /// Others may write faster than we read.
+        const READS_MAX: usize = 1024;
+        let read = || self.inotify.as_ref()?.read_events().ok();
+        let mut changes = Vec::new();
+        for event in std::iter::from_fn(read).take(READS_MAX).flatten() {
+            if event.mask.contains(Flags::IN_Q_OVERFLOW) {
+                changes.extend(self.watches.values().map(|&key| (key, Change::Lost)));
+            } else if let Some(&key) = self.watches.get(&event.wd) {
+                let change = match event.name {
+                    None => Change::Lost,
+                    Some(name) if event.mask.contains(Flags::IN_CREATE) => Change::Created(name),
+                    Some(name) if event.mask.contains(Flags::IN_MODIFY) => Change::Modified(name),
+                    Some(name) if event.mask.contains(Flags::IN_MOVED_TO) => Change::MovedIn(name),
+                    Some(name) => Change::Closed(name),
+                };
+                changes.push((key, change));
+            }
+        }
+        changes
+    }
+}
+
+/// inotify accepts a network file system, but hears only this machine's writes to it.
+fn is_local(folder: &Path) -> bool {
+    const EXT4: u32 = 0xef53;
+    const XFS: u32 = 0x5846_5342;
+    const BTRFS: u32 = 0x9123_683e;
+    const TMPFS: u32 = 0x0102_1994;
+    const RAMFS: u32 = 0x8584_58f6;
+    const OVERLAY: u32 = 0x794c_7630;
+    const F2FS: u32 = 0xf2f5_2010;
+    const ZFS: u32 = 0x2fc1_2fc1;
+    const BCACHEFS: u32 = 0xca45_1a4e;
+    let local = [EXT4, XFS, BTRFS, TMPFS, RAMFS, OVERLAY, F2FS, ZFS, BCACHEFS];
+    nix::sys::statfs::statfs(folder)
+        .is_ok_and(|system| local.contains(&(system.filesystem_type().0 as u32)))
+}
+
+/// Tells from a directory's modification time when it is worth listing again.
+#[derive(Default)]
+pub struct ListingClock {
+    listed_version: Option<SystemTime>,
+    /// Times are coarse: a file may arrive after a listing without moving the directory's.
+    confirm_at: Option<Instant>,
+    rest_until: Option<Instant>,
+}
+
+impl ListingClock {
+    const COARSEST_TIME: Duration = Duration::from_secs(2);
+    /// Listing a directory takes at most one part in this many of the fuzzer's time.
+    const REST_FACTOR: u32 = 100;
+    const REST_MAX: Duration = Duration::from_secs(30);
+
+    /// Calls `list` if the directory, last modified at `version`, may have changed.
+    pub fn list_if_due<T>(&mut self, version: SystemTime, list: impl FnOnce() -> T) -> Option<T> {
+        let now = Instant::now();
+        let has_changed = self.listed_version != Some(version);
+        let is_due = has_changed || self.confirm_at.is_some_and(|time| now >= time);
+        if !is_due || self.rest_until.is_some_and(|time| now < time) {
+            return None;
+        }
+        let listing = list();
+        self.listed_version = Some(version);
+        self.confirm_at = has_changed.then(|| now + Self::COARSEST_TIME);
+        self.rest_until = Some(now + (now.elapsed() * Self::REST_FACTOR).min(Self::REST_MAX));
+        Some(listing)
+    }
+}
+
+#[cfg(test)]
+impl Notifier {
+    /// As on a network file system.
+    pub fn deaf() -> Self {
+        Self {
+            inotify: None,
+            watches: HashMap::new(),
+        }
+    }
+}
