@@ -1,6 +1,6 @@
 //! How to start a target, as plain data.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -60,6 +60,25 @@ pub struct TargetSpec {
     pub no_accelerator: bool,
     /// Start the target in its compare-logging role.
     pub log_compares: bool,
+}
+
+impl TargetSpec {
+    /// A variable as the user would have the target see it.
+    pub fn variable(&self, name: &str) -> Option<&OsStr> {
+        let mut all = self.environment.iter().chain(&self.extra_environment);
+        let (_, value) = all.rfind(|(other, _)| other == name)?;
+        Some(value)
+    }
+
+    /// Whether a variable is true in AFL++'s sense: any value but the empty one.
+    pub fn is_set(&self, name: &str) -> bool {
+        self.variable(name).is_some_and(|value| !value.is_empty())
+    }
+
+    /// Whether the target is executed anew for each run, with no forkserver of its own.
+    pub fn execs_each_run(&self) -> bool {
+        self.no_forkserver || (self.uninstrumented && !self.dumb_forkserver)
+    }
 }
 
 #[derive(Clone, Debug, Default)]

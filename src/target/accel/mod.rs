@@ -1,0 +1,1 @@
+//! The accelerator: batches and rewinding inside the target.

@@ -1,0 +1,177 @@
+//! Reads the CmpLog segment, in the three layouts of AFL++ 4.00 to 4.40.
+//!
+//! The segment is a header for each of 65536 sites, then a row of operands for each.
+
+use super::handshake::Protocol;
+use super::program::{Mark, Program};
+use crate::compare::{Compare, CompareKind, Operand};
+use crate::coverage;
+
+const SITES: usize = 1 << 16;
+const INTEGER_SLOTS: usize = 32;
+const ROUTINE_SLOTS: usize = 16;
+/// Set in the length of an operand of `strcmp` and its kin.
+const TEXT_FLAG: u8 = 0x80;
+
+/// Runtimes attach the segment without checking its size, so it is sized for the largest layout.
+pub const SEGMENT_LEN: usize = SITES * (FROM_4_22.header_len + FROM_4_22.row_len);
+
+/// Sizes and offsets are in bytes. Each pair holds the left operand's, then the right one's.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Layout {
+    header_len: usize,
+    row_len: usize,
+    integer_len: usize,
+    integer_low: [usize; 2],
+    /// The upper half of a 128-bit operand.
+    integer_high: [usize; 2],
+    routine_len: usize,
+    routine_bytes: [usize; 2],
+    routine_lens: [usize; 2],
+    routine_capacity: usize,
+}
+
+const FROM_4_00: Layout = Layout {
+    header_len: 8,
+    row_len: 1024,
+    integer_len: 32,
+    integer_low: [0, 8],
+    integer_high: [16, 24],
+    routine_len: 64,
+    routine_bytes: [0, 32],
+    routine_lens: [31, 63],
+    routine_capacity: 31,
+};
+
+const FROM_4_20: Layout = Layout {
+    header_len: 2,
+    row_len: 1344,
+    integer_len: 42,
+    routine_len: 66,
+    routine_bytes: [0, 33],
+    routine_lens: [32, 65],
+    routine_capacity: 32,
+    ..FROM_4_00
+};
+
+const FROM_4_22: Layout = Layout {
+    header_len: 2,
+    row_len: 2304,
+    integer_len: 72,
+    integer_low: [0, 32],
+    integer_high: [8, 40],
+    routine_len: 72,
+    routine_bytes: [0, 32],
+    routine_lens: [64, 65],
+    routine_capacity: 32,
+};
+
+struct Header {
+    hits: usize,
+    width: usize,
+    is_routine: bool,
+}
+
+impl Layout {
+    /// No field names the layout: the greeting and the runtime's strings must tell.
+    /// None for a runtime older than 4.00c.
+    pub fn detect(protocol: Protocol, runtime: &Program) -> Option<&'static Self> {
+        match protocol {
+            _ if runtime.has(Mark::Runtime422) => Some(&FROM_4_22),
+            Protocol::Versioned if runtime.has(Mark::Runtime420) => Some(&FROM_4_20),
+            Protocol::Versioned => Some(&FROM_4_22),
+            Protocol::OptionBits { new_cmplog } => new_cmplog.then_some(&FROM_4_00),
+            // A map of over 8 MiB leaves a runtime of this age with nothing to announce.
+            Protocol::Plain => runtime.has(Mark::DumpsMapSize).then_some(&FROM_4_00),
+        }
+    }
+
+    /// Forgets every logged compare.
+    pub fn clear(&self, segment: &mut [u8]) {
+        segment[..SITES * self.header_len].fill(0);
+    }
+
+    /// Appends every logged compare, in the order of sites.
+    pub fn read(&self, segment: &[u8], out: &mut Vec<Compare>) {
+        let (headers, rows) = segment.split_at(SITES * self.header_len);
+        let mut previous = None;
+        for (offset, _) in coverage::hits(headers) {
+            let site = offset as usize / self.header_len;
+            if previous.replace(site) != Some(site) {
+                let header = self.header(&headers[site * self.header_len..]);
+                self.read_row(site as u32, &header, &rows[site * self.row_len..], out);
+            }
+        }
+    }
+
+    fn header(&self, bytes: &[u8]) -> Header {
+        let mut word = [0; 8];
+        word[..self.header_len].copy_from_slice(&bytes[..self.header_len]);
+        let field =
+            |shift: u32, bits: u32| (u64::from_le_bytes(word) >> shift) as usize % (1 << bits);
+        if self.header_len == 8 {
+            return Header {
+                hits: field(0, 24),
+                width: field(48, 5) + 1,
+                is_routine: field(53, 2) == 2,
+            };
+        }
+        Header {
+            // Six bits wrap at 64, and a header that was never hit is all zeros.
+            hits: if field(0, 6) == 0 { 64 } else { field(0, 6) },
+            width: field(6, 5) + 1,
+            is_routine: field(11, 1) == 1,
+        }
+    }
+
+    fn read_row(&self, site: u32, header: &Header, row: &[u8], out: &mut Vec<Compare>) {
+        let (slots, record_len) = match header.is_routine {
+            true => (ROUTINE_SLOTS, self.routine_len),
+            false => (INTEGER_SLOTS, self.integer_len),
+        };
+        for (hit, record) in (0..).zip(row.chunks_exact(record_len).take(header.hits.min(slots))) {
+            let (kind, [left, right]) = match header.is_routine {
+                true => self.routine(record),
+                false => (CompareKind::Integer, self.integers(record, header.width)),
+            };
+            // Runtimes before 4.07c fill only half of a routine's slots.
+            if !left.bytes().is_empty() || !right.bytes().is_empty() {
+                out.push(Compare {
+                    site,
+                    hit,
+                    kind,
+                    left,
+                    right,
+                });
+            }
+        }
+    }
+
+    fn integers(&self, record: &[u8], width: usize) -> [Operand; 2] {
+        [0, 1].map(|side| {
+            let mut value = [0; 16];
+            value[..8].copy_from_slice(&record[self.integer_low[side]..][..8]);
+            value[8..].copy_from_slice(&record[self.integer_high[side]..][..8]);
+            Operand::new(&value[..width.min(value.len())])
+        })
+    }
+
+    /// Text is cut before its terminator.
+    fn routine(&self, record: &[u8]) -> (CompareKind, [Operand; 2]) {
+        let is_text = record[self.routine_lens[0]] & TEXT_FLAG != 0;
+        let operands = [0, 1].map(|side| {
+            let len = usize::from(record[self.routine_lens[side]] & !TEXT_FLAG);
+            let bytes = &record[self.routine_bytes[side]..][..len.min(self.routine_capacity)];
+            let end = memchr::memchr(0, bytes).filter(|_| is_text);
+            Operand::new(&bytes[..end.unwrap_or(bytes.len())])
+        });
+        (
+            if is_text {
+                CompareKind::Text
+            } else {
+                CompareKind::Memory
+            },
+            operands,
+        )
+    }
+}

@@ -1,0 +1,87 @@
+//! The variables that the target starts with.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+
+use super::program::{Mark, Program};
+use super::sanitizers;
+use super::spec::{Launcher, TargetSpec};
+
+/// Keys to an object store, and what an outer fuzzer or an earlier run may have left.
+const WITHHELD_PREFIXES: [&str; 4] = ["AWS_", "__AFL_", "___AFL_", "AFL_DUMP_MAP_SIZE"];
+
+#[derive(Clone)]
+pub struct Environment(BTreeMap<OsString, OsString>);
+
+impl Environment {
+    /// All but what names shared memory.
+    pub fn new(spec: &TargetSpec, program: &Program) -> Self {
+        let inherited = spec.environment.iter().filter(|(name, _)| {
+            let mut withheld = WITHHELD_PREFIXES.iter();
+            !withheld.any(|prefix| name.as_bytes().starts_with(prefix.as_bytes()))
+        });
+        let mut environment = Self(inherited.chain(&spec.extra_environment).cloned().collect());
+
+        for (name, options) in sanitizers::options(spec, program) {
+            environment.set(name, options);
+        }
+        if spec.variable("LD_BIND_LAZY").is_none() {
+            // Symbols are then resolved once, before the fork, rather than in every run.
+            environment.set("LD_BIND_NOW", "1");
+        }
+        if let Some(directory) = &spec.instance_dir {
+            environment.set("__AFL_OUT_DIR", directory);
+        }
+        if spec
+            .variable("AFL_PRELOAD_DISCRIMINATE_FORKSERVER_PARENT")
+            .is_some()
+        {
+            environment.set("AFL_FORKSERVER_PARENT", "1");
+        }
+        if is_persistent(spec, program) {
+            environment.set("__AFL_PERSISTENT", "1");
+        }
+        if is_deferred(spec, program) {
+            environment.set("__AFL_DEFER_FORKSRV", "1");
+        }
+        match (&spec.preload, spec.launcher) {
+            // QEMU hands it to the guest, and must not load it itself.
+            (Some(libraries), Launcher::Qemu) => environment.set("AFL_PRELOAD", libraries),
+            (Some(libraries), _) => environment.preload(libraries),
+            (None, _) => {}
+        }
+        environment
+    }
+
+    pub fn set(&mut self, name: impl Into<OsString>, value: impl Into<OsString>) {
+        self.0.insert(name.into(), value.into());
+    }
+
+    /// Adds to the end of `LD_PRELOAD`.
+    pub fn preload(&mut self, library: &OsStr) {
+        let libraries = self.0.entry("LD_PRELOAD".into()).or_default();
+        if !libraries.is_empty() {
+            libraries.push(":");
+        }
+        libraries.push(library);
+    }
+
+    pub fn into_pairs(self) -> Vec<(OsString, OsString)> {
+        self.0.into_iter().collect()
+    }
+}
+
+pub fn is_persistent(spec: &TargetSpec, program: &Program) -> bool {
+    let wanted = spec.force_persistent || program.has(Mark::Persistent) || frida_loops(spec);
+    wanted && !spec.execs_each_run()
+}
+
+pub fn is_deferred(spec: &TargetSpec, program: &Program) -> bool {
+    let wanted = spec.force_deferred || program.has(Mark::Deferred) || frida_loops(spec);
+    wanted && !spec.execs_each_run()
+}
+
+fn frida_loops(spec: &TargetSpec) -> bool {
+    spec.launcher == Launcher::Frida && spec.is_set("AFL_FRIDA_PERSISTENT_ADDR")
+}

@@ -1,0 +1,113 @@
+//! What the rest of rfuzz runs inputs through.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::outcome::{Notable, Run};
+use super::plain::{Plain, TargetInfo};
+use super::rig::Rig;
+use super::spec::TargetSpec;
+use crate::batch::Batch;
+use crate::compare::Compare;
+use crate::coverage::Virgin;
+
+#[derive(Clone, Debug)]
+pub struct AcceleratorStatus {
+    /// `batch`, `rewind` or `off`.
+    pub mode: &'static str,
+    pub fallback_reason: Option<String>,
+}
+
+/// A started target. Dropping it ends every process and removes every file that it made.
+pub struct Executor {
+    plain: Plain,
+}
+
+impl Executor {
+    pub fn start(spec: &TargetSpec) -> Result<Self> {
+        let plain = Plain::start(Rig::new(spec)?)?;
+        Ok(Self { plain })
+    }
+
+    pub fn info(&self) -> &TargetInfo {
+        &self.plain.info
+    }
+
+    pub fn accelerator(&self) -> AcceleratorStatus {
+        AcceleratorStatus {
+            mode: "off",
+            fallback_reason: None,
+        }
+    }
+
+    pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
+        self.plain.run(input, timeout)
+    }
+
+    /// As [`Self::run`], but never rewound.
+    pub fn run_plain(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
+        self.plain.run(input, timeout)
+    }
+
+    /// Runs `batch[from..]` in order, until an input does not end well or is new against `virgin`.
+    ///
+    /// With `hashes`, pushes each run's [`crate::coverage::hash`], the notable one's too.
+    pub fn run_batch(
+        &mut self,
+        batch: &Batch,
+        from: usize,
+        virgin: &Virgin,
+        timeout: Duration,
+        hashes: Option<&mut Vec<u64>>,
+    ) -> Result<Option<Notable>> {
+        self.plain.run_batch(batch, from, virgin, timeout, hashes)
+    }
+
+    /// Runs the target with no input of ours. `after_start` is called once its process exists.
+    pub fn run_sent(&mut self, timeout: Duration, after_start: &mut dyn FnMut()) -> Result<Run> {
+        self.plain.run_sent(timeout, after_start)
+    }
+
+    /// Runs an input, and replaces `out` by the compares that it made.
+    pub fn compares(
+        &mut self,
+        input: &[u8],
+        timeout: Duration,
+        out: &mut Vec<Compare>,
+    ) -> Result<Run> {
+        out.clear();
+        self.plain.compares(input, timeout, out)
+    }
+
+    /// The raw hit counts of the last single run, or of the last [`Notable`].
+    pub fn trace(&self) -> &[u8] {
+        self.plain.trace()
+    }
+
+    /// Every real run so far.
+    pub fn runs(&self) -> u64 {
+        self.plain.runs
+    }
+
+    /// Inputs, each with a signal, that did harm which could not be pinned on them as a crash.
+    /// The signal is 0 for one during which the forkserver was lost.
+    pub fn take_unconfirmed(&mut self) -> Vec<(Vec<u8>, i32)> {
+        let suspects = self.plain.take_suspects().into_iter();
+        suspects.map(|input| (input, 0)).collect()
+    }
+
+    /// The highest value so far in each slot, for a target built with IJON.
+    pub fn ijon_maxima(&self) -> Option<Vec<u64>> {
+        self.plain.ijon_maxima()
+    }
+
+    /// The inputs that the process of the last crash ran before it, oldest first.
+    pub fn history(&self) -> Vec<Vec<u8>> {
+        self.plain.history.before_crash().to_vec()
+    }
+
+    pub fn peak_rss_mb(&self) -> u64 {
+        self.plain.peak_rss_mb()
+    }
+}

@@ -1,0 +1,279 @@
+//! A live forkserver: request a run, wait for it with a deadline, kill it.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use nix::unistd::Pid;
+
+use super::channel::{Budget, Channel, Silence};
+use super::handshake::{self, Failure, Hello, Wire};
+use super::outcome::{Run, Verdict};
+use super::process::{Process, procfs};
+use crate::signals;
+
+/// How long a server gets to fork or to reap, and a child to obey a gentle signal.
+const GRACE: Duration = Duration::from_secs(1);
+/// A server that is busy, rather than stopped or dead, gets this many grace periods.
+const GRACE_PERIODS: u32 = 5;
+/// How long a server gets to obey a gentle signal when rfuzz is done with it.
+const EXIT_GRACE: Duration = Duration::from_millis(200);
+
+const STRAY_INTERVAL: Duration = Duration::from_millis(50);
+/// Once a run has left a process behind, this many runs are each checked.
+const SUSPECT_RUNS: u32 = 1000;
+/// A persistent child may have started helpers that its later runs need.
+const HELPERS_ALLOWED: usize = 8;
+
+/// Why a server is of no more use.
+#[derive(Clone, Debug)]
+pub enum Lost {
+    Died,
+    Silent,
+    Nonsense(u32),
+    /// It reported an error that a restart would not cure.
+    Failed(Failure),
+}
+
+impl fmt::Display for Lost {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Died => out.write_str("died"),
+            Self::Silent => out.write_str("stopped answering"),
+            Self::Nonsense(word) => write!(out, "answered nonsense ({word:#010x})"),
+            Self::Failed(_) => out.write_str("reported an error"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Waited {
+    /// The child ended or stopped itself, with this `waitpid` status.
+    Status(i32),
+    Expired,
+    StopRequested,
+}
+
+/// What the user and the binary say about ending runs.
+#[derive(Clone, Default)]
+pub struct Rules {
+    pub crash_codes: Vec<u8>,
+    pub kill_signal: Option<i32>,
+    pub server_kill_signal: Option<i32>,
+}
+
+pub struct Forkserver {
+    // Dropped before the channel: a server that saw it close would log an error.
+    process: Process,
+    channel: Channel,
+    rules: Rules,
+    /// The current run's pid and status, as far as they have come.
+    answer: [u8; 8],
+    answered: usize,
+    was_killed: bool,
+    /// A persistent child that has stopped itself and waits for the next input.
+    resting_child: Option<Pid>,
+    /// The server, and any daemons that it started before its greeting.
+    residents: Vec<Pid>,
+    strays_checked: Instant,
+    suspect_runs: u32,
+}
+
+impl Forkserver {
+    pub fn new(process: Process, channel: Channel, rules: Rules) -> Self {
+        Self {
+            process,
+            channel,
+            rules,
+            answer: [0; 8],
+            answered: 0,
+            was_killed: false,
+            resting_child: None,
+            residents: Vec::new(),
+            strays_checked: Instant::now(),
+            suspect_runs: 0,
+        }
+    }
+
+    pub fn greet(&mut self, timeout: Duration) -> Result<Hello, Failure> {
+        let hello = handshake::greet(&mut TimedWire(&mut self.channel, Budget::new(timeout)))?;
+        self.residents = self.process.roots();
+        Ok(hello)
+    }
+
+    pub fn pid(&self) -> Pid {
+        self.process.pid()
+    }
+
+    /// The server's own `waitpid` status, if it has ended.
+    pub fn exit_status(&mut self) -> Option<i32> {
+        self.process.exit_status(EXIT_GRACE)
+    }
+
+    pub fn resting_child(&self) -> Option<Pid> {
+        self.resting_child
+    }
+
+    /// Starts a run: the server forks, or wakes its resting child.
+    #[inline]
+    pub fn request(&mut self) -> Result<(), Lost> {
+        self.answered = 0;
+        self.resting_child = None;
+        let was_killed = std::mem::take(&mut self.was_killed);
+        self.channel.send(was_killed.into()).map_err(|_| Lost::Died)
+    }
+
+    /// Waits for the requested run to end, and kills it if it outlasts `timeout`.
+    pub fn finish(&mut self, timeout: Duration) -> Result<Run, Lost> {
+        let mut budget = Budget::new(timeout);
+        let mut waited = self.wait(&mut budget)?;
+        if waited == Waited::Expired && self.answered < 4 {
+            // The time went on forking, which is not the input's doing.
+            self.child()?;
+            budget = Budget::new(timeout);
+            waited = self.wait(&mut budget)?;
+        }
+        let run = match waited {
+            Waited::Status(status) => self.judge(status, budget.spent().min(timeout)),
+            Waited::Expired => match self.kill()? {
+                Some(status) => self.judge(status, timeout),
+                None => Run::new(Verdict::Timeout, timeout),
+            },
+            Waited::StopRequested => self.kill().map(|_| Run::interrupted())?,
+        };
+        self.clear_strays(run.verdict == Verdict::Timeout);
+        Ok(run)
+    }
+
+    pub fn judge(&self, status: i32, duration: Duration) -> Run {
+        Run::from_status(status, &self.rules.crash_codes, duration)
+    }
+
+    /// Waits for the requested run to end. If it has not, this can be called again.
+    pub fn wait(&mut self, budget: &mut Budget) -> Result<Waited, Lost> {
+        let silence = self
+            .channel
+            .fill(&mut self.answer, &mut self.answered, budget);
+        let child = (self.answered >= 4)
+            .then(|| self.announced_child())
+            .transpose()?;
+        match silence {
+            Ok(()) => {
+                let status = checked(self.word(1), is_wait_status)?;
+                self.resting_child = child.filter(|_| libc::WIFSTOPPED(status));
+                Ok(Waited::Status(status))
+            }
+            Err(Silence::Expired) => Ok(Waited::Expired),
+            Err(Silence::StopRequested) => Ok(Waited::StopRequested),
+            Err(Silence::Closed) => Err(Lost::Died),
+        }
+    }
+
+    /// Waits for the pid of the requested run.
+    pub fn child(&mut self) -> Result<Pid, Lost> {
+        self.await_bytes(4)?;
+        self.announced_child()
+    }
+
+    /// Ends the requested run. Returns its status if it had ended by itself first.
+    pub fn kill(&mut self) -> Result<Option<i32>, Lost> {
+        let child = self.child()?;
+        let signal = self.rules.kill_signal.unwrap_or(libc::SIGKILL);
+        let was_alive = self.process.signal(child, signal);
+        if was_alive && signal != libc::SIGKILL {
+            let obeyed = matches!(self.wait(&mut Budget::new(GRACE))?, Waited::Status(_));
+            // The server waits for a stopped child to die before it forks again.
+            if !obeyed || self.resting_child.is_some() {
+                self.process.signal(child, libc::SIGKILL);
+            }
+        }
+        self.await_bytes(8)?;
+        let status = checked(self.word(1), is_wait_status)?;
+        self.was_killed = was_alive;
+        self.resting_child = None;
+        Ok((!was_alive).then_some(status))
+    }
+
+    /// Ends a resting child, so that the next run starts in a new process.
+    pub fn retire_child(&mut self) {
+        if let Some(child) = self.resting_child.take() {
+            self.was_killed = self.process.signal(child, libc::SIGKILL);
+        }
+    }
+
+    /// Kills what runs have left behind, which would take the core and write to the map.
+    pub fn clear_strays(&mut self, at_once: bool) {
+        self.suspect_runs = self.suspect_runs.saturating_sub(1);
+        if !at_once && self.suspect_runs == 0 && self.strays_checked.elapsed() < STRAY_INTERVAL {
+            return;
+        }
+        self.strays_checked = Instant::now();
+        let mut strays = self.process.roots();
+        strays.retain(|pid| !self.residents.contains(pid));
+        if strays.len() > self.resting_child.map_or(0, |_| HELPERS_ALLOWED) {
+            self.suspect_runs = SUSPECT_RUNS;
+            for stray in strays {
+                self.process.signal(stray, libc::SIGKILL);
+            }
+        }
+    }
+
+    fn await_bytes(&mut self, count: usize) -> Result<(), Lost> {
+        for _ in 0..GRACE_PERIODS {
+            let wanted = &mut self.answer[..count];
+            match self
+                .channel
+                .fill(wanted, &mut self.answered, &mut Budget::new(GRACE))
+            {
+                Ok(()) => return Ok(()),
+                Err(Silence::Closed) => return Err(Lost::Died),
+                Err(_) if signals::stop_requested() || !procfs::is_active(self.pid()) => break,
+                Err(_) => {}
+            }
+        }
+        Err(Lost::Silent)
+    }
+
+    fn announced_child(&self) -> Result<Pid, Lost> {
+        /// The kernel's `PID_MAX_LIMIT`.
+        const MAX_PID: u32 = 1 << 22;
+        checked(self.word(0), |word| (1..=MAX_PID).contains(&word)).map(Pid::from_raw)
+    }
+
+    fn word(&self, index: usize) -> u32 {
+        u32::from_ne_bytes(self.answer.as_chunks().0[index])
+    }
+}
+
+impl Drop for Forkserver {
+    fn drop(&mut self) {
+        if let Some(signal) = self.rules.server_kill_signal
+            && self.process.signal(self.pid(), signal)
+        {
+            self.exit_status();
+        }
+    }
+}
+
+fn checked(word: u32, is_valid: impl Fn(u32) -> bool) -> Result<i32, Lost> {
+    if is_valid(word) {
+        return Ok(word as i32);
+    }
+    Err(Failure::reported_by(word).map_or(Lost::Nonsense(word), Lost::Failed))
+}
+
+fn is_wait_status(word: u32) -> bool {
+    let status = word as i32;
+    word <= 0xffff && (libc::WIFSTOPPED(status) || libc::WTERMSIG(status) <= libc::SIGRTMAX())
+}
+
+struct TimedWire<'a>(&'a mut Channel, Budget);
+
+impl Wire for TimedWire<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> Result<(), Silence> {
+        self.0.fill(buffer, &mut 0, &mut self.1)
+    }
+
+    fn send(&mut self, word: u32) -> Result<(), Silence> {
+        self.0.send(word)
+    }
+}

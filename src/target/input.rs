@@ -1,0 +1,274 @@
+//! The file through which the target gets its input: by name, or as its standard input.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, Seek};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, chown, fchown};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use memchr::memmem;
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+use super::process::Janitor;
+use super::spec::TargetSpec;
+use crate::problem::Problem;
+
+/// Made once and rewritten in place, unless the target does away with it.
+pub enum InputFile {
+    Stdin(Stdin),
+    Named(Named),
+}
+
+impl InputFile {
+    pub fn new(spec: &TargetSpec) -> Result<Self> {
+        let is_named = spec
+            .args
+            .iter()
+            .any(|arg| find_placeholder(spec, arg).is_some());
+        if let Some(path) = &spec.input.file {
+            Named::at(path, None, spec.user).map(Self::Named)
+        } else if is_named {
+            Named::temporary(spec).map(Self::Named)
+        } else {
+            Stdin::new()
+                .map(Self::Stdin)
+                .context("cannot make the target's standard input")
+        }
+    }
+
+    /// None when the input goes to stdin.
+    pub fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Stdin(_) => None,
+            Self::Named(named) => Some(&named.path),
+        }
+    }
+
+    /// The file as it is now, open for writing.
+    pub fn writer(&self) -> &File {
+        match self {
+            Self::Stdin(stdin) => &stdin.writer,
+            Self::Named(named) => &named.file,
+        }
+    }
+
+    pub fn stdin(&self) -> Option<BorrowedFd<'_>> {
+        match self {
+            Self::Stdin(stdin) => Some(stdin.reader.as_fd()),
+            Self::Named(_) => None,
+        }
+    }
+
+    /// The target's arguments, with the first placeholder in each replaced by the file's path.
+    pub fn arguments(&self, spec: &TargetSpec) -> Vec<OsString> {
+        let substitute = |arg: &OsString| {
+            let (path, mut bytes) = (self.path()?.as_os_str().as_bytes(), arg.clone().into_vec());
+            bytes.splice(find_placeholder(spec, arg)?, path.iter().copied());
+            Some(OsString::from_vec(bytes))
+        };
+        spec.args
+            .iter()
+            .map(|arg| substitute(arg).unwrap_or_else(|| arg.clone()))
+            .collect()
+    }
+
+    #[inline]
+    pub fn write(&mut self, input: &[u8]) -> Result<()> {
+        let written = match self {
+            Self::Stdin(stdin) => stdin.write(input),
+            Self::Named(named) => named.write(input),
+        };
+        written.map_err(|error| cannot_write(self.path().unwrap_or("stdin".as_ref()), &error))
+    }
+
+    /// Says that something else has written the file, so that its length is unknown.
+    pub fn forget_len(&mut self) {
+        if let Self::Stdin(stdin) = self {
+            stdin.len = usize::MAX;
+        }
+    }
+}
+
+fn find_placeholder(spec: &TargetSpec, arg: &OsStr) -> Option<std::ops::Range<usize>> {
+    let custom = spec
+        .input
+        .placeholder
+        .as_deref()
+        .filter(|text| !text.is_empty());
+    let placeholder = custom.unwrap_or("@@".as_ref()).as_bytes();
+    memmem::find(arg.as_bytes(), placeholder).map(|start| start..start + placeholder.len())
+}
+
+fn cannot_write(path: &Path, error: &io::Error) -> anyhow::Error {
+    Problem::new(format!(
+        "cannot write the target's input to {}: {error}",
+        path.display()
+    ))
+    .cure("make room there, or choose another place with AFL_TMPDIR or -f")
+    .into()
+}
+
+/// A file in memory that has no name.
+pub struct Stdin {
+    writer: File,
+    /// Shares its offset with the target's stdin, and is read-only so that the target cannot resize it.
+    reader: File,
+    len: usize,
+}
+
+impl Stdin {
+    fn new() -> io::Result<Self> {
+        let writer = File::from(memfd_create(c"input", MFdFlags::MFD_CLOEXEC)?);
+        let reopened = File::open(format!("/proc/self/fd/{}", writer.as_raw_fd()));
+        let reader = reopened.or_else(|_| writer.try_clone())?;
+        Ok(Self {
+            writer,
+            reader,
+            len: 0,
+        })
+    }
+
+    fn write(&mut self, input: &[u8]) -> io::Result<()> {
+        self.writer.write_all_at(input, 0)?;
+        if input.len() < self.len {
+            self.writer.set_len(input.len() as u64)?;
+        }
+        self.len = input.len();
+        self.reader.rewind()
+    }
+}
+
+pub struct Named {
+    path: PathBuf,
+    file: File,
+    identity: Identity,
+    user: Option<u32>,
+    scratch: Option<Scratch>,
+}
+
+/// Device, inode and mode: what changes when the target replaces the file or locks us out.
+type Identity = (u64, u64, u32);
+
+fn identity(facts: &Metadata) -> Identity {
+    (facts.dev(), facts.ino(), facts.mode())
+}
+
+impl Named {
+    fn temporary(spec: &TargetSpec) -> Result<Self> {
+        let scratch = Scratch::new(spec)?;
+        let mut name = OsString::from(".cur_input");
+        if let Some(extension) = &spec.input.extension {
+            name.extend([".".as_ref(), extension.as_os_str()]);
+        }
+        Self::at(&scratch.path.join(name), Some(scratch), spec.user)
+    }
+
+    fn at(path: &Path, scratch: Option<Scratch>, user: Option<u32>) -> Result<Self> {
+        if path.metadata().is_ok_and(|facts| !facts.is_file()) {
+            let what = format!("the input file {} is not a regular file", path.display());
+            return Err(Problem::new(what)
+                .cure("give -f a path that rfuzz may overwrite")
+                .into());
+        }
+        let path = std::path::absolute(path)?;
+        let (file, identity) = create(&path, user).map_err(|error| cannot_write(&path, &error))?;
+        Ok(Self {
+            path,
+            file,
+            identity,
+            user,
+            scratch,
+        })
+    }
+
+    fn write(&mut self, input: &[u8]) -> io::Result<()> {
+        let len = match fs::symlink_metadata(&self.path) {
+            Ok(facts) if identity(&facts) == self.identity => facts.len(),
+            _ => self.replace().map(|()| 0)?,
+        };
+        self.file.write_all_at(input, 0)?;
+        if len > input.len() as u64 {
+            self.file.set_len(input.len() as u64)?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn replace(&mut self) -> io::Result<()> {
+        let created = create(&self.path, self.user);
+        (self.file, self.identity) = match (created, &self.scratch) {
+            // The target has put a directory in its place, or removed the one around it.
+            (Err(_), Some(scratch)) => {
+                let _ = fs::remove_dir_all(&scratch.path);
+                make_directory(&scratch.path, self.user)?;
+                create(&self.path, self.user)?
+            }
+            (created, _) => created?,
+        };
+        Ok(())
+    }
+}
+
+/// Unlinks first, so as never to write through a link to some other file.
+fn create(path: &Path, user: Option<u32>) -> io::Result<(File, Identity)> {
+    let _ = fs::remove_file(path);
+    let mut options = OpenOptions::new();
+    let file = options
+        .read(true)
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path)?;
+    if user.is_some() {
+        fchown(&file, user, None)?;
+    }
+    let identity = identity(&file.metadata()?);
+    Ok((file, identity))
+}
+
+fn make_directory(path: &Path, user: Option<u32>) -> io::Result<()> {
+    DirBuilder::new().mode(0o700).create(path)?;
+    user.map_or(Ok(()), |_| chown(path, user, None))
+}
+
+/// A private directory for the input, and for whatever the target writes beside it.
+struct Scratch {
+    path: PathBuf,
+    _janitor: Arc<Janitor>,
+}
+
+impl Scratch {
+    fn new(spec: &TargetSpec) -> Result<Self> {
+        if let Some(parent) = &spec.input.directory {
+            return Self::within(parent, spec.user).map_err(|error| cannot_write(parent, &error));
+        }
+        let on_disk = Path::new(spec.variable("TMPDIR").unwrap_or("/tmp".as_ref()));
+        Self::within("/dev/shm".as_ref(), spec.user)
+            .or_else(|_| Self::within(on_disk, spec.user))
+            .map_err(|error| cannot_write(on_disk, &error))
+    }
+
+    fn within(parent: &Path, user: Option<u32>) -> io::Result<Self> {
+        // Always of one length, as the length of its path can change the target's trace.
+        let name = format!("rfuzz-{:016x}", RandomState::new().hash_one(()));
+        let path = std::path::absolute(parent.join(name))?;
+        let janitor = Janitor::shared()?;
+        janitor.remove_at_exit(&path);
+        make_directory(&path, user)?;
+        Ok(Self {
+            path,
+            _janitor: janitor,
+        })
+    }
+}
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = fs::remove_dir_all(&self.path);
+    }
+}

@@ -1,0 +1,64 @@
+//! How a run ended.
+
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Ok,
+    /// `signal` is 0 for an exit code that counts as a crash.
+    Crash {
+        signal: i32,
+    },
+    Timeout,
+    /// A stop was requested, or the server was lost on this input. The trace means nothing.
+    Interrupted,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Run {
+    pub verdict: Verdict,
+    /// None if a signal ended the process, or if it lives on in a persistent loop.
+    pub exit_code: Option<i32>,
+    /// Zero if it was not measured.
+    pub duration: Duration,
+}
+
+impl Run {
+    /// A run that left no exit code.
+    pub fn new(verdict: Verdict, duration: Duration) -> Self {
+        Self {
+            verdict,
+            exit_code: None,
+            duration,
+        }
+    }
+
+    pub fn interrupted() -> Self {
+        Self::new(Verdict::Interrupted, Duration::ZERO)
+    }
+
+    /// Reads a status word of `waitpid`.
+    pub(super) fn from_status(status: i32, crash_codes: &[u8], duration: Duration) -> Self {
+        if libc::WIFSIGNALED(status) {
+            let signal = libc::WTERMSIG(status);
+            return Self::new(Verdict::Crash { signal }, duration);
+        }
+        let exit_code = libc::WIFEXITED(status).then(|| libc::WEXITSTATUS(status));
+        let verdict = match exit_code {
+            Some(code) if crash_codes.contains(&(code as u8)) => Verdict::Crash { signal: 0 },
+            _ => Verdict::Ok,
+        };
+        Self {
+            verdict,
+            exit_code,
+            duration,
+        }
+    }
+}
+
+/// The input of a batch that crashed, timed out, was interrupted or gave new coverage.
+#[derive(Clone, Copy, Debug)]
+pub struct Notable {
+    pub index: usize,
+    pub run: Run,
+}

@@ -1,0 +1,364 @@
+//! The plain engine: one input at a time through the forkserver, which it restarts when lost.
+
+use std::cell::Cell;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::cmplog::Layout;
+use super::environment::{is_deferred, is_persistent};
+use super::forkserver::{Forkserver, Lost};
+use super::handshake::Hello;
+use super::history::History;
+use super::outcome::{Notable, Run, Verdict};
+use super::process::procfs;
+use super::program::{Mark, Program};
+use super::rig::{Connection, Rig};
+use super::spec::{Launcher, TargetSpec};
+use crate::batch::Batch;
+use crate::compare::Compare;
+use crate::coverage::{BLOCK, Sweeper, Virgin};
+use crate::problem::Problem;
+use crate::{log, signals};
+
+/// The end of an IJON map: 512 maxima, which are not coverage.
+const IJON_MAXIMA_LEN: usize = 4096;
+
+const FIRST_BACK_OFF: Duration = Duration::from_millis(5);
+const LONGEST_BACK_OFF: Duration = Duration::from_millis(500);
+/// A server lost this often with no run in between is not coming back.
+const MAX_LOSSES_IN_A_ROW: u32 = 16;
+/// How many inputs that cost a server are kept.
+const MAX_SUSPECTS: u32 = 100;
+
+#[derive(Clone, Debug)]
+pub struct TargetInfo {
+    pub path: PathBuf,
+    /// The length of every trace: a multiple of 64.
+    pub map_len: usize,
+    pub total_edges: usize,
+    /// AFL's words, such as `persistent` and `shmem_testcase`.
+    pub modes: Vec<String>,
+    pub auto_dictionary: Vec<Vec<u8>>,
+    pub has_builtin_compare_log: bool,
+    pub has_harness_mutator: bool,
+    pub restarts: u32,
+}
+
+pub struct Plain {
+    // Dropped before the rig, so that the target is dead when its files are removed.
+    server: Option<Forkserver>,
+    pub rig: Rig,
+    pub hello: Hello,
+    pub info: TargetInfo,
+    pub history: History,
+    pub runs: u64,
+    map_size: usize,
+    layout: Option<&'static Layout>,
+    sweeper: Sweeper,
+    map_is_clear: bool,
+    losses_in_a_row: u32,
+    /// The inputs during which a server was lost, until they are taken.
+    suspects: Vec<Vec<u8>>,
+    peak_rss_mb: Cell<u64>,
+}
+
+impl Plain {
+    pub fn start(mut rig: Rig) -> Result<Self> {
+        let connection = rig.connect()?;
+        let info = describe(&rig, &connection);
+        let Connection {
+            server,
+            hello,
+            map_size,
+        } = connection;
+        let layout = rig.spec.log_compares.then(|| {
+            // A wrapper may have executed some other file.
+            let running = Program::scan(Path::new(&format!("/proc/{}/exe", server.pid())));
+            let running = running
+                .ok()
+                .filter(|running| running.has(Mark::Instrumented));
+            Layout::detect(hello.protocol, running.as_ref().unwrap_or(&rig.program))
+        });
+        Ok(Self {
+            server: Some(server),
+            history: History::new(rig.spec.history_len),
+            rig,
+            hello,
+            info,
+            runs: 0,
+            map_size,
+            layout: layout.flatten(),
+            sweeper: Sweeper::default(),
+            map_is_clear: false,
+            losses_in_a_row: 0,
+            suspects: Vec::new(),
+            peak_rss_mb: Cell::new(0),
+        })
+    }
+
+    #[inline]
+    pub fn trace(&self) -> &[u8] {
+        &self.rig.map.bytes()[..self.info.map_len]
+    }
+
+    /// Leaves the map clear for a run, which is taken to fill it again.
+    #[inline]
+    pub fn prepare_map(&mut self) {
+        if !std::mem::take(&mut self.map_is_clear) {
+            self.rig.map.bytes_mut()[..self.info.map_len].fill(0);
+        }
+    }
+
+    pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
+        // The server may have been lost through no fault of this input, so it gets a second try.
+        for is_retry in [false, true] {
+            if let Some(run) = self.attempt(Some(input), timeout, &mut || ())? {
+                return Ok(run);
+            }
+            if signals::stop_requested() {
+                break;
+            }
+            if !is_retry && self.info.restarts < MAX_SUSPECTS {
+                self.suspects.push(input.to_vec());
+            }
+        }
+        Ok(Run::interrupted())
+    }
+
+    /// Runs the target on an input that `after_start`, or the caller before it, delivers.
+    pub fn run_sent(&mut self, timeout: Duration, after_start: &mut dyn FnMut()) -> Result<Run> {
+        Ok(self
+            .attempt(None, timeout, after_start)?
+            .unwrap_or_else(Run::interrupted))
+    }
+
+    pub fn run_batch(
+        &mut self,
+        batch: &Batch,
+        from: usize,
+        virgin: &Virgin,
+        timeout: Duration,
+        mut hashes: Option<&mut Vec<u64>>,
+    ) -> Result<Option<Notable>> {
+        for index in from..batch.len() {
+            let run = match signals::stop_requested() {
+                true => Run::interrupted(),
+                false => self.run(batch.get(index), timeout)?,
+            };
+            if run.verdict != Verdict::Ok {
+                if let Some(hashes) = hashes {
+                    hashes.push(crate::coverage::hash(self.trace()));
+                }
+                return Ok(Some(Notable { index, run }));
+            }
+            let map = &mut self.rig.map.bytes_mut()[..self.info.map_len];
+            if self.sweeper.sweep(map, virgin, hashes.as_deref_mut()) {
+                return Ok(Some(Notable { index, run }));
+            }
+            self.map_is_clear = true;
+        }
+        Ok(None)
+    }
+
+    /// Runs an input, and appends what the target logged in its CmpLog segment, if it has one.
+    pub fn compares(
+        &mut self,
+        input: &[u8],
+        timeout: Duration,
+        out: &mut Vec<Compare>,
+    ) -> Result<Run> {
+        if let Some((layout, log)) = self.layout.zip(self.rig.compare_log.as_mut()) {
+            layout.clear(log.bytes_mut());
+        }
+        let run = self.run(input, timeout)?;
+        if let Some((layout, log)) = self.layout.zip(self.rig.compare_log.as_ref()) {
+            layout.read(log.bytes(), out);
+        }
+        Ok(run)
+    }
+
+    pub fn ijon_maxima(&self) -> Option<Vec<u64>> {
+        let start = self
+            .map_size
+            .checked_sub(IJON_MAXIMA_LEN)
+            .filter(|_| self.hello.ijon)?;
+        let (slots, _) = self.rig.map.bytes()[start..self.map_size].as_chunks();
+        Some(slots.iter().map(|slot| u64::from_ne_bytes(*slot)).collect())
+    }
+
+    /// The most that the server or a persistent child was seen to hold.
+    pub fn peak_rss_mb(&self) -> u64 {
+        let living = self
+            .server
+            .iter()
+            .flat_map(|server| [Some(server.pid()), server.resting_child()]);
+        let peak = living
+            .flatten()
+            .filter_map(procfs::peak_rss_mb)
+            .fold(self.peak_rss_mb.get(), u64::max);
+        self.peak_rss_mb.set(peak);
+        peak
+    }
+
+    pub fn take_suspects(&mut self) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.suspects)
+    }
+
+    /// The server, started anew if the last one was lost. None if a stop was requested meanwhile.
+    #[inline]
+    pub fn server(&mut self) -> Result<Option<&mut Forkserver>> {
+        while self.server.is_none() && !signals::stop_requested() {
+            self.restart()?;
+        }
+        Ok(self.server.as_mut())
+    }
+
+    /// Gives up on the server. Fails if starting another is pointless.
+    #[cold]
+    pub fn lose_server(&mut self, lost: &Lost) -> Result<()> {
+        self.server = None;
+        self.history.ended(false);
+        if signals::stop_requested() {
+            return Ok(());
+        }
+        if let Lost::Failed(failure) = lost {
+            return Err(self.rig.explain(failure, None, "").into());
+        }
+        self.losses_in_a_row += 1;
+        let what = format!(
+            "the forkserver of {} {lost}",
+            self.rig.spec.program.display()
+        );
+        if self.losses_in_a_row >= MAX_LOSSES_IN_A_ROW {
+            return Err(Problem::new(format!("{what}, {MAX_LOSSES_IN_A_ROW} times in a row"))
+                .evidence("the target may be signalling its parent or its group, or memory may be short")
+                .cure("see its output with AFL_DEBUG_CHILD=1")
+                .into());
+        }
+        // Ever more rarely, so that a target that keeps doing this does not flood the log.
+        if (self.info.restarts + 1).is_power_of_two() {
+            log::warn(format!("{what}; starting it again"));
+        }
+        Ok(())
+    }
+
+    /// None if the server was lost.
+    #[inline]
+    fn attempt(
+        &mut self,
+        input: Option<&[u8]>,
+        timeout: Duration,
+        after_start: &mut dyn FnMut(),
+    ) -> Result<Option<Run>> {
+        self.server()?;
+        self.prepare_map();
+        let Some(server) = &mut self.server else {
+            return Ok(None);
+        };
+        if let Some(input) = input {
+            self.rig.deliver(input, self.hello.shared_input)?;
+        }
+        let finished = server.request().and_then(|()| {
+            if input.is_none() {
+                server.child()?;
+                after_start();
+            }
+            server.finish(timeout)
+        });
+        let run = match finished {
+            Ok(run) => run,
+            Err(lost) => return self.lose_server(&lost).map(|()| None),
+        };
+        match server.resting_child().and(input) {
+            Some(input) => self.history.survived(input),
+            None => self
+                .history
+                .ended(matches!(run.verdict, Verdict::Crash { .. })),
+        }
+        self.runs += 1;
+        self.losses_in_a_row = 0;
+        Ok(Some(run))
+    }
+
+    #[cold]
+    fn restart(&mut self) -> Result<()> {
+        let back_off = FIRST_BACK_OFF
+            .saturating_mul(1 << self.losses_in_a_row)
+            .min(LONGEST_BACK_OFF);
+        let started = Instant::now();
+        while started.elapsed() < back_off && !signals::stop_requested() {
+            std::thread::sleep(FIRST_BACK_OFF);
+        }
+        self.map_is_clear = false;
+        // A deferred target may look at its input as it starts, and this one may be the culprit.
+        self.rig.input.write(&[])?;
+        let connection = match self.rig.connect() {
+            Ok(connection) => connection,
+            Err(_) if signals::stop_requested() => return Ok(()),
+            // Its file may be in the middle of a rebuild, or memory short for a moment.
+            Err(error) => {
+                self.losses_in_a_row += 2;
+                return if self.losses_in_a_row < MAX_LOSSES_IN_A_ROW {
+                    Ok(())
+                } else {
+                    Err(error)
+                };
+            }
+        };
+        if connection.map_size != self.map_size || connection.hello != self.hello {
+            let what = format!(
+                "{} has changed since the run began",
+                self.info.path.display()
+            );
+            return Err(Problem::new(what)
+                .cure("resume with `-i -`, which measures the queue again")
+                .into());
+        }
+        self.server = Some(connection.server);
+        self.info.restarts += 1;
+        Ok(())
+    }
+}
+
+/// The end of what the target prints to stderr when it runs `input`.
+pub fn last_words(spec: &TargetSpec, input: &[u8]) -> String {
+    const TIMEOUT: Duration = Duration::from_secs(5);
+    let heard = Rig::new(spec).and_then(|mut rig| {
+        // The first start settles the size of the map.
+        rig.connect()?;
+        rig.listen(input, TIMEOUT)
+    });
+    heard.unwrap_or_default()
+}
+
+fn describe(rig: &Rig, connection: &Connection) -> TargetInfo {
+    let (spec, program, hello) = (&rig.spec, &rig.program, &connection.hello);
+    let maxima_len = if hello.ijon { IJON_MAXIMA_LEN } else { 0 };
+    let total_edges = connection.map_size.saturating_sub(maxima_len).max(1);
+    let modes = [
+        ("qemu", spec.launcher == Launcher::Qemu),
+        ("frida", spec.launcher == Launcher::Frida),
+        ("unicorn", spec.launcher == Launcher::Unicorn),
+        ("non_instrumented", spec.uninstrumented),
+        ("no_fsrv", spec.no_forkserver),
+        ("persistent", is_persistent(spec, program)),
+        ("shmem_testcase", hello.shared_input),
+        ("deferred", is_deferred(spec, program)),
+    ];
+    TargetInfo {
+        path: program.path.clone(),
+        map_len: total_edges.next_multiple_of(BLOCK),
+        total_edges,
+        modes: modes
+            .into_iter()
+            .filter(|&(_, holds)| holds)
+            .map(|(word, _)| word.into())
+            .collect(),
+        auto_dictionary: hello.dictionary.clone(),
+        has_builtin_compare_log: program.has(Mark::BuiltinCompareLog),
+        has_harness_mutator: program.has(Mark::HarnessMutator),
+        restarts: 0,
+    }
+}

@@ -1,0 +1,58 @@
+//! What `/proc` says about processes.
+
+use std::fs;
+
+use nix::unistd::Pid;
+
+/// The text of a process's `status` file.
+pub struct Status(String);
+
+impl Status {
+    pub fn of(pid: Pid) -> Option<Self> {
+        let bytes = fs::read(format!("/proc/{pid}/status")).ok()?;
+        Some(Self(String::from_utf8_lossy(&bytes).into_owned()))
+    }
+
+    /// The first word of a field.
+    pub fn field(&self, name: &str) -> Option<&str> {
+        let mut lines = self.0.lines();
+        let value = lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+        value.split_whitespace().next()
+    }
+
+    pub fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
+        self.field(name)?.parse().ok()
+    }
+}
+
+pub fn all() -> impl Iterator<Item = Pid> {
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid::from_raw))
+}
+
+pub fn parent(pid: Pid) -> Option<Pid> {
+    Status::of(pid)?.number("PPid").map(Pid::from_raw)
+}
+
+/// Whether the process exists, and is neither stopped nor a zombie.
+pub fn is_active(pid: Pid) -> bool {
+    Status::of(pid).is_some_and(|status| !matches!(status.field("State"), Some("T" | "t" | "Z")))
+}
+
+pub fn peak_rss_mb(pid: Pid) -> Option<u64> {
+    Status::of(pid)?
+        .number::<u64>("VmHWM")
+        .map(|kb| kb.div_ceil(1024))
+}
+
+/// The children of a process with one thread. Quick, but some kernels are built without the list.
+pub fn listed_children(pid: Pid) -> Option<Vec<Pid>> {
+    let list = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).ok()?;
+    let children = list.split_whitespace().filter_map(|pid| pid.parse().ok());
+    Some(children.map(Pid::from_raw).collect())
+}
+
+pub fn children(pid: Pid) -> Vec<Pid> {
+    listed_children(pid)
+        .unwrap_or_else(|| all().filter(|&other| parent(other) == Some(pid)).collect())
+}
