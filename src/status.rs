@@ -1,5 +1,7 @@
 //! A plain snapshot of a campaign's figures: all that the screen and the reports know of it.
 
+pub mod totals;
+
 use serde::{Deserialize, Serialize};
 
 /// Times of day are Unix seconds, with 0 for never. Counts include earlier runs of a resumed campaign.

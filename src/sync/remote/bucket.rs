@@ -1,0 +1,240 @@
+//! Blocking requests to the store, with keys relative to the campaign's prefix.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use futures_util::{StreamExt, stream};
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::list::{PaginatedListOptions, PaginatedListStore};
+use object_store::local::LocalFileSystem;
+use object_store::path::{self, Path};
+use object_store::{ClientOptions, ObjectMeta, ObjectStore, RetryConfig};
+use tokio::runtime::Runtime;
+
+use super::address::{Address, S3Address};
+use super::failure::Failure;
+use super::format::Name;
+
+pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+pub const PARALLEL_DOWNLOADS: usize = 8;
+/// The most keys that S3 returns at a time.
+const PAGE_KEYS: usize = 1000;
+
+pub struct Bucket {
+    store: Arc<dyn ObjectStore>,
+    /// The same store, when it lists by pages.
+    pages: Option<AmazonS3>,
+    prefix: Path,
+    runtime: Runtime,
+    requests: Cell<u64>,
+}
+
+/// One line of a listing.
+pub struct Listed {
+    /// Whatever the store said: anything at all.
+    pub key: String,
+    pub size: u64,
+    /// In Unix seconds, by the store's clock.
+    pub modified: u64,
+}
+
+impl Bucket {
+    /// Sends no request.
+    pub fn open(address: &Address) -> Result<Self> {
+        let (store, pages, prefix): (Arc<dyn ObjectStore>, _, _) = match address {
+            Address::Directory(directory) => {
+                let store = LocalFileSystem::new_with_prefix(directory)
+                    .map_err(Failure::from)
+                    .with_context(|| format!("cannot use {}", directory.display()))?;
+                (Arc::new(store), None, Path::default())
+            }
+            Address::S3(s3) => {
+                let client = s3_client(s3).context("the AWS_* settings are unusable")?;
+                (Arc::new(client.clone()), Some(client), s3.prefix.clone())
+            }
+        };
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .thread_name("bucket-io")
+            .max_blocking_threads(PARALLEL_DOWNLOADS)
+            .enable_all()
+            .build()?;
+        Ok(Self {
+            store,
+            pages,
+            prefix,
+            runtime,
+            requests: Cell::new(0),
+        })
+    }
+
+    /// How many requests have been made, not counting the client's own retries.
+    pub fn requests(&self) -> u64 {
+        self.requests.get()
+    }
+
+    pub fn put(&self, name: &Name, body: Vec<u8>) -> Result<(), Failure> {
+        self.request(self.store.put(&self.path(&name.key()), body.into()))?;
+        Ok(())
+    }
+
+    pub fn delete(&self, name: &Name) -> Result<(), Failure> {
+        Ok(self.request(self.store.delete(&self.path(&name.key())))?)
+    }
+
+    /// When the store says that it received the object.
+    pub fn modified(&self, name: &Name) -> Result<u64, Failure> {
+        let meta = self.request(self.store.head(&self.path(&name.key())))?;
+        Ok(self.listed(&meta).modified)
+    }
+
+    /// Fetches several objects at once, and answers in their order.
+    pub fn get(&self, names: &[Name]) -> Vec<Result<Vec<u8>, Failure>> {
+        self.requests.update(|count| count + names.len() as u64);
+        let downloads = stream::iter(names).map(|name| self.download(name));
+        self.runtime
+            .block_on(downloads.buffered(PARALLEL_DOWNLOADS).collect())
+    }
+
+    async fn download(&self, name: &Name) -> Result<Vec<u8>, Failure> {
+        let object = self.store.get(&self.path(&name.key())).await?;
+        if object.meta.size > name.kind.max_bytes() {
+            return Err(Failure::new("it is larger than its listing said"));
+        }
+        Ok(object.bytes().await?.into())
+    }
+
+    /// Everything under `folder` that sorts after the key `after`, in no set order.
+    pub fn list(&self, folder: &str, after: Option<&str>) -> Result<Vec<Listed>, Failure> {
+        let folder = self.path(folder);
+        let after = after.map(|key| self.path(key));
+        match &self.pages {
+            Some(pages) => self.list_pages(pages, &folder, after.map(String::from)),
+            None => self.list_directory(&folder, after.as_ref().unwrap_or(&folder)),
+        }
+    }
+
+    /// The client rejects a whole page for one key that it cannot represent, so such a key is
+    /// cornered with ever smaller pages, and then stepped over.
+    fn list_pages(
+        &self,
+        pages: &dyn PaginatedListStore,
+        folder: &Path,
+        mut offset: Option<String>,
+    ) -> Result<Vec<Listed>, Failure> {
+        let prefix = format!("{folder}/");
+        let mut found = Vec::new();
+        let mut page_token = None;
+        let mut page_keys = PAGE_KEYS;
+        loop {
+            let options = PaginatedListOptions {
+                offset: offset.clone().filter(|_| page_token.is_none()),
+                page_token: page_token.clone(),
+                max_keys: Some(page_keys),
+                ..Default::default()
+            };
+            match self.request(pages.list_paginated(Some(&prefix), options)) {
+                Ok(page) => {
+                    found.extend(page.result.objects.iter().map(|meta| self.listed(meta)));
+                    match page.page_token.filter(|token| !token.is_empty()) {
+                        None => return Ok(found),
+                        next if next == page_token => break,
+                        next => page_token = next,
+                    }
+                    page_keys = (page_keys * 2).min(PAGE_KEYS);
+                }
+                Err(error) => match odd_key(&error) {
+                    None => return Err(error.into()),
+                    Some(_) if page_keys > 1 => page_keys = (page_keys / 4).max(1),
+                    Some(key) => {
+                        // The parser trims white space, so the true key may be a little longer.
+                        let past = Some(format!("{key}~"));
+                        if past <= offset {
+                            break;
+                        }
+                        found.push(self.unreadable(&key));
+                        (offset, page_token) = (past, None);
+                    }
+                },
+            }
+        }
+        Err(Failure::new("the store's listing goes round in a circle"))
+    }
+
+    fn list_directory(&self, folder: &Path, after: &Path) -> Result<Vec<Listed>, Failure> {
+        // Begun outside the runtime, this listing goes on after an error.
+        let listing = self.store.list_with_offset(Some(folder), after);
+        let mut found = Vec::new();
+        for line in self.request(listing.collect::<Vec<_>>()) {
+            found.push(match line {
+                Ok(meta) => self.listed(&meta),
+                Err(error) => self.unreadable(&odd_key(&error).ok_or(error)?),
+            });
+        }
+        Ok(found)
+    }
+
+    fn request<T>(&self, request: impl Future<Output = T>) -> T {
+        self.requests.update(|count| count + 1);
+        self.runtime.block_on(request)
+    }
+
+    fn path(&self, key: &str) -> Path {
+        key.split('/')
+            .fold(self.prefix.clone(), |path, part| path.child(part))
+    }
+
+    fn listed(&self, meta: &ObjectMeta) -> Listed {
+        Listed {
+            size: meta.size,
+            modified: meta.last_modified.timestamp().try_into().unwrap_or(0),
+            ..self.unreadable(meta.location.as_ref())
+        }
+    }
+
+    fn unreadable(&self, full_key: &str) -> Listed {
+        let key = full_key
+            .strip_prefix(self.prefix.as_ref())
+            .unwrap_or(full_key);
+        Listed {
+            key: key.strip_prefix('/').unwrap_or(key).to_owned(),
+            size: 0,
+            modified: 0,
+        }
+    }
+}
+
+/// The key that made a listing fail, if that is why it did.
+fn odd_key(error: &object_store::Error) -> Option<String> {
+    let object_store::Error::InvalidPath { source } = error else {
+        return None;
+    };
+    match source {
+        path::Error::EmptySegment { path }
+        | path::Error::BadSegment { path, .. }
+        | path::Error::NonUnicode { path, .. } => Some(path.clone()),
+        _ => None,
+    }
+}
+
+fn s3_client(address: &S3Address) -> Result<AmazonS3, Failure> {
+    // One retry replaces a connection that went stale; longer outages are the caller's to ride out.
+    let retry = RetryConfig {
+        max_retries: 1,
+        retry_timeout: REQUEST_TIMEOUT / 4,
+        ..Default::default()
+    };
+    let mut builder = AmazonS3Builder::new()
+        .with_client_options(ClientOptions::new().with_timeout(REQUEST_TIMEOUT))
+        .with_retry(retry);
+    for (key, value) in &address.settings {
+        builder = builder.with_config(*key, value);
+    }
+    if let Some(endpoint) = &address.endpoint {
+        builder = builder
+            .with_endpoint(endpoint.as_str().trim_end_matches('/'))
+            .with_allow_http(endpoint.scheme() == "http");
+    }
+    Ok(builder.with_bucket_name(&address.bucket).build()?)
+}

@@ -1,0 +1,231 @@
+//! The link's thread: decides what is due, and rides out a store that is down.
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use super::exchange::Exchange;
+use super::failure::Failure;
+use super::format::Kind;
+use super::inbox::Inbox;
+use super::outbox::Lane;
+use super::pace;
+use crate::log;
+use crate::status::{RemoteStatus, Snapshot};
+
+/// How often the thread looks for work when it has none.
+const TICK: Duration = Duration::from_millis(250);
+
+/// What the fuzzing thread and the link's share. Neither holds it during any I/O.
+#[derive(Clone, Default)]
+pub struct Desk(Arc<Mutex<Papers>>);
+
+#[derive(Default)]
+pub struct Papers {
+    pub inbox: Inbox,
+    /// None until the seeds have run.
+    pub snapshot: Option<Snapshot>,
+    pub status: RemoteStatus,
+    /// When the thread began the task that it is in.
+    pub busy_since: Option<Instant>,
+}
+
+impl Desk {
+    pub fn lock(&self) -> MutexGuard<'_, Papers> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// When each task is next due.
+struct Due {
+    report: Instant,
+    poll: Instant,
+    scan_crashes: Instant,
+    scan_queue: Instant,
+    retry: Instant,
+}
+
+pub struct Courier {
+    exchange: Exchange,
+    desk: Desk,
+    due: Due,
+    started: Instant,
+    last_news: Instant,
+    /// Since when requests fail, and why the last one did.
+    outage: Option<(Instant, String)>,
+}
+
+impl Courier {
+    pub fn new(exchange: Exchange, desk: Desk) -> Self {
+        let now = Instant::now();
+        Self {
+            exchange,
+            desk,
+            due: Due {
+                report: now,
+                poll: now,
+                scan_crashes: now,
+                scan_queue: now,
+                retry: now,
+            },
+            started: now,
+            last_news: now,
+            outage: None,
+        }
+    }
+
+    /// Works until the other end of `stop` is dropped, and then flushes.
+    pub fn run(mut self, stop: &Receiver<()>) {
+        while stop.recv_timeout(self.pause()) == Err(RecvTimeoutError::Timeout) {
+            if self.desk.lock().snapshot.is_none() {
+                continue;
+            }
+            self.look_around();
+            if Instant::now() >= self.due.retry {
+                let outcome = self.round();
+                self.note(outcome);
+            }
+            self.post_status();
+        }
+        if self.desk.lock().snapshot.is_some() {
+            let outcome = self.flush();
+            self.outage = outcome
+                .err()
+                .map(|failure| (Instant::now(), failure.to_string()));
+            self.post_status();
+        }
+        log::debug(format!(
+            "made {} requests to the store",
+            self.exchange.requests()
+        ));
+    }
+
+    fn pause(&self) -> Duration {
+        let has_work = self.lane_to_publish(false).is_some() || self.can_fetch();
+        if has_work && self.outage.is_none() {
+            Duration::ZERO
+        } else {
+            TICK
+        }
+    }
+
+    /// The part of the work that needs no store.
+    fn look_around(&mut self) {
+        let finished = self.desk.lock().inbox.take_finished();
+        self.exchange.record(&finished);
+        if Instant::now() >= self.due.scan_crashes {
+            self.exchange.scan(Kind::Crashes, false);
+            self.due.scan_crashes = Instant::now() + pace::SHORTEST_ROUND;
+        }
+        if Instant::now() >= self.due.scan_queue {
+            self.exchange.scan(Kind::Queue, false);
+            self.due.scan_queue = Instant::now() + pace::publish_interval(self.hosts());
+        }
+    }
+
+    /// One step of each task that is due, so that a slow store starves none of them.
+    fn round(&mut self) -> Result<(), Failure> {
+        if Instant::now() >= self.due.report {
+            self.report()?;
+            let age = self.started.elapsed();
+            self.due.report = Instant::now() + pace::report_interval(self.hosts(), age);
+        }
+        if Instant::now() >= self.due.poll || self.outage.is_some() {
+            self.attend(Exchange::poll)?;
+            if self.exchange.wants_batches() {
+                self.last_news = Instant::now();
+            }
+            let quiet = self.last_news.elapsed();
+            self.due.poll = Instant::now() + pace::poll_interval(self.hosts(), quiet);
+        }
+        if let Some(lane) = self.lane_to_publish(false) {
+            self.attend(|exchange| exchange.publish(lane))?;
+        }
+        if self.can_fetch() {
+            let desk = self.desk.clone();
+            self.attend(|exchange| exchange.fetch(&mut |parcel| desk.lock().inbox.push(parcel)))?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<(), Failure> {
+        let finished = self.desk.lock().inbox.take_finished();
+        self.exchange.record(&finished);
+        self.scan_all();
+        if !self.exchange.has_reported() {
+            self.report()?;
+            self.scan_all();
+        }
+        while let Some(lane) = self.lane_to_publish(true) {
+            self.attend(|exchange| exchange.publish(lane))?;
+        }
+        self.report()
+    }
+
+    fn scan_all(&mut self) {
+        self.exchange.scan(Kind::Crashes, true);
+        self.exchange.scan(Kind::Queue, true);
+    }
+
+    fn report(&mut self) -> Result<(), Failure> {
+        let snapshot = self.desk.lock().snapshot.clone().unwrap_or_default();
+        self.attend(|exchange| exchange.report(&snapshot))
+    }
+
+    /// Seeds wait for the download to end, which may show that the bucket has them.
+    fn lane_to_publish(&self, is_flushing: bool) -> Option<Lane> {
+        let may_go =
+            |&lane: &Lane| lane != Lane::Seeds || is_flushing || self.exchange.has_caught_up();
+        let mut lanes = [Lane::Crashes, Lane::Finds, Lane::Seeds]
+            .into_iter()
+            .filter(may_go);
+        lanes.find(|&lane| self.exchange.has_to_publish(lane))
+    }
+
+    fn can_fetch(&self) -> bool {
+        self.exchange.wants_batches() && self.desk.lock().inbox.has_room()
+    }
+
+    fn hosts(&self) -> u32 {
+        self.exchange.status().hosts
+    }
+
+    /// Runs a task where the fuzzing thread can see how long it is taking.
+    fn attend<T>(&mut self, task: impl FnOnce(&mut Exchange) -> T) -> T {
+        self.post_status();
+        self.desk.lock().busy_since = Some(Instant::now());
+        let outcome = task(&mut self.exchange);
+        self.desk.lock().busy_since = None;
+        outcome
+    }
+
+    fn note(&mut self, outcome: Result<(), Failure>) {
+        match (outcome, self.outage.take()) {
+            (Ok(()), None) => {}
+            (Ok(()), Some(_)) => log::info("the store is back"),
+            (Err(failure), earlier) => {
+                if earlier.is_none() {
+                    let cure = failure
+                        .cure
+                        .map(|cure| format!("; try: {cure}"))
+                        .unwrap_or_default();
+                    log::warn(format!(
+                        "the store is down ({failure}{cure}); fuzzing goes on, and finds go up later"
+                    ));
+                }
+                let since = earlier.map_or_else(Instant::now, |(since, _)| since);
+                self.due.retry = Instant::now() + pace::retry_interval(since.elapsed());
+                // A store may come back empty, which only a report notices.
+                self.due.report = self.due.retry;
+                self.outage = Some((since, failure.to_string()));
+            }
+        }
+    }
+
+    fn post_status(&self) {
+        self.desk.lock().status = RemoteStatus {
+            trouble: self.outage.as_ref().map(|(_, reason)| reason.clone()),
+            ..self.exchange.status()
+        };
+    }
+}

@@ -1,0 +1,269 @@
+//! One host's dealings with the bucket: report, publish, poll and fetch. Every call may block.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use super::bucket::{Bucket, REQUEST_TIMEOUT};
+use super::failure::Failure;
+use super::format::{self, Kind, Name, SHARD_SECONDS};
+use super::inbox::Parcel;
+use super::journal::{Journal, Mark};
+use super::outbox::{Lane, Outbox};
+use super::pace::{self, Clock};
+use super::record::Record;
+use super::sieve::{self, Object, Sieve};
+use crate::batch::MAX_INPUT_LEN;
+use crate::log;
+use crate::status::{RemoteStatus, Snapshot};
+
+/// An upload counts only if it ends this soon after its stamp.
+const UPLOAD_LIMIT_S: u64 = REQUEST_TIMEOUT.as_secs();
+/// So a poll that starts this long before the previous one misses nothing, clock errors included.
+const OVERLAP_S: u64 = UPLOAD_LIMIT_S + 10;
+/// After a longer gap, one listing of everything is cheaper than one for each shard.
+const MAX_SHARDS: u64 = 100;
+/// A batch that fails this often, while listings work, is given up.
+const MAX_ATTEMPTS: u32 = 5;
+
+pub struct Exchange {
+    bucket: Bucket,
+    host: String,
+    root: PathBuf,
+    clock: Clock,
+    journal: Journal,
+    outbox: Outbox,
+    sieve: Sieve,
+    /// When the last complete poll began.
+    polled_at: Option<u64>,
+    /// Batches to fetch, oldest first, each with its failed attempts.
+    wanted: BTreeMap<String, (Object, u32)>,
+    has_reported: bool,
+    cannot_delete: bool,
+    status: RemoteStatus,
+}
+
+impl Exchange {
+    pub fn new(bucket: Bucket, host: String, root: &Path, journal: Journal) -> Self {
+        Self {
+            bucket,
+            host,
+            root: root.to_owned(),
+            clock: Clock::default(),
+            outbox: Outbox::new(root, &journal),
+            journal,
+            sieve: Sieve::default(),
+            polled_at: None,
+            wanted: BTreeMap::new(),
+            has_reported: false,
+            cannot_delete: false,
+            status: RemoteStatus::default(),
+        }
+    }
+
+    pub fn status(&self) -> RemoteStatus {
+        RemoteStatus {
+            waiting: self.outbox.waiting() as u64,
+            ..self.status.clone()
+        }
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.bucket.requests()
+    }
+
+    /// Until it has, the clock and the journal are unchecked, and nothing else may be sent.
+    pub fn has_reported(&self) -> bool {
+        self.has_reported
+    }
+
+    pub fn wants_batches(&self) -> bool {
+        !self.wanted.is_empty()
+    }
+
+    pub fn has_caught_up(&self) -> bool {
+        self.polled_at.is_some() && self.wanted.is_empty()
+    }
+
+    pub fn scan(&mut self, kind: Kind, last: bool) {
+        self.outbox.scan(kind, &mut self.journal, last);
+    }
+
+    pub fn has_to_publish(&self, lane: Lane) -> bool {
+        self.outbox.has(lane)
+    }
+
+    /// Takes note of downloads that have run.
+    pub fn record(&mut self, marks: &[Mark]) {
+        self.journal.record(marks);
+    }
+
+    /// Replaces this host's status record, counts the hosts and checks the clock.
+    pub fn report(&mut self, own: &Snapshot) -> Result<(), Failure> {
+        let listing = self.bucket.list(&Kind::Hosts.folder(), None)?;
+        let records = self.sieve.sift(Kind::Hosts, listing);
+        let (earlier, others): (Vec<_>, Vec<_>) = records
+            .into_iter()
+            .partition(|record| record.name.host == self.host);
+        if earlier.is_empty() && !self.journal.is_empty() {
+            self.start_afresh();
+        }
+
+        self.count_hosts(&others);
+        let interval_s = pace::report_limit(self.status.hosts).as_secs();
+        let record = Record::gather(&self.root, own, interval_s);
+        let body = serde_json::to_vec(&record).map_err(|error| Failure::new(error.to_string()))?;
+        let name = Name::of(Kind::Hosts, self.clock.now(), &self.host, &body);
+        self.bucket.put(&name, body)?;
+        let ended = self.clock.now();
+        match self.bucket.modified(&name) {
+            Ok(stored) => self.clock.correct(name.stamp, ended, stored),
+            // Another process with this host's name has replaced the record already.
+            Err(failure) if failure.is_missing => {}
+            Err(failure) => return Err(failure),
+        }
+        self.has_reported = true;
+        self.delete(
+            earlier
+                .iter()
+                .map(|old| &old.name)
+                .filter(|&old| *old != name),
+        );
+        Ok(())
+    }
+
+    fn start_afresh(&mut self) {
+        log::info("the store has no record of this host: publishing all that it lacks");
+        self.journal.forget();
+        self.outbox = Outbox::new(&self.root, &self.journal);
+        self.wanted.clear();
+        self.polled_at = None;
+        self.scan(Kind::Queue, false);
+    }
+
+    fn count_hosts(&mut self, others: &[Object]) {
+        let silence_s = pace::silence_limit_s(pace::report_limit(self.status.hosts).as_secs());
+        let since = self.clock.now().saturating_sub(silence_s);
+        let recent = others.iter().filter(|record| record.modified >= since);
+        let names: HashSet<_> = recent.map(|record| &record.name.host).collect();
+        self.status.hosts = names.len() as u32 + 1;
+    }
+
+    /// Records that stay behind make listings longer, and do no other harm.
+    fn delete<'a>(&mut self, names: impl Iterator<Item = &'a Name>) {
+        let failure = (names.filter_map(|name| self.bucket.delete(name).err()))
+            .find(|failure| !failure.is_missing);
+        if let Some(refusal) = failure.filter(|failure| failure.cure.is_some())
+            && !std::mem::replace(&mut self.cannot_delete, true)
+        {
+            log::warn(format!(
+                "cannot delete this host's old status records: {refusal}"
+            ));
+        }
+    }
+
+    /// Uploads one batch from `lane`.
+    pub fn publish(&mut self, lane: Lane) -> Result<(), Failure> {
+        let draft = self.outbox.draft(lane, &self.journal);
+        let mut marks = draft.files.clone();
+        if !draft.inputs.is_empty() {
+            let body = format::pack(draft.inputs.values().map(Vec::as_slice));
+            let name = Name::of(lane.kind(), self.clock.now(), &self.host, &body);
+            self.bucket.put(&name, body)?;
+            if self.clock.now() > name.stamp + UPLOAD_LIMIT_S {
+                return Err(Failure::new(
+                    "an upload took too long for other hosts to see it",
+                ));
+            }
+            marks.extend(draft.inputs.keys().copied().chain([Mark::of_batch(&name)]));
+            self.status.uploaded += draft.inputs.len() as u64;
+        }
+        self.journal.record(&marks);
+        self.outbox.remove(lane, &draft);
+        Ok(())
+    }
+
+    /// Lists the batches that have appeared since the last poll; the first lists them all.
+    pub fn poll(&mut self) -> Result<(), Failure> {
+        let now = self.clock.now();
+        let from = self
+            .polled_at
+            .map_or(0, |last| last.min(now).saturating_sub(OVERLAP_S));
+        let shards = from / SHARD_SECONDS..=now / SHARD_SECONDS;
+        let mut listing = Vec::new();
+        if shards.end() - shards.start() > MAX_SHARDS {
+            listing = self.bucket.list(&Kind::Queue.folder(), None)?;
+        } else {
+            for start in shards.map(|shard| from.max(shard * SHARD_SECONDS)) {
+                let after = Kind::Queue.key_before(start);
+                listing.extend(
+                    self.bucket
+                        .list(&Kind::Queue.folder_at(start), Some(&after))?,
+                );
+            }
+        }
+        for batch in self.sieve.sift(Kind::Queue, listing) {
+            if !self.journal.knows(Mark::of_batch(&batch.name)) {
+                self.wanted.entry(batch.name.key()).or_insert((batch, 0));
+            }
+        }
+        self.polled_at = Some(now);
+        Ok(())
+    }
+
+    /// Downloads the next few batches, and delivers what is new in each.
+    pub fn fetch(&mut self, deliver: &mut dyn FnMut(Parcel)) -> Result<(), Failure> {
+        let mut names = sieve::first_group(self.wanted.values().map(|(batch, _)| batch));
+        let mut in_group = HashSet::new();
+        names.retain(|name| {
+            let mark = Mark::of_batch(name);
+            if self.journal.knows(mark) {
+                self.wanted.remove(&name.key());
+                return false;
+            }
+            in_group.insert(mark)
+        });
+
+        let mut outcome = Ok(());
+        for (name, body) in names.iter().zip(self.bucket.get(&names)) {
+            let key = name.key();
+            let Some((batch, attempts)) = self.wanted.remove(&key) else {
+                continue;
+            };
+            match body.map(|body| self.open(name, &body)) {
+                Ok(Ok(parcel)) => deliver(parcel),
+                Ok(Err(flaw)) => self.sieve.skip(&key, flaw),
+                Err(failure) if failure.is_missing || attempts + 1 == MAX_ATTEMPTS => {
+                    self.sieve.skip(&key, failure);
+                }
+                Err(failure) => {
+                    self.wanted.insert(key, (batch, attempts + 1));
+                    outcome = Err(failure);
+                }
+            }
+        }
+        outcome
+    }
+
+    fn open(&mut self, name: &Name, body: &[u8]) -> anyhow::Result<Parcel> {
+        name.verify(body)?;
+        let mut parcel = Parcel {
+            inputs: Default::default(),
+            marks: vec![Mark::of_batch(name)],
+        };
+        for input in format::unpack(body)? {
+            let mark = Mark::of_input(Kind::Queue, input);
+            if !input.is_empty() && self.journal.note(mark) {
+                parcel.marks.push(mark);
+                parcel
+                    .inputs
+                    .push_back(input[..input.len().min(MAX_INPUT_LEN)].to_vec());
+            }
+        }
+        self.journal.note(Mark::of_batch(name));
+        self.status.downloaded += parcel.inputs.len() as u64;
+        Ok(parcel)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,161 @@
+//! The fuzzing thread's end of the link. Only starting and finishing ever wait.
+
+use std::fs;
+use std::path::Path;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::PEER_NAME;
+use super::address::{self, Address};
+use super::bucket::Bucket;
+use super::courier::{Courier, Desk};
+use super::exchange::Exchange;
+use super::format::Kind;
+use super::journal::Journal;
+use crate::config::Remote;
+use crate::log;
+use crate::status::{Phase, RemoteStatus, Snapshot};
+use crate::sync::Import;
+
+/// A store that takes longer than this over one task is called slow.
+const SLOW: Duration = Duration::from_secs(3);
+/// How long [`check`] waits for an answer before it lets the campaign start without one.
+const CHECK_PATIENCE: Duration = Duration::from_secs(2);
+/// The last upload gets this long: schedulers often send SIGKILL 10 s after SIGTERM.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(8);
+const QUIET_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Fails on settings that can never work. A store that is merely down or slow passes.
+pub fn check(remote: &Remote) -> Result<()> {
+    address::host_name(remote, Path::new("."))?;
+    let address = Address::of(remote)?;
+    if let Address::Directory(directory) = &address {
+        fs::create_dir_all(directory)
+            .with_context(|| format!("cannot create {}", directory.display()))?;
+    }
+    let bucket = Bucket::open(&address)?;
+    let (answer, answered) = mpsc::channel();
+    // No batch is filed at time zero, so this asks for an empty listing.
+    let probe = move || answer.send(bucket.list(&Kind::Queue.folder_at(0), None).err());
+    thread::Builder::new().spawn(probe)?;
+    match answered.recv_timeout(CHECK_PATIENCE) {
+        Ok(Some(failure)) if failure.cure.is_some() => Err(failure.explain(&remote.url).into()),
+        _ => Ok(()),
+    }
+}
+
+/// Shares the finds of a whole output directory with other hosts.
+pub struct Link {
+    desk: Desk,
+    /// Dropping it asks the thread to flush and end.
+    stop: Option<Sender<()>>,
+    /// Disconnects when the thread has ended.
+    ended: Receiver<()>,
+    imports: u32,
+}
+
+impl Link {
+    /// Keeps its own state in the directory of `instance`, which must exist.
+    pub fn start(remote: &Remote, output_root: &Path, instance: &str) -> Result<Self> {
+        let host = address::host_name(remote, output_root)?;
+        let bucket = Bucket::open(&Address::of(remote)?)?;
+        let nested = output_root.join(instance);
+        // A resumed directory in AFL's flat layout is its own instance.
+        let instance_dir = if nested.is_dir() {
+            &nested
+        } else {
+            output_root
+        };
+        let journal = Journal::open(instance_dir, &remote.url);
+        let desk = Desk::default();
+        let courier = Courier::new(
+            Exchange::new(bucket, host, output_root, journal),
+            desk.clone(),
+        );
+        let (stop, stopped) = mpsc::channel();
+        let (running, ended) = mpsc::channel();
+        let work = move || {
+            courier.run(&stopped);
+            drop(running);
+        };
+        (thread::Builder::new().name("bucket".into()).spawn(work))
+            .context("cannot start the thread for the store")?;
+        Ok(Self {
+            desk,
+            stop: Some(stop),
+            ended,
+            imports: 0,
+        })
+    }
+
+    /// Up to `limit` inputs from other hosts. Calling it means that the previous ones have run.
+    pub fn poll(&mut self, limit: usize) -> Vec<Import> {
+        let inputs = self.desk.lock().inbox.take(limit);
+        let import = |data| {
+            let source_id = self.imports;
+            self.imports = source_id.wrapping_add(1);
+            Import {
+                peer: PEER_NAME.to_owned(),
+                source_id,
+                data,
+            }
+        };
+        inputs.into_iter().map(import).collect()
+    }
+
+    /// Gives the figures for the next status record. Nothing is exchanged before the seeds have run.
+    pub fn report(&mut self, snapshot: &Snapshot) {
+        if snapshot.phase != Phase::Starting {
+            self.desk.lock().snapshot = Some(snapshot.clone());
+        }
+    }
+
+    pub fn status(&self) -> RemoteStatus {
+        let papers = self.desk.lock();
+        let waited = papers.busy_since.map(|since| since.elapsed());
+        let slow = waited.filter(|&waited| waited >= SLOW);
+        let slow = slow.map(|waited| format!("slow: waiting for {} s", waited.as_secs()));
+        RemoteStatus {
+            trouble: papers.status.trouble.clone().or(slow),
+            ..papers.status.clone()
+        }
+    }
+
+    /// Publishes what is left. Dropping the link does the same.
+    pub fn finish(mut self) -> RemoteStatus {
+        self.flush();
+        self.status()
+    }
+
+    fn flush(&mut self) {
+        let Some(stop) = self.stop.take() else {
+            return;
+        };
+        if let Some(snapshot) = &mut self.desk.lock().snapshot {
+            snapshot.phase = Phase::Stopped;
+        }
+        drop(stop);
+        let is_working =
+            |patience| self.ended.recv_timeout(patience) == Err(RecvTimeoutError::Timeout);
+        if is_working(QUIET_PATIENCE) {
+            log::info("waiting for the store to take the last finds");
+            if is_working(FLUSH_PATIENCE - QUIET_PATIENCE) {
+                self.desk.lock().status.trouble = Some("it did not answer in time".to_owned());
+            }
+        }
+        if let Some(reason) = self.status().trouble {
+            log::warn(format!(
+                "the store may lack the last finds ({reason}); a resume with -i - publishes them"
+            ));
+        }
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}
