@@ -1,0 +1,96 @@
+//! A worker's own side: an ordinary campaign that reports to its parent instead of a terminal.
+
+use std::ffi::{CString, OsStr};
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::process::parent_id;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
+
+use super::channel::{Channel, Report, Ticket, VARIABLE};
+use super::{Jobs, plan};
+use crate::config::Config;
+use crate::log::{self, Level};
+use crate::signals;
+use crate::status::Snapshot;
+
+pub struct Worker {
+    ticket: Ticket,
+    channel: Arc<Channel>,
+}
+
+impl Worker {
+    /// Ties this process's life to its parent's, and mutes the log until [`Self::serve`]: the
+    /// parent has already said all that there is to say about the command line.
+    pub fn join(ticket: &OsStr) -> Result<Self> {
+        let ticket: Ticket = (serde_json::from_slice(ticket.as_encoded_bytes()).ok())
+            .with_context(|| format!("{VARIABLE} is for rfuzz's own use: unset it"))?;
+        prctl::set_pdeathsig(Signal::SIGKILL)?;
+        ensure!(
+            parent_id() == ticket.parent,
+            "this worker's parent has gone"
+        );
+        take_parents_name(ticket.parent);
+
+        // The channel arrives as stdin, where the programs that a worker starts would inherit it.
+        let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?)?;
+        nix::unistd::dup2_stdin(File::open("/dev/null")?)?;
+        log::divert(Some(Box::new(|_, _| {})));
+        Ok(Self {
+            ticket,
+            channel: Arc::new(channel),
+        })
+    }
+
+    /// Fuzzes as this worker's variant of `config`.
+    pub fn serve(self, config: Config, jobs: Jobs) -> ExitCode {
+        let Self { ticket, channel } = self;
+        let outlet = Arc::clone(&channel);
+        log::divert(Some(Box::new(move |level, text| {
+            outlet.send(&match level {
+                Level::Debug => Report::Debug(text.to_owned()),
+                Level::Info => Report::Info(text.to_owned()),
+                Level::Warning => Report::Warning(text.to_owned()),
+            });
+        })));
+
+        let config = plan::configure(config, jobs, ticket);
+        let mut observe =
+            |snapshot: &Snapshot| channel.send(&Report::Status(Box::new(snapshot.clone())));
+        match campaign::run(&config, &mut observe) {
+            Ok(last) => {
+                channel.send_last(&Report::Status(Box::new(last)));
+                if signals::stop_requested() {
+                    channel.send_last(&Report::Signalled);
+                }
+                ExitCode::SUCCESS
+            }
+            Err(error) => {
+                channel.send_last(&Report::Failed(format!("{error:#}")));
+                ExitCode::FAILURE
+            }
+        }
+    }
+}
+
+/// Having been started as `/proc/self/exe`, a worker would show in `top` as `exe`.
+fn take_parents_name(parent: u32) {
+    let name = fs::read(format!("/proc/{parent}/comm")).unwrap_or_default();
+    if let Ok(name) = CString::new(name.trim_ascii_end()) {
+        let _ = prctl::set_name(&name);
+    }
+}
+
+mod campaign {
+    pub fn run(
+        _: &super::Config,
+        _: &mut dyn FnMut(&super::Snapshot),
+    ) -> anyhow::Result<super::Snapshot> {
+        anyhow::bail!("the fuzzing loop is not built yet")
+    }
+}
