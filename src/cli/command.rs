@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Arg, ArgAction, Args, Command, Subcommand};
+use clap::{Arg, ArgAction, Args, Command, Subcommand, ValueEnum};
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
 use super::flags::Flags;
 use super::variables::VARIABLES;
+use crate::config::Technique;
 use crate::tools;
 
 const USAGE: &str = "rfuzz -i SEEDS -o OUT [OPTIONS] [--] TARGET [ARGS]...
@@ -79,8 +80,23 @@ pub fn tree() -> Command {
         )
         .args_conflicts_with_subcommands(true)
         .override_usage(USAGE)
-        .after_help(EXAMPLES)
+        .after_help(format!("{}\n{EXAMPLES}", techniques()))
         .max_term_width(110)
+}
+
+/// Left to clap, this list would turn `--help` into its long form, with three lines to a flag.
+fn techniques() -> String {
+    let values = Technique::value_variants()
+        .iter()
+        .filter_map(Technique::to_possible_value);
+    let lines = values.map(|value| {
+        format!(
+            "  {:<18}{}\n",
+            value.get_name(),
+            value.get_help().cloned().unwrap_or_default()
+        )
+    });
+    format!("Techniques for --without:\n{}", lines.collect::<String>())
 }
 
 /// A flag's value may start with a hyphen, and the last of a repeated flag wins.

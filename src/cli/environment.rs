@@ -115,7 +115,9 @@ impl Environment {
     pub fn target(&self) -> Result<TargetSpec> {
         Ok(TargetSpec {
             environment: self.variables.clone(),
-            extra_environment: self.extra_environment()?,
+            extra_environment: self
+                .parse_raw("AFL_TARGET_ENV", values::assignments)?
+                .unwrap_or_default(),
             preload: self.value("AFL_PRELOAD").map(OsString::from),
             input: InputSpec {
                 directory: self.value("AFL_TMPDIR").map(PathBuf::from),
@@ -145,16 +147,5 @@ impl Environment {
             no_accelerator: self.is_nonzero("RFUZZ_NO_ACCEL"),
             ..TargetSpec::default()
         })
-    }
-
-    fn extra_environment(&self) -> Result<Vec<(OsString, OsString)>> {
-        let mut pairs = self
-            .parse_raw("AFL_TARGET_ENV", values::assignments)?
-            .unwrap_or_default();
-        if self.exists("AFL_PRELOAD_DISCRIMINATE_FORKSERVER_PARENT") {
-            // The runtime removes it in each child.
-            pairs.push(("AFL_FORKSERVER_PARENT".into(), "1".into()));
-        }
-        Ok(pairs)
     }
 }

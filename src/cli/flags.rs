@@ -147,8 +147,13 @@ pub struct Search {
     /// Use exactly the loop of AFL 2.57b
     #[arg(long)]
     pub classic: bool,
-    /// Switch off parts of the search
-    #[arg(long, value_name = "TECHNIQUE", value_delimiter = ',')]
+    /// Switch off parts of the search, separated by commas; see below
+    #[arg(
+        long,
+        value_name = "TECHNIQUE",
+        value_delimiter = ',',
+        hide_possible_values = true
+    )]
     pub without: Vec<Technique>,
 }
 

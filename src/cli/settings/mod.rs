@@ -18,6 +18,9 @@ use crate::problem::Problem;
 use crate::target::{Launcher, TargetSpec};
 
 const EXAMPLE: &str = "rfuzz -i seeds -o out -- ./target @@";
+/// A target with a long `-t` may be as slow to start: it gets this many timeouts, if that is more than usual.
+const HANDSHAKE_TIMEOUTS: u32 = 10;
+const USUAL_HANDSHAKE: Duration = Duration::from_secs(10);
 const DEFAULT_CACHE_MB: u32 = 50;
 const DEFAULT_COMPARE_LEVEL: u8 = 2;
 const DEFAULT_FOCUS: Focus = Focus::SwitchAfter(Duration::from_secs(1000));
@@ -102,6 +105,12 @@ fn target(flags: &Flags, env: &Environment) -> Result<TargetSpec> {
                 .cure("unset one")
         );
     }
+    let slow_start = flags
+        .timeout
+        .map(|timeout| timeout.limit * HANDSHAKE_TIMEOUTS);
+    spec.handshake_timeout = spec
+        .handshake_timeout
+        .or(slow_start.filter(|&wait| wait > USUAL_HANDSHAKE));
     spec.input.file.clone_from(&flags.file);
     spec.input.extension = flags.extension.as_ref().map(OsString::from);
     spec.memory_limit = flags.memory.and_then(|limit| limit.0);

@@ -153,13 +153,11 @@ fn keys_reach_only_the_link() {
 
 #[test]
 fn each_variable_listed_as_honoured_changes_the_config() {
-    let read_elsewhere = [
-        "AFL_DEBUG",
-        "AFL_NO_UI",
-        "AFL_FORCE_UI",
-        "AFL_NO_COLOR",
-        "AFL_IGNORE_UNKNOWN_ENVS",
-    ];
+    // The display, the log, StatsD and the start of a target read these for themselves.
+    let read_elsewhere = "AFL_DEBUG AFL_NO_UI AFL_FORCE_UI AFL_NO_COLOR AFL_IGNORE_UNKNOWN_ENVS
+        AFL_STATSD AFL_STATSD_HOST AFL_STATSD_PORT AFL_STATSD_TAGS_FLAVOR AFL_QEMU_CUSTOM_BIN AFL_USE_FASAN
+        AFL_FRIDA_PERSISTENT_ADDR AFL_PRELOAD_DISCRIMINATE_FORKSERVER_PARENT AFL_SKIP_CPUFREQ
+        AFL_I_DONT_CARE_ABOUT_MISSING_CRASHES";
     let described = |variable: &[(&str, &str)]| {
         let mut config = with("", &[variable, &[("AFL_PYTHON_MODULE", "base")]].concat());
         config.target.environment.clear();
@@ -168,10 +166,7 @@ fn each_variable_listed_as_honoured_changes_the_config() {
     };
     for variable in variables::VARIABLES {
         let first = variable.names[0];
-        if read_elsewhere.contains(&first)
-            || first.starts_with("AFL_STATSD")
-            || variables::FOR_LAUNCHERS.contains(&first)
-        {
+        if read_elsewhere.split_whitespace().any(|name| name == first) {
             continue;
         }
         let value = match first {

@@ -9,14 +9,6 @@ pub use self::table::VARIABLES;
 use super::environment::Environment;
 use crate::problem::Problem;
 
-/// Read from the target's environment by the code that starts the launcher.
-#[cfg(test)]
-pub const FOR_LAUNCHERS: [&str; 3] = [
-    "AFL_QEMU_CUSTOM_BIN",
-    "AFL_USE_FASAN",
-    "AFL_FRIDA_PERSISTENT_ADDR",
-];
-
 /// A name this many edits from a known one is taken for a misspelling.
 const MAX_EDITS: usize = 3;
 
@@ -63,7 +55,7 @@ pub fn spellings(name: &str) -> &'static [&'static str] {
 }
 
 pub fn is_known(name: &str) -> bool {
-    find(name).is_some() || name.strip_prefix("AFL_").is_some_and(others::contains)
+    find(name).is_some() || others::contains(name)
 }
 
 pub fn refuse_unsupported(env: &Environment) -> Result<()> {

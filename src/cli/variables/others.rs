@@ -1,7 +1,8 @@
-//! Variables of AFL++'s compilers, runtimes and tools. They reach the target untouched.
-//!
-//! Names are given without `AFL_`.
+//! Variables that belong to compilers, runtimes and tools. They reach the target untouched.
 
+const OF_RFUZZ_CC: [&str; 2] = ["RFUZZ_CC", "RFUZZ_CXX"];
+
+/// These and [`NAMES`] follow `AFL_`.
 const FAMILIES: [&str; 9] = [
     "CUSTOM_INFO_",
     "DRIVER_",
@@ -32,5 +33,8 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 }
 
 pub fn contains(name: &str) -> bool {
-    FAMILIES.iter().any(|family| name.starts_with(family)) || names().any(|known| known == name)
+    let Some(stem) = name.strip_prefix("AFL_") else {
+        return OF_RFUZZ_CC.contains(&name);
+    };
+    FAMILIES.iter().any(|family| stem.starts_with(family)) || names().any(|known| known == stem)
 }
