@@ -3,6 +3,7 @@
 //! The files are the truth. `Store` writes one instance's; `read` reads anybody's.
 
 pub mod atomic;
+mod command;
 mod directory;
 mod earlier;
 mod envelope;
@@ -18,6 +19,8 @@ mod seeds;
 mod setup;
 mod state;
 mod stats;
+#[cfg(test)]
+mod text_tests;
 
 use std::path::{Path, PathBuf};
 
@@ -105,7 +108,8 @@ impl Store {
         } else {
             directory.remove(layout::MAIN_MARKER);
         }
-        setup::write(directory, config)
+        directory.replace(layout::SETUP, &setup::render(&config.output))?;
+        command::save(directory, &config.target)
     }
 
     fn fill_queue(&mut self, config: &Config) -> Result<()> {

@@ -10,11 +10,11 @@ use anyhow::Result;
 use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
 
+pub use super::command::RecordedTarget;
 use super::layout::{self, CRASHES, HANGS, HISTORY, PLOT, QUEUE, STATS, STATUS, UNCONFIRMED};
 use super::names::Name;
 pub use super::plot::PlotRow;
-pub use super::setup::RecordedTarget;
-use super::{plot, records, setup, stats};
+use super::{command, plot, records, stats};
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
 use crate::status::Snapshot;
@@ -97,7 +97,7 @@ impl Instance {
     }
 
     pub fn command(&self) -> Option<RecordedTarget> {
-        setup::read_target(&self.dir)
+        command::load(&self.dir)
     }
 
     pub fn queue(&self) -> Vec<PathBuf> {
@@ -127,14 +127,18 @@ impl Instance {
     }
 }
 
-/// The inputs that ran before a crash in the same process, oldest first.
+/// The folder of the inputs that ran before a crash in the same process, if they were kept.
+pub fn history_dir(crash: &Path) -> Option<PathBuf> {
+    let instance = crash.parent()?.parent()?;
+    Some(instance.join(HISTORY).join(crash.file_name()?)).filter(|folder| folder.is_dir())
+}
+
+/// Those inputs, oldest first.
 pub fn history(crash: &Path) -> Vec<Vec<u8>> {
-    let instance = crash.parent().and_then(Path::parent);
-    let (Some(instance), Some(name)) = (instance, crash.file_name()) else {
-        return Vec::new();
-    };
-    let files = inputs_in(&instance.join(HISTORY).join(name));
-    files.iter().filter_map(|file| input(file).ok()).collect()
+    let files = history_dir(crash)
+        .into_iter()
+        .flat_map(|folder| inputs_in(&folder));
+    files.filter_map(|file| input(&file).ok()).collect()
 }
 
 /// A saved input, cut to the longest that a target takes.
@@ -167,7 +171,7 @@ pub fn is_hidden(name: &OsStr) -> bool {
 }
 
 /// The inputs in one folder, by id and then by name.
-pub(super) fn inputs_in(folder: &Path) -> Vec<PathBuf> {
+pub fn inputs_in(folder: &Path) -> Vec<PathBuf> {
     let is_input = |child: &fs::DirEntry| {
         let (name, kind) = (child.file_name(), child.file_type());
         let is_file = kind.is_ok_and(|kind| kind.is_file()) || child.path().is_file();

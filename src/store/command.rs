@@ -1,0 +1,217 @@
+//! The target's command, recorded so that a finding can be replayed as it was run.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::directory::Directory;
+use super::layout::{CMDLINE, SETUP, TARGET};
+use super::read;
+use super::records::{self, Word};
+use crate::target::TargetSpec;
+
+/// How the target was run. Of afl-fuzz's campaigns less may be known.
+#[derive(Clone, Debug, Default)]
+pub struct RecordedTarget {
+    /// With the placeholder not yet replaced.
+    pub argv: Vec<OsString>,
+    /// What relative paths are relative to.
+    pub working_dir: Option<PathBuf>,
+    /// `-f`.
+    pub input_file: Option<PathBuf>,
+    /// `AFL_INPUT_PLACEHOLDER`.
+    pub placeholder: Option<OsString>,
+    /// `-e`.
+    pub extension: Option<OsString>,
+    /// `AFL_PRELOAD`.
+    pub preload: Option<OsString>,
+    /// `AFL_TARGET_ENV`.
+    pub environment: Vec<(OsString, OsString)>,
+    /// `-m`, in bytes.
+    pub memory_limit: Option<u64>,
+    /// `AFL_CRASH_EXITCODE`.
+    pub crash_exit_code: Option<u8>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct TargetRecord {
+    argv: Vec<Word>,
+    working_dir: Option<Word>,
+    input_file: Option<Word>,
+    placeholder: Option<Word>,
+    extension: Option<Word>,
+    preload: Option<Word>,
+    environment: Vec<(Word, Word)>,
+    memory_limit: Option<u64>,
+    crash_exit_code: Option<u8>,
+}
+
+impl TargetRecord {
+    fn of(target: &TargetSpec) -> Self {
+        let variables = target.extra_environment.iter();
+        Self {
+            argv: argv_of(target).iter().map(Word::new).collect(),
+            working_dir: std::env::current_dir().ok().map(Word::new),
+            input_file: target.input.file.as_ref().map(Word::new),
+            placeholder: target.input.placeholder.as_ref().map(Word::new),
+            extension: target.input.extension.as_ref().map(Word::new),
+            preload: target.preload.as_ref().map(Word::new),
+            environment: variables
+                .map(|(name, value)| (Word::new(name), Word::new(value)))
+                .collect(),
+            memory_limit: target.memory_limit,
+            crash_exit_code: target.crash_exit_code,
+        }
+    }
+
+    fn restore(self) -> RecordedTarget {
+        let variables = self.environment.into_iter();
+        RecordedTarget {
+            argv: self.argv.into_iter().map(Word::restore).collect(),
+            working_dir: self.working_dir.map(Word::restore),
+            input_file: self.input_file.map(Word::restore),
+            placeholder: self.placeholder.map(Word::restore),
+            extension: self.extension.map(Word::restore),
+            preload: self.preload.map(Word::restore),
+            environment: variables
+                .map(|(name, value)| (name.restore(), value.restore()))
+                .collect(),
+            memory_limit: self.memory_limit,
+            crash_exit_code: self.crash_exit_code,
+        }
+    }
+}
+
+pub fn save(directory: &Directory, target: &TargetSpec) -> Result<()> {
+    let cmdline = one_per_line(&argv_of(target));
+    // afl-fuzz takes a new `cmdline` for a restart with new ids, and skips a sync.
+    if read::input(&directory.join(CMDLINE)).ok().as_ref() != Some(&cmdline) {
+        directory.replace(CMDLINE, &cmdline)?;
+    }
+    records::save(directory, TARGET, &TargetRecord::of(target))
+}
+
+/// `cmdline` is the truth: afl-fuzz may have resumed the directory since rfuzz wrote its record.
+pub fn load(instance: &Path) -> Option<RecordedTarget> {
+    let cmdline = read::input(&instance.join(CMDLINE)).ok()?;
+    let recorded = records::load(&instance.join(TARGET)).map(TargetRecord::restore);
+    let recorded = recorded.filter(|target| one_per_line(&target.argv) == cmdline);
+    let target = recorded.unwrap_or_else(|| RecordedTarget::from_afl(instance, &cmdline));
+    (!target.argv.first()?.is_empty()).then_some(target)
+}
+
+impl RecordedTarget {
+    fn from_afl(instance: &Path, cmdline: &[u8]) -> Self {
+        let argv = lines(cmdline).map(|word| OsStr::from_bytes(word).to_owned());
+        let mut target = Self {
+            argv: argv.collect(),
+            ..Self::default()
+        };
+        let setup = read::input(&instance.join(SETUP)).unwrap_or_default();
+        let mut setup: Vec<&[u8]> = lines(&setup).collect();
+        let words = setup
+            .pop()
+            .and_then(shlex::bytes::split)
+            .unwrap_or_default();
+        let flags_end = words.len().saturating_sub(target.argv.len());
+        target.take_flags(words.get(1..flags_end).unwrap_or_default(), instance);
+        for (name, value) in setup.into_iter().filter_map(split_assignment) {
+            target.take_variable(name.as_bytes(), value);
+        }
+        target
+    }
+
+    fn take_flags(&mut self, words: &[Vec<u8>], instance: &Path) {
+        let mut words = words.iter();
+        while let Some(word) = words.next() {
+            let [b'-', flag @ (b'e' | b'f' | b'm' | b'o'), glued @ ..] = &word[..] else {
+                continue;
+            };
+            let value = match glued {
+                [] => words.next().cloned().unwrap_or_default(),
+                _ => glued.to_vec(),
+            };
+            let value = OsString::from_vec(value);
+            match flag {
+                b'e' => self.extension = Some(value),
+                b'f' => self.input_file = Some(value.into()),
+                b'm' => self.memory_limit = value.to_str().and_then(memory_in_bytes),
+                _ => self.working_dir = base_of(Path::new(&value), instance),
+            }
+        }
+    }
+
+    fn take_variable(&mut self, name: &[u8], value: OsString) {
+        match name {
+            b"AFL_PRELOAD" => self.preload = Some(value),
+            b"AFL_INPUT_PLACEHOLDER" => self.placeholder = Some(value),
+            b"AFL_CRASH_EXITCODE" => {
+                let code = value.to_str().and_then(|code| code.parse::<i16>().ok());
+                self.crash_exit_code = code.map(|code| code as u8);
+            }
+            b"AFL_TARGET_ENV" => {
+                let pairs = shlex::bytes::split(value.as_bytes()).unwrap_or_default();
+                let pairs = pairs.iter().filter_map(|pair| split_assignment(pair));
+                self.environment = pairs.collect();
+            }
+            _ => {}
+        }
+    }
+}
+
+fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    text.strip_suffix(b"\n")
+        .unwrap_or(text)
+        .split(|&byte| byte == b'\n')
+}
+
+fn split_assignment(text: &[u8]) -> Option<(OsString, OsString)> {
+    let (name, value) = text.split_at(text.iter().position(|&byte| byte == b'=')?);
+    Some((
+        OsStr::from_bytes(name).into(),
+        OsStr::from_bytes(&value[1..]).into(),
+    ))
+}
+
+fn memory_in_bytes(text: &str) -> Option<u64> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    let shift = match &text[number.len()..] {
+        "k" => 10,
+        "G" => 30,
+        "T" => 40,
+        _ => 20,
+    };
+    let bytes = number.parse::<u64>().ok()?.checked_mul(1 << shift);
+    bytes.filter(|&bytes| bytes > 0)
+}
+
+/// The directory from which the relative path `output` leads to `instance` or to its parent.
+fn base_of(output: &Path, instance: &Path) -> Option<PathBuf> {
+    let steps = output
+        .components()
+        .filter(|step| *step != Component::CurDir);
+    let output: PathBuf = steps.collect();
+    let instance = instance
+        .canonicalize()
+        .ok()
+        .filter(|_| output.is_relative())?;
+    let mut candidates = instance.parent().into_iter().chain([&*instance]);
+    let root = candidates.find(|root| root.ends_with(&output))?;
+    root.ancestors()
+        .nth(output.components().count())
+        .map(Path::to_owned)
+}
+
+fn argv_of(target: &TargetSpec) -> Vec<OsString> {
+    let program = target.program.clone().into_os_string();
+    [&[program], &target.args[..]].concat()
+}
+
+fn one_per_line(words: &[OsString]) -> Vec<u8> {
+    let lines = words.iter().map(|word| [word.as_bytes(), b"\n"].concat());
+    lines.flatten().collect()
+}
