@@ -1,17 +1,15 @@
 //! The file through which the target gets its input: by name, or as its standard input.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Seek};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, chown, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use memchr::memmem;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::process::Janitor;
@@ -26,13 +24,9 @@ pub enum InputFile {
 
 impl InputFile {
     pub fn new(spec: &TargetSpec) -> Result<Self> {
-        let is_named = spec
-            .args
-            .iter()
-            .any(|arg| find_placeholder(spec, arg).is_some());
         if let Some(path) = &spec.input.file {
             Named::at(path, None, spec.user).map(Self::Named)
-        } else if is_named {
+        } else if spec.has_placeholder() {
             Named::temporary(spec).map(Self::Named)
         } else {
             Stdin::new()
@@ -66,15 +60,10 @@ impl InputFile {
 
     /// The target's arguments, with the first placeholder in each replaced by the file's path.
     pub fn arguments(&self, spec: &TargetSpec) -> Vec<OsString> {
-        let substitute = |arg: &OsString| {
-            let (path, mut bytes) = (self.path()?.as_os_str().as_bytes(), arg.clone().into_vec());
-            bytes.splice(find_placeholder(spec, arg)?, path.iter().copied());
-            Some(OsString::from_vec(bytes))
-        };
-        spec.args
-            .iter()
-            .map(|arg| substitute(arg).unwrap_or_else(|| arg.clone()))
-            .collect()
+        match self.path() {
+            Some(path) => spec.args_naming(path),
+            None => spec.args.clone(),
+        }
     }
 
     #[inline]
@@ -92,16 +81,6 @@ impl InputFile {
             stdin.len = usize::MAX;
         }
     }
-}
-
-fn find_placeholder(spec: &TargetSpec, arg: &OsStr) -> Option<std::ops::Range<usize>> {
-    let custom = spec
-        .input
-        .placeholder
-        .as_deref()
-        .filter(|text| !text.is_empty());
-    let placeholder = custom.unwrap_or("@@".as_ref()).as_bytes();
-    memmem::find(arg.as_bytes(), placeholder).map(|start| start..start + placeholder.len())
 }
 
 fn cannot_write(path: &Path, error: &io::Error) -> anyhow::Error {

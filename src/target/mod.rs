@@ -34,4 +34,4 @@ pub use machine::note_machine;
 pub use outcome::{Notable, Run, Verdict};
 pub use plain::{TargetInfo, last_words};
 pub use program::{Mark, Program};
-pub use spec::{InputSpec, Launcher, TargetSpec};
+pub use spec::{InputSpec, Launcher, MemoryLimit, TargetSpec};

@@ -223,7 +223,10 @@ impl Rig {
 
     fn launch(&self, environment: Environment) -> Launch<'_> {
         let null = self.null.as_fd();
-        let mut descriptors = vec![(self.input.stdin().unwrap_or(null), libc::STDIN_FILENO)];
+        let mut descriptors = Vec::new();
+        if !self.spec.input.inherit_stdin {
+            descriptors.push((self.input.stdin().unwrap_or(null), libc::STDIN_FILENO));
+        }
         if !self.spec.show_output {
             descriptors.extend([(null, libc::STDOUT_FILENO), (null, libc::STDERR_FILENO)]);
         }
@@ -320,21 +323,27 @@ impl Rig {
         environment.set("AFL_DUMP_MAP_SIZE", "1");
         environment.set("AFL_MAP_SIZE", MAX_MAP_SIZE.to_string());
         let mut launch = self.launch(environment);
+        let null = self.null.as_fd();
         launch
             .descriptors
-            .push((transcript.sink(), libc::STDOUT_FILENO));
+            .extend([null, transcript.sink(), null].into_iter().zip(0..));
 
         let (mut process, started) = (self.spawn(&launch)?, Instant::now());
         while process.exit_status(Duration::from_millis(50)).is_none()
             && started.elapsed() < self.handshake_timeout()
             && !signals::stop_requested()
         {}
+        // An older runtime may ignore the request, and then the output is the program's own.
+        let obeyed = process
+            .exit_status(Duration::ZERO)
+            .is_some_and(|status| libc::WEXITSTATUS(status) == 255);
         drop(process);
-        Ok(transcript
+        let size = transcript
             .finish()
             .lines()
             .last()
-            .and_then(|line| line.parse().ok()))
+            .and_then(|line| line.parse().ok());
+        Ok(size.filter(|_| obeyed))
     }
 
     fn grow_map(&mut self, needed: usize) -> Result<()> {

@@ -1,7 +1,10 @@
 //! How to start a target, as plain data.
 
 use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
+use std::ops::Range;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
 use std::time::Duration;
 
 #[derive(Clone, Debug, Default)]
@@ -75,6 +78,35 @@ impl TargetSpec {
         self.variable(name).is_some_and(|value| !value.is_empty())
     }
 
+    pub fn has_placeholder(&self) -> bool {
+        self.args
+            .iter()
+            .any(|arg| self.find_placeholder(arg).is_some())
+    }
+
+    /// The arguments, with the first placeholder in each replaced by `path`.
+    pub fn args_naming(&self, path: &Path) -> Vec<OsString> {
+        let substitute = |arg: &OsString| {
+            let mut bytes = arg.clone().into_vec();
+            if let Some(range) = self.find_placeholder(arg) {
+                bytes.splice(range, path.as_os_str().as_bytes().iter().copied());
+            }
+            OsString::from_vec(bytes)
+        };
+        self.args.iter().map(substitute).collect()
+    }
+
+    fn find_placeholder(&self, arg: &OsStr) -> Option<Range<usize>> {
+        let custom = self
+            .input
+            .placeholder
+            .as_deref()
+            .filter(|text| !text.is_empty());
+        let placeholder = custom.unwrap_or("@@".as_ref()).as_bytes();
+        memchr::memmem::find(arg.as_bytes(), placeholder)
+            .map(|start| start..start + placeholder.len())
+    }
+
     /// Whether the target is executed anew for each run, with no forkserver of its own.
     pub fn execs_each_run(&self) -> bool {
         self.no_forkserver || (self.uninstrumented && !self.dumb_forkserver)
@@ -93,6 +125,8 @@ pub struct InputSpec {
     pub placeholder: Option<OsString>,
     /// A custom mutator delivers each input by itself.
     pub sent_by_plugin: bool,
+    /// The target reads rfuzz's own stdin.
+    pub inherit_stdin: bool,
 }
 
 /// The AFL++ helper that runs a binary with no instrumentation of its own.
@@ -103,4 +137,35 @@ pub enum Launcher {
     Qemu,
     Frida,
     Unicorn,
+}
+
+/// The value of `-m`, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MemoryLimit(pub Option<u64>);
+
+impl FromStr for MemoryLimit {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const SMALLEST: u64 = 5 << 20;
+        let unit = text.trim_start_matches(|character: char| character.is_ascii_digit());
+        let shift = match unit.to_ascii_uppercase().as_str() {
+            "K" | "KB" => Some(10),
+            "" | "M" | "MB" => Some(20),
+            "G" | "GB" => Some(30),
+            "T" | "TB" => Some(40),
+            _ => None,
+        };
+        let count = text[..text.len() - unit.len()].parse::<u64>().ok();
+        match count
+            .zip(shift)
+            .and_then(|(count, shift)| count.checked_mul(1 << shift))
+        {
+            None if text == "none" => Ok(Self(None)),
+            Some(0) => Ok(Self(None)),
+            bytes @ Some(SMALLEST..) => Ok(Self(bytes)),
+            Some(_) => Err("no program starts in under 5 MB"),
+            None => Err("expected megabytes, a size such as 2G, or none"),
+        }
+    }
 }

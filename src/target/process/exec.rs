@@ -86,8 +86,8 @@ impl<'a> Image<'a> {
         leave_terminal();
         let (args, environment) = (pointers(&self.args), pointers(&self.environment));
         if self.launch.role != Role::Direct {
-            let placed: Vec<_> = self.launch.descriptors.iter().map(|&(_, fd)| fd).collect();
-            close_all_but(&placed);
+            let placed = self.launch.descriptors.iter().map(|&(_, fd)| fd);
+            close_all_but(&placed.chain(0..=libc::STDERR_FILENO).collect::<Vec<_>>());
         }
         self.set_limits()?;
         self.set_identity()?;

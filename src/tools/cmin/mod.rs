@@ -1,0 +1,214 @@
+//! `rfuzz cmin`: shrinks a corpus and keeps its coverage, with afl-cmin's flags.
+
+mod cover;
+mod pattern;
+mod survey;
+
+use std::ffi::OsString;
+use std::fs;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, bail};
+
+use self::survey::{Findings, Survey, Wanted};
+use super::Context;
+use super::showmap::files::{self, Input, Names};
+use super::showmap::target_flags::TargetFlags;
+use super::showmap::view::View;
+use crate::log;
+use crate::problem::Problem;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A directory of inputs, or a quoted pattern for several; may be repeated
+    #[arg(short = 'i', long, value_name = "DIR", required = true)]
+    inputs: Vec<PathBuf>,
+    /// Where the chosen inputs go; must be empty or absent
+    #[arg(short = 'o', long, value_name = "DIR")]
+    output: PathBuf,
+    /// Keep the same edges, whatever their hit counts
+    #[arg(short = 'e', long)]
+    edges_only: bool,
+    /// Keep only inputs that crash
+    #[arg(short = 'C', long, conflicts_with = "allow_any")]
+    crashes_only: bool,
+    /// Also keep inputs that crash or time out
+    #[arg(short = 'A', long)]
+    allow_any: bool,
+    /// Put every input that crashes here
+    #[arg(long, value_name = "DIR")]
+    crash_dir: Option<PathBuf>,
+    /// Run this many targets at once, or `all` for one on each core
+    #[arg(short = 'T', long, value_name = "COUNT", default_value = "1", value_parser = workers)]
+    workers: NonZeroUsize,
+    /// Name the files as a queue's are named
+    #[arg(long = "as_queue", alias = "as-queue")]
+    as_queue: bool,
+    /// Run even inputs whose content was seen before
+    #[arg(long)]
+    no_dedup: bool,
+    /// Name each input that is kept
+    #[arg(long)]
+    debug: bool,
+    #[command(flatten)]
+    target: TargetFlags,
+}
+
+fn workers(text: &str) -> Result<NonZeroUsize, &'static str> {
+    match text {
+        "all" => Ok(std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN)),
+        _ => text
+            .parse()
+            .map_err(|_| "expected a number from 1 up, or all"),
+    }
+}
+
+pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+    let spec = args.target.spec(context)?;
+    if spec.input.file.is_some() && args.workers.get() > 1 {
+        return Err(
+            Problem::new("several workers cannot share the one file of -f")
+                .cure("use @@, or leave out -T")
+                .into(),
+        );
+    }
+    let inputs = list_inputs(&args.inputs)?;
+    prepare_output(&args.output)?;
+    let survey = Survey {
+        inputs: &inputs,
+        spec: &spec,
+        timeout: args.target.timeout.unwrap_or(DEFAULT_TIMEOUT),
+        view: if args.edges_only {
+            View::Edge
+        } else {
+            View::Class
+        },
+        wanted: wanted(&args, context),
+        skip_copies: !args.no_dedup,
+    };
+    let Findings {
+        candidates,
+        crashes,
+        timeouts,
+    } = survey.run(args.workers.get())?;
+    log::info(format!(
+        "Ran {} inputs: {} crashed, {timeouts} timed out.",
+        inputs.len(),
+        crashes.len()
+    ));
+    if let Some(folder) = &args.crash_dir {
+        save_crashes(crashes.iter().map(|&index| &inputs[index]), folder)?;
+    }
+    if candidates.is_empty() {
+        return Err(Problem::new("no input is fit to keep")
+            .evidence(
+                "inputs that crash or time out count only with -C or -A, and no others with -C",
+            )
+            .cure("check the target's arguments and -t")
+            .into());
+    }
+
+    let (indices, traces): (Vec<_>, Vec<_>) = candidates.into_iter().unzip();
+    let (chosen, tuples) = cover::choose(traces);
+    let kept: Vec<_> = chosen
+        .into_iter()
+        .map(|candidate| &inputs[indices[candidate]])
+        .collect();
+    save_corpus(&kept, &args, context.is_set("AFL_SHA1_FILENAMES"))?;
+    let bytes: u64 = kept.iter().map(|input| input.len).sum();
+    let (count, output) = (kept.len(), args.output.display());
+    log::info(format!(
+        "Kept all {tuples} tuples in {count} files of {bytes} bytes, in '{output}'."
+    ));
+    Ok(ExitCode::SUCCESS)
+}
+
+fn wanted(args: &Args, context: &Context) -> Wanted {
+    if args.crashes_only || context.is_set("AFL_CMIN_CRASHES_ONLY") {
+        Wanted::Crashes
+    } else if args.allow_any || context.is_set("AFL_CMIN_ALLOW_ANY") {
+        Wanted::Any
+    } else {
+        Wanted::Normal
+    }
+}
+
+/// Smallest first.
+fn list_inputs(patterns: &[PathBuf]) -> Result<Vec<Input>> {
+    let mut inputs = Vec::new();
+    for root in patterns.iter().flat_map(|pattern| pattern::expand(pattern)) {
+        inputs.extend(files::list(&root)?);
+    }
+    inputs.retain(|input| !files::is_hidden(input.name()));
+    if inputs.is_empty() {
+        bail!("found no input: every file given with -i is empty or hidden");
+    }
+    inputs.sort_by_key(|input| input.len);
+    Ok(inputs)
+}
+
+fn prepare_output(folder: &Path) -> Result<()> {
+    if fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some()) {
+        let problem = Problem::new(format!("{} exists and is not empty", folder.display()));
+        return Err(problem
+            .cure("give -o a new directory, or empty this one")
+            .into());
+    }
+    files::create_folder(folder)
+}
+
+fn save_corpus(kept: &[&Input], args: &Args, by_content: bool) -> Result<()> {
+    let mut names = Names::default();
+    for (id, input) in kept.iter().enumerate() {
+        let label = if by_content { "hash" } else { "orig" };
+        let mut name = OsString::from(if args.as_queue {
+            format!("id:{id:06},{label}:")
+        } else {
+            String::new()
+        });
+        name.push(if by_content {
+            sha1(input)?.into()
+        } else {
+            input.name().to_owned()
+        });
+        link_or_copy(&input.path, &args.output.join(names.claim(&name)))?;
+        if args.debug {
+            log::info(format!("keeping {}", input.path.display()));
+        }
+    }
+    Ok(())
+}
+
+/// Each is named by its content, so the folder can gather the crashes of many runs.
+fn save_crashes<'a>(crashes: impl Iterator<Item = &'a Input>, folder: &Path) -> Result<()> {
+    files::create_folder(folder)?;
+    for crash in crashes {
+        let path = folder.join(sha1(crash)?);
+        if !path.exists() {
+            link_or_copy(&crash.path, &path)?;
+        }
+    }
+    Ok(())
+}
+
+fn sha1(input: &Input) -> Result<String> {
+    let data =
+        fs::read(&input.path).with_context(|| format!("cannot read {}", input.path.display()))?;
+    Ok(sha1_smol::Sha1::from(data).digest().to_string())
+}
+
+fn link_or_copy(from: &Path, to: &Path) -> Result<()> {
+    // A link to a relative symbolic link would dangle.
+    let linked = from.canonicalize().and_then(|file| fs::hard_link(file, to));
+    let saved = linked.or_else(|_| {
+        fs::copy(from, to)
+            .map(drop)
+            .inspect_err(|_| drop(fs::remove_file(to)))
+    });
+    saved.with_context(|| format!("cannot copy {} to {}", from.display(), to.display()))
+}

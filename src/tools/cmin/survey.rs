@@ -1,0 +1,148 @@
+//! Runs a corpus, and remembers the traces of the inputs that may be worth keeping.
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use xxhash_rust::xxh3::xxh3_128;
+
+use crate::signals;
+use crate::target::{Executor, TargetSpec, Verdict};
+use crate::tools::showmap::files::Input;
+use crate::tools::showmap::progress::Progress;
+use crate::tools::showmap::view::View;
+
+/// An input is a candidate only while it is among this many smallest to have some tuple. That
+/// leaves ample choice, favours small files, and bounds memory however large the corpus is.
+const CHOICES_FOR_EACH_TUPLE: u8 = 32;
+const CLASSES: u32 = 8;
+
+/// Which inputs may be kept.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wanted {
+    Normal,
+    Crashes,
+    /// Crashes and timeouts too.
+    Any,
+}
+
+pub struct Survey<'a> {
+    /// Smallest first.
+    pub inputs: &'a [Input],
+    pub spec: &'a TargetSpec,
+    pub timeout: Duration,
+    pub view: View,
+    pub wanted: Wanted,
+    pub skip_copies: bool,
+}
+
+/// Inputs are named by their index.
+#[derive(Default)]
+pub struct Findings {
+    /// Each with its tuples, in order of index.
+    pub candidates: Vec<(usize, Vec<u32>)>,
+    pub crashes: Vec<usize>,
+    pub timeouts: usize,
+}
+
+impl Survey<'_> {
+    pub fn run(&self, workers: usize) -> Result<Findings> {
+        let (next, progress) = (
+            AtomicUsize::new(0),
+            Progress::new(Some(self.inputs.len()), false),
+        );
+        let work = || {
+            // One worker's failure ends them all.
+            self.work(&next, &progress)
+                .inspect_err(|_| next.store(self.inputs.len(), Ordering::Relaxed))
+        };
+        let mut all = Findings::default();
+        std::thread::scope(|scope| -> Result<()> {
+            let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work);
+            for worker in (0..workers.min(self.inputs.len()))
+                .map(spawn)
+                .collect::<Vec<_>>()
+            {
+                let part = worker?.join().map_err(|_| anyhow!("a worker panicked"))??;
+                all.candidates.extend(part.candidates);
+                all.crashes.extend(part.crashes);
+                all.timeouts += part.timeouts;
+            }
+            Ok(())
+        })?;
+        all.candidates.sort_unstable_by_key(|&(index, _)| index);
+        Ok(all)
+    }
+
+    fn work(&self, next: &AtomicUsize, progress: &Progress) -> Result<Findings> {
+        let mut executor = Executor::start(self.spec)?;
+        let mut shortlist = Shortlist::new(executor.info().map_len);
+        let (mut findings, mut contents, mut data) =
+            (Findings::default(), HashSet::new(), Vec::new());
+        let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        for index in indices.take_while(|&index| index < self.inputs.len()) {
+            progress.step();
+            if !self.inputs[index].read(&mut data)
+                || (self.skip_copies && !contents.insert(xxh3_128(&data)))
+            {
+                continue;
+            }
+            let verdict = executor.run(&data, self.timeout)?.verdict;
+            if signals::stop_requested() {
+                bail!("interrupted, so nothing was written");
+            }
+            let kind = match verdict {
+                Verdict::Ok => Wanted::Normal,
+                Verdict::Crash { .. } => Wanted::Crashes,
+                Verdict::Timeout | Verdict::Interrupted => Wanted::Any,
+            };
+            findings
+                .crashes
+                .extend((kind == Wanted::Crashes).then_some(index));
+            findings.timeouts += usize::from(kind == Wanted::Any);
+            if self.wanted == kind || self.wanted == Wanted::Any {
+                let tuples = shortlist.admit(executor.trace(), self.view);
+                findings
+                    .candidates
+                    .extend(tuples.map(|tuples| (index, tuples)));
+            }
+        }
+        Ok(findings)
+    }
+}
+
+struct Shortlist {
+    /// How many candidates have each tuple.
+    holders: Vec<u8>,
+    traces: HashSet<u64>,
+}
+
+impl Shortlist {
+    fn new(map_len: usize) -> Self {
+        Self {
+            holders: vec![0; map_len * CLASSES as usize],
+            traces: HashSet::new(),
+        }
+    }
+
+    /// The tuples of a trace, if its input is a candidate.
+    fn admit(&mut self, trace: &[u8], view: View) -> Option<Vec<u32>> {
+        let hash = match view {
+            View::Edge => crate::coverage::hash_edges(trace),
+            _ => crate::coverage::hash(trace),
+        };
+        if !self.traces.insert(hash) {
+            return None;
+        }
+        let number = |(edge, class): (u32, u8)| edge * CLASSES + u32::from(class - 1);
+        let tuples: Vec<u32> = view.tuples(trace).map(number).collect();
+        tuples
+            .iter()
+            .find(|&&tuple| self.holders[tuple as usize] < CHOICES_FOR_EACH_TUPLE)?;
+        for &tuple in &tuples {
+            self.holders[tuple as usize] = self.holders[tuple as usize].saturating_add(1);
+        }
+        Some(tuples)
+    }
+}
