@@ -13,6 +13,7 @@ mod executor;
 mod forkserver;
 mod handshake;
 mod history;
+mod ijon;
 mod input;
 mod launcher;
 mod machine;

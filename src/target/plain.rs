@@ -11,6 +11,7 @@ use super::environment::{is_deferred, is_persistent};
 use super::forkserver::{Forkserver, Lost};
 use super::handshake::Hello;
 use super::history::History;
+use super::ijon::{MAXIMA_LEN, Maxima};
 use super::outcome::{Notable, Run, Verdict};
 use super::process::procfs;
 use super::program::{Mark, Program};
@@ -21,9 +22,6 @@ use crate::compare::Compare;
 use crate::coverage::{BLOCK, Sweeper, Virgin};
 use crate::problem::Problem;
 use crate::{log, signals};
-
-/// The end of an IJON map: 512 maxima, which are not coverage.
-const IJON_MAXIMA_LEN: usize = 4096;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(5);
 const LONGEST_BACK_OFF: Duration = Duration::from_millis(500);
@@ -56,6 +54,7 @@ pub struct Plain {
     pub runs: u64,
     map_size: usize,
     layout: Option<&'static Layout>,
+    maxima: Option<Maxima>,
     sweeper: Sweeper,
     map_is_clear: bool,
     losses_in_a_row: u32,
@@ -84,6 +83,7 @@ impl Plain {
         Ok(Self {
             server: Some(server),
             history: History::new(rig.spec.history_len),
+            maxima: Maxima::new(map_size).filter(|_| hello.ijon),
             rig,
             hello,
             info,
@@ -147,7 +147,7 @@ impl Plain {
                 true => Run::interrupted(),
                 false => self.run(batch.get(index), timeout)?,
             };
-            if run.verdict != Verdict::Ok {
+            if run.verdict != Verdict::Ok || self.maxima.as_ref().is_some_and(Maxima::was_raised) {
                 if let Some(hashes) = hashes {
                     hashes.push(crate::coverage::hash(self.trace()));
                 }
@@ -180,12 +180,7 @@ impl Plain {
     }
 
     pub fn ijon_maxima(&self) -> Option<Vec<u64>> {
-        let start = self
-            .map_size
-            .checked_sub(IJON_MAXIMA_LEN)
-            .filter(|_| self.hello.ijon)?;
-        let (slots, _) = self.rig.map.bytes()[start..self.map_size].as_chunks();
-        Some(slots.iter().map(|slot| u64::from_ne_bytes(*slot)).collect())
+        self.maxima.as_ref().map(|maxima| maxima.best().to_vec())
     }
 
     /// The most that the server or a persistent child was seen to hold.
@@ -277,6 +272,9 @@ impl Plain {
                 .history
                 .ended(matches!(run.verdict, Verdict::Crash { .. })),
         }
+        if let Some(maxima) = &mut self.maxima {
+            maxima.update(self.rig.map.bytes());
+        }
         self.runs += 1;
         self.losses_in_a_row = 0;
         Ok(Some(run))
@@ -335,7 +333,7 @@ pub fn last_words(spec: &TargetSpec, input: &[u8]) -> String {
 
 fn describe(rig: &Rig, connection: &Connection) -> TargetInfo {
     let (spec, program, hello) = (&rig.spec, &rig.program, &connection.hello);
-    let maxima_len = if hello.ijon { IJON_MAXIMA_LEN } else { 0 };
+    let maxima_len = if hello.ijon { MAXIMA_LEN } else { 0 };
     let total_edges = connection.map_size.saturating_sub(maxima_len).max(1);
     let modes = [
         ("qemu", spec.launcher == Launcher::Qemu),

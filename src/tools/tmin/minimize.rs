@@ -124,7 +124,9 @@ impl Search<'_> {
         while start < self.best.len() {
             let block = self.clipped(start, len);
             // Deleting the second of two equal neighbours gives what was just rejected.
-            let repeats = was_rejected && stride == len && self.best[start - len..start] == self.best[block.clone()];
+            let repeats = was_rejected
+                && stride == len
+                && self.best[start - len..start] == self.best[block.clone()];
             was_rejected = repeats || !self.attempt(|input| drop(input.drain(block)))?;
             if was_rejected {
                 start += stride;
