@@ -1,1 +1,16 @@
-//! Bytes in, bytes out.
+//! Bytes in, bytes out: everything that makes a new input from an old one.
+//!
+//! Nothing here knows of processes. What needs a run's result asks for it through a callback.
+
+mod deterministic;
+mod havoc;
+mod integer;
+mod mutant;
+mod size_field;
+mod words;
+
+pub use deterministic::{Change, Deterministic, Step, WalkOptions};
+pub use havoc::{Materials, Operator, classic_havoc, looks_like_text, splice};
+pub use mutant::Mutant;
+pub use size_field::SizeField;
+pub use words::{Token, Vocabulary, WordUse, load_dictionaries};

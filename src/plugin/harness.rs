@@ -1,0 +1,1 @@
+//! A libFuzzer harness's own mutator.
