@@ -4,30 +4,24 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::accel::{self, Accelerator, AcceleratorStatus};
 use super::outcome::{Notable, Run};
 use super::plain::{Plain, TargetInfo};
-use super::rig::Rig;
 use super::spec::TargetSpec;
 use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::coverage::Virgin;
 
-#[derive(Clone, Debug)]
-pub struct AcceleratorStatus {
-    /// `batch`, `rewind` or `off`.
-    pub mode: &'static str,
-    pub fallback_reason: Option<String>,
-}
-
 /// A started target. Dropping it ends every process and removes every file that it made.
 pub struct Executor {
     plain: Plain,
+    accelerator: Result<Accelerator, AcceleratorStatus>,
 }
 
 impl Executor {
     pub fn start(spec: &TargetSpec) -> Result<Self> {
-        let plain = Plain::start(Rig::new(spec)?)?;
-        Ok(Self { plain })
+        let (plain, accelerator) = accel::start(spec)?;
+        Ok(Self { plain, accelerator })
     }
 
     pub fn info(&self) -> &TargetInfo {
@@ -35,14 +29,18 @@ impl Executor {
     }
 
     pub fn accelerator(&self) -> AcceleratorStatus {
-        AcceleratorStatus {
-            mode: "off",
-            fallback_reason: None,
+        match &self.accelerator {
+            Ok(accelerator) => accelerator.status(),
+            Err(status) => status.clone(),
         }
     }
 
+    /// Under rewind, a true fork confirms a crash or a timeout, but not new coverage.
     pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
-        self.plain.run(input, timeout)
+        match &mut self.accelerator {
+            Ok(accelerator) => accelerator.run(&mut self.plain, input, timeout),
+            Err(_) => self.plain.run(input, timeout),
+        }
     }
 
     /// As [`Self::run`], but never rewound.
@@ -61,7 +59,11 @@ impl Executor {
         timeout: Duration,
         hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
-        self.plain.run_batch(batch, from, virgin, timeout, hashes)
+        let plain = &mut self.plain;
+        match &mut self.accelerator {
+            Ok(accelerator) => accelerator.run_batch(plain, batch, from, virgin, timeout, hashes),
+            Err(_) => plain.run_batch(batch, from, virgin, timeout, hashes),
+        }
     }
 
     /// Runs the target with no input of ours. `after_start` is called once its process exists.
@@ -77,7 +79,10 @@ impl Executor {
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
         out.clear();
-        self.plain.compares(input, timeout, out)
+        match &mut self.accelerator {
+            Ok(accelerator) => accelerator.compares(&mut self.plain, input, timeout, out),
+            Err(_) => self.plain.compares(input, timeout, out),
+        }
     }
 
     /// The raw hit counts of the last single run, or of the last [`Notable`].
@@ -94,7 +99,11 @@ impl Executor {
     /// The signal is 0 for one during which the forkserver was lost.
     pub fn take_unconfirmed(&mut self) -> Vec<(Vec<u8>, i32)> {
         let suspects = self.plain.take_suspects().into_iter();
-        suspects.map(|input| (input, 0)).collect()
+        let crashes = self
+            .accelerator
+            .iter_mut()
+            .flat_map(Accelerator::take_unconfirmed);
+        suspects.map(|input| (input, 0)).chain(crashes).collect()
     }
 
     /// The highest value so far in each slot, for a target built with IJON.

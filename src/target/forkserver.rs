@@ -126,7 +126,7 @@ impl Forkserver {
     pub fn finish(&mut self, timeout: Duration) -> Result<Run, Lost> {
         let mut budget = Budget::new(timeout);
         let mut waited = self.wait(&mut budget)?;
-        if waited == Waited::Expired && self.answered < 4 {
+        if waited == Waited::Expired && !self.has_forked() {
             // The time went on forking, which is not the input's doing.
             self.child()?;
             budget = Budget::new(timeout);
@@ -166,6 +166,11 @@ impl Forkserver {
             Err(Silence::StopRequested) => Ok(Waited::StopRequested),
             Err(Silence::Closed) => Err(Lost::Died),
         }
+    }
+
+    /// Whether the requested run's process exists, as far as [`Self::wait`] has seen.
+    pub fn has_forked(&self) -> bool {
+        self.answered >= 4
     }
 
     /// Waits for the pid of the requested run.

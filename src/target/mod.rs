@@ -27,9 +27,10 @@ mod segment;
 mod spec;
 mod transcript;
 
+pub use accel::AcceleratorStatus;
 pub use affinity::bind_to_core;
 pub use environment::Environment;
-pub use executor::{AcceleratorStatus, Executor};
+pub use executor::Executor;
 pub use input::InputFile;
 pub use machine::note_machine;
 pub use outcome::{Notable, Run, Verdict};

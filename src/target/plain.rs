@@ -197,6 +197,15 @@ impl Plain {
         peak
     }
 
+    /// Counts runs that the server has seen through, which shows that it works.
+    #[inline]
+    pub fn count_runs(&mut self, runs: u64) {
+        self.runs += runs;
+        if runs > 0 {
+            self.losses_in_a_row = 0;
+        }
+    }
+
     pub fn take_suspects(&mut self) -> Vec<Vec<u8>> {
         std::mem::take(&mut self.suspects)
     }
@@ -275,8 +284,7 @@ impl Plain {
         if let Some(maxima) = &mut self.maxima {
             maxima.update(self.rig.map.bytes());
         }
-        self.runs += 1;
-        self.losses_in_a_row = 0;
+        self.count_runs(1);
         Ok(Some(run))
     }
 

@@ -1,1 +1,92 @@
-//! The accelerator: batches and rewinding inside the target.
+//! The accelerator: a library preloaded into the target that runs many inputs per request, in a
+//! persistent loop or by rewinding one forked child. Its C is in `afl-rt/accel/`.
+//!
+//! From the top: the `engine` has results `audit`ed. The `link` gives orders through the `ring`,
+//! and weighs the `payoff` of each `lap`.
+
+mod audit;
+mod engine;
+mod lap;
+mod library;
+mod link;
+mod payoff;
+mod reasons;
+mod ring;
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+pub use self::engine::Accelerator;
+use self::link::Link;
+use self::ring::{Mode, Ring};
+use super::plain::Plain;
+use super::rig::Rig;
+use super::spec::TargetSpec;
+use crate::signals;
+
+/// A start that fails sooner than this is tried again without the library.
+const QUICK_FAILURE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Debug)]
+pub struct AcceleratorStatus {
+    /// `batch`, `rewind` or `off`.
+    pub mode: &'static str,
+    pub fallback_reason: Option<String>,
+}
+
+impl AcceleratorStatus {
+    fn off(reason: Option<String>) -> Self {
+        Self {
+            mode: "off",
+            fallback_reason: reason,
+        }
+    }
+}
+
+impl Accelerator {
+    pub fn status(&self) -> AcceleratorStatus {
+        let (mode, reason) = self.link.status();
+        AcceleratorStatus {
+            mode: match mode {
+                Mode::Off => "off",
+                Mode::Batch => "batch",
+                Mode::Rewind => "rewind",
+            },
+            fallback_reason: reason.map(String::from),
+        }
+    }
+}
+
+/// Starts the target, with the accelerator or else with the status that says why not.
+pub fn start(spec: &TargetSpec) -> Result<(Plain, Result<Accelerator, AcceleratorStatus>)> {
+    let without = |rig, reason| Ok((Plain::start(rig)?, Err(AcceleratorStatus::off(reason))));
+    let mut rig = Rig::new(spec)?;
+    // A compare-logging build only ever gets single runs.
+    if spec.no_accelerator || spec.log_compares {
+        return without(rig, None);
+    }
+    if let Some(reason) = library::obstacle(&rig) {
+        return without(rig, Some(reason.into()));
+    }
+    let no_memory = |error| Some(format!("cannot set up its memory: {error}"));
+    let prepared = Ring::new().and_then(|ring| Ok((library::extras(&rig, &ring)?, ring)));
+    let ring;
+    (rig.extras, ring) = match prepared {
+        Ok(prepared) => prepared,
+        Err(error) => return without(rig, no_memory(error)),
+    };
+    let started = Instant::now();
+    let plain = match Plain::start(rig) {
+        Ok(plain) => plain,
+        Err(_) if started.elapsed() < QUICK_FAILURE && !signals::stop_requested() => {
+            let reason = "the target does not start with the library loaded";
+            return without(Rig::new(spec)?, Some(reason.into()));
+        }
+        Err(error) => return Err(error),
+    };
+    let accelerator = Link::new(ring, &plain)
+        .map(|link| Accelerator::new(link, plain.info.map_len))
+        .map_err(|error| AcceleratorStatus::off(no_memory(error)));
+    Ok((plain, accelerator))
+}

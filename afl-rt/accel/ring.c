@@ -1,0 +1,77 @@
+// Finds the ring and the runtime's segments, and hides the library from programs run later.
+#include "ring.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+#include <sys/shm.h>
+
+#include "system.h"
+
+_Static_assert(offsetof(struct ring, order) == 0x41000, "see ring.rs");
+_Static_assert(offsetof(struct ring, bounds) == 0x43000, "see ring.rs");
+_Static_assert(offsetof(struct ring, virgin) == 0x188000, "see ring.rs");
+
+struct ring *ring;
+uint8_t *coverage_map, *test_case;
+
+static int coverage_id = -1, test_case_id = -1;
+
+static void note_segment_id(const char *entry, const char *name, int *id) {
+  const char *value = after_prefix(entry, name);
+  if (value && *value != '/') *id = (int)parse_number(&value, 10);
+}
+
+// The library comes last in LD_PRELOAD. Its name is wiped in place, for /proc/self/environ.
+static void scrub_preload(char **entry) {
+  char *own = *entry;
+  char *end = own;
+  for (; *end; end++)
+    if (*end == ':') own = end;
+  zero_bytes(own, (size_t)(end - own));
+  if (own != *entry) return;
+  for (; *entry; entry++) entry[0] = entry[1];
+}
+
+// Linked to run before all other constructors, any of which might execute a program.
+__attribute__((constructor)) static void attach(int argc, char **argv, char **environment) {
+  (void)argc, (void)argv;
+  long address = SYS(mmap, 0, sizeof *ring, PROT_READ | PROT_WRITE, MAP_SHARED, RING_FD, 0);
+  if (failed(address)) return;
+  ring = pointer(address);
+  if (ring->order.magic != RING_MAGIC) {
+    ring = NULL;
+    return;
+  }
+  SYS(close, RING_FD);
+  SYS(close, LIBRARY_FD);
+  char **preload = NULL;
+  for (char **entry = environment; *entry; entry++) {
+    note_segment_id(*entry, "__AFL_SHM_ID=", &coverage_id);
+    note_segment_id(*entry, "__AFL_SHM_FUZZ_ID=", &test_case_id);
+    if (after_prefix(*entry, "LD_PRELOAD=")) preload = entry;
+  }
+  if (preload) scrub_preload(preload);
+}
+
+// Sharing the runtime's own mapping spares the address space and the TLB a second one.
+EXPORTED void *shmat(int id, const void *wanted, int flags) {
+  long address = SYS(shmat, id, wanted, flags);
+  if (failed(address)) {
+    errno = (int)-address;
+    return pointer(-1UL);
+  }
+  if (id == coverage_id) coverage_map = pointer(address);
+  if (id == test_case_id) test_case = pointer(address);
+  return pointer(address);
+}
+
+enum refusal ring_complete(void) {
+  if (!coverage_map || (ring->order.channel == CHANNEL_MEMORY && !test_case))
+    return REFUSAL_SEGMENTS;
+  size_t length = page_up(sizeof *ring + ring->order.map_length);
+  long address = SYS(mremap, ring, sizeof *ring, length, MREMAP_MAYMOVE);
+  if (failed(address)) return REFUSAL_MEMORY;
+  ring = pointer(address);
+  SYS(mprotect, &ring->order, length - offsetof(struct ring, order), PROT_READ);
+  return REFUSAL_NONE;
+}

@@ -1,0 +1,165 @@
+//! One lap: a single request to the forkserver, during which the library runs many inputs.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::ring::{Order, Report, Ring};
+use crate::signals;
+use crate::target::channel::Budget;
+use crate::target::forkserver::{Forkserver, Lost, Waited};
+use crate::target::outcome::{Run, Verdict};
+use crate::target::plain::Plain;
+
+/// The cursor is looked at this often in one timeout, which is thus at most an eighth too long.
+const LOOKS_PER_TIMEOUT: u32 = 8;
+const SHORTEST_LOOK: Duration = Duration::from_millis(1);
+/// The longest that saving or restoring memory may take, on top of an input's timeout.
+const BUSY_ALLOWANCE: Duration = Duration::from_secs(2);
+/// After a request to stop, the input that is running gets this long.
+const STOP_GRACE: Duration = Duration::from_millis(50);
+
+pub struct Lap {
+    /// This many inputs ended well and were not new.
+    pub passed: usize,
+    /// What became of the next one.
+    pub end: End,
+}
+
+pub enum End {
+    /// Its trace is in the map.
+    Ran(Run),
+    /// It is still to be run.
+    Unrun,
+    /// The target overwrote the cursor, so nothing is known of any input.
+    Garbled,
+}
+
+/// Runs the `count` inputs that are in the ring, of which `first` is the first.
+pub fn run(
+    plain: &mut Plain,
+    ring: &mut Ring,
+    first: &[u8],
+    count: usize,
+    timeout: Duration,
+) -> Result<Lap> {
+    plain.prepare_map();
+    plain.rig.deliver(first, plain.hello.shared_input)?;
+    ring.clear_report();
+    ring.set(Order::Count, count as u32);
+    let watched = match plain.server()? {
+        Some(server) => server
+            .request()
+            .and_then(|()| watch(server, ring, count, timeout)),
+        None => Ok(None),
+    };
+    if count > 1 {
+        plain.rig.input.forget_len();
+    }
+    let run = match watched {
+        Ok(run) => run.filter(|_| ring.report(Report::Undelivered).is_none()),
+        Err(lost) => plain.lose_server(&lost).map(|()| None)?,
+    };
+    let cursor = if count > 1 {
+        ring.cursor(count)
+    } else {
+        Some(0)
+    };
+    let end = match (cursor, run) {
+        (None, _) => End::Garbled,
+        (Some(_), Some(run)) => End::Ran(run),
+        (Some(_), None) => End::Unrun,
+    };
+    let passed = cursor.unwrap_or(0);
+    plain.count_runs(passed as u64 + u64::from(run.is_some()));
+    Ok(Lap { passed, end })
+}
+
+/// Waits for the lap to end, or ends it. None if that cut an input short through no fault of its own.
+fn watch(
+    server: &mut Forkserver,
+    ring: &mut Ring,
+    count: usize,
+    timeout: Duration,
+) -> Result<Option<Run>, Lost> {
+    let look = (timeout / LOOKS_PER_TIMEOUT).max(SHORTEST_LOOK);
+    let mut clock = InputClock::default();
+    let run = loop {
+        let mut budget = Budget::new(look);
+        let waited = server.wait(&mut budget)?;
+        if let Waited::Status(status) = waited {
+            let outside = (count == 1).then(|| clock.spent + budget.spent());
+            let duration = ring.duration().or(outside).unwrap_or_default();
+            break Some(server.judge(status, duration.min(timeout)));
+        }
+        if waited == Waited::StopRequested || signals::stop_requested() {
+            ring.set(Order::Count, 0);
+            break Some(finish_for_stop(server)?);
+        }
+        let is_busy = !server.has_forked() || ring.report(Report::Busy).is_some();
+        clock.advance(ring.cursor(count), is_busy, budget.spent());
+        if clock.spent >= timeout {
+            let ended = server.kill()?.map(|status| server.judge(status, timeout));
+            let has_moved = ring.cursor(count).is_some_and(|at| at != clock.cursor);
+            break ended.or((!has_moved).then_some(Run::new(Verdict::Timeout, timeout)));
+        }
+    };
+    server.clear_strays(run.is_none_or(|run| run.verdict == Verdict::Timeout));
+    Ok(run)
+}
+
+fn finish_for_stop(server: &mut Forkserver) -> Result<Run, Lost> {
+    match server.wait(&mut Budget::new(STOP_GRACE))? {
+        Waited::Status(status) => Ok(server.judge(status, Duration::ZERO)),
+        _ => server.kill().map(|_| Run::interrupted()),
+    }
+}
+
+/// How long the input under the cursor is known to have run.
+#[derive(Default)]
+struct InputClock {
+    cursor: usize,
+    spent: Duration,
+    excused: Duration,
+}
+
+impl InputClock {
+    /// Only a cursor that moves forward restarts the clock, so that every lap ends.
+    fn advance(&mut self, cursor: Option<usize>, is_busy: bool, slept: Duration) {
+        if let Some(cursor) = cursor.filter(|&at| at > self.cursor) {
+            *self = Self {
+                cursor,
+                ..Self::default()
+            };
+        } else if is_busy && self.excused < BUSY_ALLOWANCE {
+            self.excused += slept;
+        } else {
+            self.spent += slept;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LOOK: Duration = Duration::from_millis(500);
+
+    #[test]
+    fn each_input_gets_its_own_time() {
+        let mut clock = InputClock::default();
+        clock.advance(Some(0), false, LOOK);
+        assert_eq!(clock.spent, LOOK);
+        clock.advance(Some(5), false, LOOK);
+        assert_eq!(clock.spent, Duration::ZERO);
+    }
+
+    #[test]
+    fn a_lying_target_cannot_stop_the_clock() {
+        let mut clock = InputClock::default();
+        for cursor in [Some(5), Some(4), None].into_iter().cycle().take(9) {
+            clock.advance(cursor, true, LOOK);
+        }
+        assert_eq!(clock.spent, 8 * LOOK - BUSY_ALLOWANCE);
+    }
+}

@@ -1,0 +1,98 @@
+//! Decides when the accelerator costs more than it saves, and when to give it another try.
+//!
+//! Whether rewinding pays depends on the inputs of the moment, so it is paused and not ended.
+
+/// A child that must be replaced costs about this many plain runs: the fork, the snapshot, and
+/// the faults from which it learns what to restore.
+const CHILD_COST: u64 = 3;
+const MAX_DEBT: u64 = 48;
+/// Timed against a fork, a rewound run adds one if it loses and takes off [`WIN`] if it wins.
+const MAX_LOSSES: u32 = 12;
+const WIN: u32 = 3;
+
+/// In runs. Each pause is twice the last, so that the retries cost next to nothing.
+const FIRST_PAUSE: u64 = 4096;
+const LONGEST_PAUSE: u64 = 1 << 22;
+
+#[derive(Default)]
+pub struct Payoff {
+    /// In plain runs.
+    debt: u64,
+    losses: u32,
+    pause_len: u64,
+    paused_until: u64,
+    /// Outlasts the pause, until the accelerator has shown that it pays again.
+    reason: Option<String>,
+}
+
+impl Payoff {
+    pub fn reason(&self) -> Option<&str> {
+        self.reason.as_deref()
+    }
+
+    /// How many more runs are to be plain, when there have been `runs`.
+    pub fn pause_left(&self, runs: u64) -> u64 {
+        self.paused_until.saturating_sub(runs)
+    }
+
+    pub fn pause(&mut self, runs: u64, reason: String) {
+        self.pause_len = (2 * self.pause_len).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        self.paused_until = runs + self.pause_len;
+        self.debt = MAX_DEBT / 2;
+        self.losses = self.losses.min(MAX_LOSSES - WIN);
+        self.reason = Some(reason);
+    }
+
+    /// Notes runs that needed no fork, and whether the child then ended. True if it is time to pause.
+    pub fn note_lap(&mut self, saved: u64, child_ended: bool) -> bool {
+        self.debt = self.debt.saturating_sub(saved) + CHILD_COST * u64::from(child_ended);
+        if self.debt == 0 && self.losses == 0 {
+            self.reason = None;
+        }
+        self.debt > MAX_DEBT
+    }
+
+    /// Notes which way was faster for one input. True if it is time to pause.
+    pub fn note_race(&mut self, rewind_won: bool) -> bool {
+        self.losses = match rewind_won {
+            true => self.losses.saturating_sub(WIN),
+            false => self.losses + 1,
+        };
+        self.losses >= MAX_LOSSES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_child_that_ends_now_and_then_still_pays() {
+        let mut payoff = Payoff::default();
+        assert!((0..10_000).all(|_| !payoff.note_lap(7, true)));
+    }
+
+    #[test]
+    fn a_child_that_always_ends_is_retried_ever_more_rarely() {
+        let mut payoff = Payoff::default();
+        let (mut runs, mut tries) = (0, 0);
+        while runs < 1_000_000 {
+            tries += 1;
+            if payoff.note_lap(0, true) {
+                payoff.pause(runs, "ends".into());
+            }
+            runs += 1 + payoff.pause_left(runs);
+        }
+        assert!(tries < 100, "{tries}");
+        assert_eq!(payoff.reason(), Some("ends"));
+        payoff.note_lap(100, false);
+        assert_eq!(payoff.reason(), None);
+    }
+
+    #[test]
+    fn only_a_steady_loser_is_paused() {
+        let mut payoff = Payoff::default();
+        assert!((0..1000).all(|race| !payoff.note_race(race % 2 == 0)));
+        assert!((0..MAX_LOSSES).any(|_| payoff.note_race(false)));
+    }
+}
