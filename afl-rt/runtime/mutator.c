@@ -119,7 +119,7 @@ static void answer(struct request request, struct input parent, struct input oth
       chain = LLVMFuzzerCustomMutator ? 1 + next_random(&random) % LONGEST_CHAIN : 1;
       is_new = begin_chain(&work, parent, other, request.max_len, &random);
     }
-    if (!is_new) {
+    if (!is_new && LLVMFuzzerCustomMutator) {
       work.len =
           LLVMFuzzerCustomMutator(work.data, work.len, request.max_len, next_random(&random));
     }
