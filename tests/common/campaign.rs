@@ -266,3 +266,8 @@ pub fn files_in(folder: impl AsRef<Path>) -> Vec<PathBuf> {
     files.sort();
     files
 }
+
+pub fn name_of(path: impl AsRef<Path>) -> String {
+    let name = path.as_ref().file_name().unwrap();
+    name.to_string_lossy().into_owned()
+}

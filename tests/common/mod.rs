@@ -9,9 +9,12 @@ mod process;
 mod tools;
 
 pub use build::{Build, Toolchain, build, testbin};
-pub use campaign::{Campaign, Instance, Scratch, Stats, files_in};
+pub use campaign::{Campaign, Instance, Scratch, Stats, files_in, name_of};
 pub use process::{DEADLINE, Finished, Process, run, wait_for, wait_until};
 pub use tools::{Afl, RFUZZ, command, python_tool, rfuzz};
 
 /// Reaches the fault of the general targets (`testbins/planted.h`).
 pub const FAULTY_INPUT: &[u8] = b"FUZZ";
+
+/// What a fuzzer prints when its dry run is over.
+pub const READY: &str = "All set and ready to roll!";

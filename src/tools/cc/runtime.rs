@@ -171,8 +171,11 @@ fn compile(product: Product, compiler: &Compiler, abi: &[OsString], folder: &Pat
             .arg(&flags_file)
             .args(["-O2", position, "-fvisibility=hidden"]);
         // A static libc compares strings, and so calls the hooks, before it has set up the canary.
-        command.args(["-fno-stack-protector", "-r", "-nostdlib", "-x", "c"]);
-        command.args(sources.iter().map(|(name, _)| folder.join(name)));
+        command.args(["-fno-stack-protector", "-r", "-nostdlib"]);
+        for (name, _) in *sources {
+            // g++ takes the language for one file only.
+            command.args(["-x", "c"]).arg(folder.join(name));
+        }
         run(command.arg("-o").arg(&object))?;
         archiver.arg(object);
     }
