@@ -1,0 +1,78 @@
+# `make help` lists the targets.
+
+PREFIX ?= /usr/local
+CARGO ?= cargo
+CARGO_TARGET_DIR ?= target
+RFUZZ ?= $(CARGO_TARGET_DIR)/release/rfuzz
+
+BIN = $(DESTDIR)$(PREFIX)/bin
+SHARE = $(DESTDIR)$(PREFIX)/share
+COMPLETION_bash = $(SHARE)/bash-completion/completions/rfuzz
+COMPLETION_zsh = $(SHARE)/zsh/site-functions/_rfuzz
+COMPLETION_fish = $(SHARE)/fish/vendor_completions.d/rfuzz.fish
+AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
+
+.PHONY: build demo test lint tools install install-afl-links uninstall
+.PHONY: bench soak scale fuzz-parsers clean help
+
+build: $(RFUZZ) ## Build target/release/rfuzz
+
+# A rule for the file, so that `sudo make install` after `make` needs no cargo.
+$(CARGO_TARGET_DIR)/release/rfuzz: Cargo.toml Cargo.lock build.rs $(shell find src afl-rt -type f)
+	$(CARGO) build --release --locked
+	@touch $@
+
+demo: $(RFUZZ) ## Fuzz a small parser to its planted crash
+	@scripts/demo.sh $(RFUZZ) $(CARGO_TARGET_DIR)/demo
+
+test: lint ## Install missing tools, then run the linters and all tests
+	$(CARGO) test --locked --no-fail-fast
+
+lint: tools ## Run the formatters' checks and the linters
+	@scripts/lint.sh
+
+tools: ## Install what the tests and benchmarks need
+	@scripts/install-tools.sh
+
+install: $(RFUZZ) ## Install the binary, man pages and completions under PREFIX
+	install -D $(RFUZZ) "$(BIN)/rfuzz"
+	install -d "$(SHARE)/man/man1"
+	umask 022; $(RFUZZ) man "$(SHARE)/man/man1"
+	$(RFUZZ) completions bash | install -D -m 644 /dev/stdin "$(COMPLETION_bash)"
+	$(RFUZZ) completions zsh | install -D -m 644 /dev/stdin "$(COMPLETION_zsh)"
+	$(RFUZZ) completions fish | install -D -m 644 /dev/stdin "$(COMPLETION_fish)"
+
+install-afl-links: install ## Also link afl-fuzz, afl-showmap, afl-cmin and afl-tmin to it
+	@for name in $(AFL_NAMES); do \
+	  if [ -e "$(BIN)/$$name" ] && [ "$$(readlink "$(BIN)/$$name")" != rfuzz ]; then \
+	    echo "error: $(BIN)/$$name is another program; move it, or choose another PREFIX" >&2; \
+	    exit 1; \
+	  fi; \
+	done
+	for name in $(AFL_NAMES); do ln -sf rfuzz "$(BIN)/$$name"; done
+
+uninstall: ## Remove what the two install targets made
+	for name in $(AFL_NAMES); do \
+	  if [ "$$(readlink "$(BIN)/$$name")" = rfuzz ]; then rm "$(BIN)/$$name"; fi; \
+	done
+	rm -f "$(BIN)/rfuzz" "$(SHARE)"/man/man1/rfuzz.1 "$(SHARE)"/man/man1/rfuzz-*.1
+	rm -f "$(COMPLETION_bash)" "$(COMPLETION_zsh)" "$(COMPLETION_fish)"
+
+bench: tools $(RFUZZ) ## Race AFL++ 4.40c and libFuzzer; ARGS go to scripts/duel
+	scripts/duel --a $(RFUZZ) --b afl440 libfuzzer --seconds 60 --trials 6 \
+	  --save $(CARGO_TARGET_DIR)/bench/results.json $(ARGS)
+
+soak: $(RFUZZ) ## Check for 30 minutes (or SECONDS) that memory and descriptors stay flat
+	scripts/soak.py --rfuzz $(RFUZZ) --seconds $(or $(SECONDS),1800)
+
+scale: $(RFUZZ) ## Measure start-up time and memory with 10,000 to 100,000 seeds
+	scripts/scale.py --rfuzz $(RFUZZ)
+
+fuzz-parsers: tools $(RFUZZ) ## Fuzz rfuzz's own parsers with rfuzz
+	scripts/fuzz_parsers.py --rfuzz $(RFUZZ) --seconds $(or $(SECONDS),60)
+
+clean: ## Remove everything that was built
+	$(CARGO) clean
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-18s %s\n", $$1, $$2 }' Makefile
