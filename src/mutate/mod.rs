@@ -6,11 +6,13 @@ mod deterministic;
 mod havoc;
 mod integer;
 mod mutant;
-mod size_field;
+mod size_fields;
+mod solve;
 mod words;
 
 pub use deterministic::{Change, Deterministic, Step, WalkOptions};
 pub use havoc::{Materials, Operator, classic_havoc, looks_like_text, splice};
 pub use mutant::Mutant;
-pub use size_field::SizeField;
-pub use words::{Token, Vocabulary, WordUse, load_dictionaries};
+pub use size_fields::{SizeField, find_size_fields};
+pub use solve::{Observation, Patch, Solution, SolveOptions, colour, solve};
+pub use words::{Token, Vocabulary, WordUse, binary_tokens, load_dictionaries};

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::size_field::{SizeField, Tracked};
+use super::size_fields::{SizeField, Tracked};
 use super::{Materials, WordUse};
 use crate::batch::MAX_INPUT_LEN;
 use crate::rng::Rng;
@@ -54,9 +54,7 @@ impl Mutant {
         if self.len > materials.max_len {
             self.delete(materials.max_len..self.len);
         }
-        for tracked in &mut self.fields {
-            tracked.repair(&mut self.buffer);
-        }
+        self.repair_size_fields();
         if self.len < materials.min_len {
             self.pad(materials.min_len.min(MAX_INPUT_LEN), rng);
         }
@@ -64,6 +62,13 @@ impl Mutant {
             self.bytes_mut().iter_mut().for_each(|b| *b = to_ascii(*b));
         }
         self.bytes()
+    }
+
+    #[inline]
+    pub(super) fn repair_size_fields(&mut self) {
+        for tracked in &mut self.fields {
+            tracked.repair(&mut self.buffer);
+        }
     }
 
     /// Padding trails the data, so no size field counts it.

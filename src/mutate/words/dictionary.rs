@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use flate2::read::MultiGzDecoder;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::{MAX_TOKEN_LEN, Token, dictionary_line, encoding, tidy};
@@ -15,6 +16,7 @@ use crate::problem::Problem;
 const MAX_FILE_LEN: usize = 16 << 20;
 /// A file that is no dictionary at all should not bury the rest of the log.
 const MAX_WARNINGS: usize = 10;
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 
 #[derive(Debug, Default)]
 struct Dictionary {
@@ -54,7 +56,9 @@ impl Dictionary {
             }
             return Self::from_directory(path).map_err(unreadable);
         }
-        let file = read_up_to(path, MAX_FILE_LEN + 1).map_err(unreadable)?;
+        let file = read_up_to(path, MAX_FILE_LEN + 1)
+            .and_then(unpacked)
+            .map_err(unreadable)?;
         if file.len() > MAX_FILE_LEN {
             let limit = MAX_FILE_LEN >> 20;
             let what = format!(
@@ -133,6 +137,18 @@ fn read_up_to(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
     Ok(content)
 }
 
+/// Distributions ship the larger dictionaries compressed.
+fn unpacked(file: Vec<u8>) -> io::Result<Vec<u8>> {
+    if !file.starts_with(GZIP_MAGIC) {
+        return Ok(file);
+    }
+    let mut text = Vec::new();
+    MultiGzDecoder::new(&file[..])
+        .take(MAX_FILE_LEN as u64 + 1)
+        .read_to_end(&mut text)?;
+    Ok(text)
+}
+
 fn shown(path: &Path) -> String {
-    path.to_string_lossy().replace(char::is_control, "?")
+    log::harmless(&path.to_string_lossy()).to_string()
 }

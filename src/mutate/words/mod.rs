@@ -1,12 +1,16 @@
 //! The words that mutations put into inputs, from every source.
 
 mod auto;
+mod binary;
 mod dictionary;
 mod dictionary_line;
+mod elf;
 mod encoding;
 mod operands;
 
+pub use binary::binary_tokens;
 pub use dictionary::load_dictionaries;
+pub(super) use operands::meaningful;
 
 use crate::compare::Compare;
 use crate::rng::Rng;

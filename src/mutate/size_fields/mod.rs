@@ -1,5 +1,9 @@
 //! A length or offset field, and how it follows inserts and deletes.
 
+mod discovery;
+
+pub use discovery::find_size_fields;
+
 use std::ops::Range;
 
 use super::integer;
