@@ -1,1 +1,202 @@
-//! Queue entries and the choice among them.
+//! The queue: its entries, which of them are favored, and which to fuzz next. No I/O.
+
+mod cache;
+mod edge_set;
+mod entry;
+mod lottery;
+mod power;
+mod schedule;
+mod score;
+mod top_rated;
+pub mod tune;
+
+use std::ops::{Index, IndexMut};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use cache::Cache;
+pub use entry::Entry;
+pub use power::PathCounts;
+pub use schedule::{Preferences, Schedule};
+pub use score::{Averages, MAX_SCORE, performance_score};
+use top_rated::TopRated;
+
+/// A cull visits every entry and map byte. Each pick pays for this many of those visits, so that
+/// picking costs the same in a queue of any size.
+const CULL_STEPS_PER_PICK: usize = 20_000;
+/// Weighing an entry costs about as much as looking at this many map bytes.
+const CULL_STEPS_PER_ENTRY: usize = 20;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Corpus {
+    entries: Vec<Entry>,
+    top_rated: TopRated,
+    #[serde(skip)]
+    totals: Totals,
+    #[serde(skip)]
+    culling: Culling,
+}
+
+/// Kept up as entries change, so that no report has to walk the queue.
+#[derive(Clone, Debug, Default)]
+struct Totals {
+    usable: u32,
+    favored: u32,
+    pending: u32,
+    pending_favored: u32,
+    with_new_edges: u32,
+    variable: u32,
+    max_depth: u32,
+    seconds: f64,
+    edges: f64,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Culling {
+    count: u64,
+    is_current: bool,
+    picks_since: usize,
+}
+
+impl Corpus {
+    pub fn new(map_len: usize, ignore_speed: bool) -> Self {
+        Self { top_rated: TopRated::new(map_len, ignore_speed), ..Self::default() }
+    }
+
+    /// Takes the place of an empty corpus, if `saved` was made for the same map.
+    pub fn restore(&mut self, saved: Self) -> bool {
+        let fits = saved.top_rated.fits(&self.top_rated, saved.len());
+        if fits {
+            *self = saved;
+            self.cull();
+        }
+        fits
+    }
+
+    /// Returns the new entry's index.
+    pub fn add(&mut self, entry: Entry, trace: &[u8]) -> usize {
+        let (index, disabled) = (self.entries.len(), entry.disabled);
+        self.totals.count(&entry);
+        self.entries.push(entry);
+        if !disabled {
+            self.top_rated.add(&self.entries, index, trace);
+            self.culling.is_current = false;
+        }
+        index
+    }
+
+    /// Records that trimming left an entry with the same trace and fewer bytes.
+    pub fn shorten(&mut self, index: usize, len: usize, trace: &[u8]) {
+        self.entries[index].len = len as u32;
+        self.top_rated.compete(&self.entries, index, trace);
+        self.culling.is_current = false;
+    }
+
+    pub fn finish_turn(&mut self, index: usize, runs: u64, time: Duration, reward: f32) {
+        let entry = &mut self.entries[index];
+        if entry.is_pending() {
+            self.totals.pending -= 1;
+            self.totals.pending_favored -= u32::from(entry.standing.favored);
+        }
+        entry.effort.picks = entry.effort.picks.saturating_add(1);
+        entry.effort.runs = entry.effort.runs.saturating_add(runs);
+        entry.effort.time = entry.effort.time.saturating_add(time);
+        entry.effort.reward += reward;
+        self.culling.picks_since += 1;
+    }
+
+    /// Chooses the favored entries anew, if the queue has changed.
+    pub fn cull(&mut self) {
+        if self.culling.is_current {
+            return;
+        }
+        self.top_rated.cull(&mut self.entries);
+        self.totals = Totals::default();
+        self.entries.iter().for_each(|entry| self.totals.count(entry));
+        self.culling = Culling { count: self.culling.count + 1, is_current: true, picks_since: 0 };
+    }
+
+    /// Culls once enough picks have passed to pay for it.
+    pub fn cull_when_affordable(&mut self) {
+        let steps = self.len() * CULL_STEPS_PER_ENTRY + self.top_rated.map_len();
+        if self.culling.picks_since >= steps / CULL_STEPS_PER_PICK {
+            self.cull();
+        }
+    }
+
+    pub fn culls(&self) -> u64 {
+        self.culling.count
+    }
+
+    pub fn entries(&self) -> &[Entry] {
+        &self.entries
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Entries that are not disabled.
+    pub fn usable(&self) -> u32 {
+        self.totals.usable
+    }
+
+    pub fn favored(&self) -> u32 {
+        self.totals.favored
+    }
+
+    pub fn pending_favored(&self) -> u32 {
+        self.totals.pending_favored
+    }
+
+    pub fn max_depth(&self) -> u32 {
+        self.totals.max_depth
+    }
+
+    pub fn averages(&self) -> Averages {
+        let count = f64::from(self.totals.usable.max(1));
+        Averages { seconds: self.totals.seconds / count, edges: self.totals.edges / count }
+    }
+
+    pub fn describe(&self, queue: &mut crate::status::Queue) {
+        queue.count = self.len() as u32;
+        queue.favored = self.totals.favored;
+        queue.pending = self.totals.pending;
+        queue.pending_favored = self.totals.pending_favored;
+        queue.with_new_edges = self.totals.with_new_edges;
+        queue.variable = self.totals.variable;
+        queue.max_depth = self.totals.max_depth;
+    }
+}
+
+impl Totals {
+    fn count(&mut self, entry: &Entry) {
+        if entry.disabled {
+            return;
+        }
+        self.usable += 1;
+        self.favored += u32::from(entry.standing.favored);
+        self.pending += u32::from(entry.is_pending());
+        self.pending_favored += u32::from(entry.is_pending() && entry.standing.favored);
+        self.with_new_edges += u32::from(entry.has_new_edge);
+        self.variable += u32::from(entry.variable);
+        self.max_depth = self.max_depth.max(entry.depth);
+        self.seconds += entry.cost.as_secs_f64();
+        self.edges += f64::from(entry.edge_count);
+    }
+}
+
+impl Index<usize> for Corpus {
+    type Output = Entry;
+
+    fn index(&self, index: usize) -> &Entry {
+        &self.entries[index]
+    }
+}
+
+impl IndexMut<usize> for Corpus {
+    fn index_mut(&mut self, index: usize) -> &mut Entry {
+        &mut self.entries[index]
+    }
+}

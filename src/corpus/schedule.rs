@@ -1,0 +1,185 @@
+//! Picks the next entry to fuzz: in order with AFL's skip odds, or drawn by expected yield.
+
+use super::Corpus;
+use super::entry::Entry;
+use super::lottery::Lottery;
+use crate::rng::Rng;
+use super::tune::tune;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Preferences {
+    /// Walk the queue as AFL does.
+    pub in_order: bool,
+    pub favour_rare_edges: bool,
+    pub ignore_speed: bool,
+    pub favored_only: bool,
+}
+
+#[derive(Default)]
+pub struct Schedule {
+    preferences: Preferences,
+    lottery: Lottery,
+    /// How many entries the lottery knows, and after which cull it weighed them.
+    weighed: (usize, u64),
+    /// Picks or skips so far in this cycle. In order, it is also the next index.
+    position: usize,
+    cycles: u64,
+}
+
+impl Schedule {
+    pub fn new(preferences: Preferences, position: usize, cycles: u64) -> Self {
+        Self { preferences, position, cycles, ..Self::default() }
+    }
+
+    /// Whole passes over the queue. A drawn cycle has as many picks as the queue has entries.
+    pub fn cycles(&self) -> u64 {
+        self.cycles
+    }
+
+    /// The index of the next entry. The corpus must have one that is not disabled.
+    pub fn next(&mut self, corpus: &Corpus, rng: &mut Rng) -> usize {
+        if !self.preferences.in_order {
+            self.catch_up(corpus);
+            if let Some(index) = self.lottery.draw(rng.fraction()) {
+                self.advance(corpus);
+                return index;
+            }
+        }
+        loop {
+            let index = self.advance(corpus);
+            if rng.below(100) >= self.skip_percent(&corpus[index], corpus) {
+                return index;
+            }
+        }
+    }
+
+    /// Weighs an entry again, now that its turn is over.
+    pub fn review(&mut self, corpus: &Corpus, index: usize) {
+        if index < self.weighed.0 {
+            self.lottery.set(index, self.preferences.weight(&corpus[index], corpus));
+        }
+    }
+
+    fn advance(&mut self, corpus: &Corpus) -> usize {
+        if self.position >= corpus.len() {
+            self.position = 0;
+            self.cycles += 1;
+        }
+        self.position += 1;
+        self.position - 1
+    }
+
+    fn catch_up(&mut self, corpus: &Corpus) {
+        let (known, cull) = std::mem::replace(&mut self.weighed, (corpus.len(), corpus.culls()));
+        if cull == corpus.culls() && self.lottery.has_room_for(corpus.len() - 1) {
+            (known..corpus.len()).for_each(|index| self.review(corpus, index));
+        } else {
+            let weigh = |entry| self.preferences.weight(entry, corpus);
+            self.lottery.refill(corpus.entries().iter().map(weigh));
+        }
+    }
+
+    fn skip_percent(&self, entry: &Entry, corpus: &Corpus) -> usize {
+        let favored = entry.standing.favored;
+        if self.preferences.excludes(entry, corpus) {
+            100
+        } else if corpus.pending_favored() > 0 {
+            if favored && entry.is_pending() { 0 } else { 99 }
+        } else if favored || corpus.len() <= 10 || corpus.favored() == 0 {
+            0
+        } else if self.cycles > 0 && entry.is_pending() {
+            75
+        } else {
+            95
+        }
+    }
+}
+
+impl Preferences {
+    fn excludes(&self, entry: &Entry, corpus: &Corpus) -> bool {
+        entry.disabled || (self.favored_only && !entry.standing.favored && corpus.favored() > 0)
+    }
+
+    /// Grows with the finds per second that the entry is expected to give. A fresh entry is
+    /// credited with one find in `HOPEFUL_RUNS`; time spent on it in vain wears that hope away.
+    fn weight(&self, entry: &Entry, corpus: &Corpus) -> f64 {
+        if self.excludes(entry, corpus) {
+            return 0.0;
+        }
+        let effort = entry.effort;
+        let spent = if self.ignore_speed {
+            effort.runs as f64 + tune!("hope", 256.0)
+        } else {
+            // Being far cheaper than the rest mostly means being rejected early.
+            let cost = entry.mutant_cost().as_secs_f64().max(corpus.averages().seconds * tune!("floor", 0.5));
+            (effort.time.as_secs_f64() + tune!("hope", 256.0) * cost).max(1e-9)
+        };
+        (self.promise(entry) * (1.0 + tune!("rew", 0.5) * f64::from(effort.reward)) / spent).powf(tune!("gamma", 2.0))
+    }
+
+    fn promise(&self, entry: &Entry) -> f64 {
+        let standing = entry.standing;
+        let rank = match standing {
+            _ if standing.favored => 1.0,
+            _ if standing.held_edges > 0 => tune!("held", 0.3),
+            _ => tune!("plain", 0.1),
+        };
+        if self.favour_rare_edges {
+            rank * (1.0 + tune!("rarek", 2.0) * f64::from(standing.rarity)).powf(tune!("rarep", 0.5))
+        } else {
+            rank
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    /// Entry `i` hits the edges `traces[i]`; earlier entries are shorter.
+    fn corpus(traces: &[&[usize]]) -> Corpus {
+        let mut corpus = Corpus::new(64, false);
+        for (index, edges) in traces.iter().enumerate() {
+            let mut trace = [0; 64];
+            edges.iter().for_each(|&edge| trace[edge] = 1);
+            let (len, cost) = (index as u32 + 1, Duration::from_micros(50));
+            corpus.add(Entry { len, cost, ..Entry::default() }, &trace);
+        }
+        corpus.cull();
+        corpus
+    }
+
+    fn picks(corpus: &Corpus, preferences: Preferences) -> Vec<u32> {
+        let (mut schedule, mut rng) = (Schedule::new(preferences, 0, 0), Rng::new(1));
+        let mut counts = vec![0; corpus.len()];
+        (0..20_000).for_each(|_| counts[schedule.next(corpus, &mut rng)] += 1);
+        counts
+    }
+
+    #[test]
+    fn in_order_skips_others_99_times_in_100_while_a_favored_entry_waits() {
+        let preferences = Preferences { in_order: true, ..Preferences::default() };
+        let counts = picks(&corpus(&[&[1], &[1]]), preferences);
+        assert!((130..270).contains(&counts[1]), "{counts:?}");
+    }
+
+    #[test]
+    fn in_order_skips_others_95_times_in_100_once_all_are_fuzzed() {
+        let mut corpus = corpus(&[&[1][..]; 11]);
+        (0..11).for_each(|index| corpus.finish_turn(index, 1, Duration::ZERO, 0.0));
+        let counts = picks(&corpus, Preferences { in_order: true, ..Preferences::default() });
+        let per_turn_of_the_favored = f64::from(20_000 - counts[0]) / f64::from(counts[0]);
+        assert!((0.45..0.55).contains(&per_turn_of_the_favored), "{counts:?}");
+    }
+
+    #[test]
+    fn the_draw_prefers_rare_edges_and_entries_not_yet_worn_out() {
+        let mut corpus = corpus(&[&[1], &[1, 2, 3, 4], &[1, 5, 6, 7], &[1]]);
+        corpus.finish_turn(2, 10_000, Duration::from_millis(500), 0.0);
+        let counts = picks(&corpus, Preferences { favour_rare_edges: true, ..Default::default() });
+        assert!(counts[1] > 2 * counts[0] && counts[0] > 2 * counts[3], "{counts:?}");
+        assert!(counts[1] > 20 * counts[2], "{counts:?}");
+    }
+}
