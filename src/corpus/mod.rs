@@ -93,16 +93,28 @@ impl Corpus {
         self.culling.is_current = false;
     }
 
-    pub fn finish_turn(&mut self, index: usize, runs: u64, time: Duration, reward: f32) {
+    /// Takes an entry whose file is gone out of the running.
+    pub fn disable(&mut self, index: usize) {
+        self.entries[index].disabled = true;
+        self.culling.is_current = false;
+        self.cull();
+    }
+
+    /// Records what random mutants of an entry cost and earned.
+    pub fn charge(&mut self, index: usize, runs: u64, time: Duration, reward: f32) {
+        let effort = &mut self.entries[index].effort;
+        effort.runs = effort.runs.saturating_add(runs);
+        effort.time = effort.time.saturating_add(time);
+        effort.reward += reward;
+    }
+
+    pub fn finish_turn(&mut self, index: usize) {
         let entry = &mut self.entries[index];
         if entry.is_pending() {
             self.totals.pending -= 1;
             self.totals.pending_favored -= u32::from(entry.standing.favored);
         }
         entry.effort.picks = entry.effort.picks.saturating_add(1);
-        entry.effort.runs = entry.effort.runs.saturating_add(runs);
-        entry.effort.time = entry.effort.time.saturating_add(time);
-        entry.effort.reward += reward;
         self.culling.picks_since += 1;
     }
 

@@ -168,7 +168,7 @@ mod tests {
     #[test]
     fn in_order_skips_others_95_times_in_100_once_all_are_fuzzed() {
         let mut corpus = corpus(&[&[1][..]; 11]);
-        (0..11).for_each(|index| corpus.finish_turn(index, 1, Duration::ZERO, 0.0));
+        (0..11).for_each(|index| corpus.finish_turn(index));
         let counts = picks(&corpus, Preferences { in_order: true, ..Preferences::default() });
         let per_turn_of_the_favored = f64::from(20_000 - counts[0]) / f64::from(counts[0]);
         assert!((0.45..0.55).contains(&per_turn_of_the_favored), "{counts:?}");
@@ -177,7 +177,7 @@ mod tests {
     #[test]
     fn the_draw_prefers_rare_edges_and_entries_not_yet_worn_out() {
         let mut corpus = corpus(&[&[1], &[1, 2, 3, 4], &[1, 5, 6, 7], &[1]]);
-        corpus.finish_turn(2, 10_000, Duration::from_millis(500), 0.0);
+        corpus.charge(2, 10_000, Duration::from_millis(500), 0.0);
         let counts = picks(&corpus, Preferences { favour_rare_edges: true, ..Default::default() });
         assert!(counts[1] > 2 * counts[0] && counts[0] > 2 * counts[3], "{counts:?}");
         assert!(counts[1] > 20 * counts[2], "{counts:?}");

@@ -1,0 +1,81 @@
+//! Where the target's comparisons come from: a CmpLog build, or else the accelerator.
+
+use anyhow::Result;
+
+use super::timeouts::Timeouts;
+use crate::compare::Compare;
+use crate::config::{CompareSource, Config, Technique};
+use crate::log;
+use crate::target::{Executor, TargetInfo, TargetSpec};
+
+/// Only a log with something in it proves that a build has hooks. It gets this many chances.
+const EMPTY_LOGS_BEFORE_GIVING_UP: u32 = 8;
+
+#[derive(Default)]
+pub struct CompareLog {
+    build: Option<Executor>,
+    /// None once the build has logged anything.
+    empty_logs: Option<u32>,
+    runs_of_dropped_build: u64,
+    library_calls: bool,
+}
+
+impl CompareLog {
+    pub fn start(config: &Config, spec: &TargetSpec, target: &TargetInfo) -> Result<Self> {
+        let search = &config.search;
+        if search.classic || spec.uninstrumented {
+            return Ok(Self::default());
+        }
+        let program = match &search.compares.source {
+            CompareSource::Program(path) => Some(path),
+            CompareSource::Target => Some(&spec.program),
+            CompareSource::Auto => target.has_builtin_compare_log.then_some(&spec.program),
+            CompareSource::Off => None,
+        };
+        let start = |program: &std::path::PathBuf| {
+            Executor::start(&TargetSpec { program: program.clone(), log_compares: true, ..spec.clone() })
+        };
+        Ok(Self {
+            build: program.map(start).transpose()?,
+            empty_logs: Some(0),
+            runs_of_dropped_build: 0,
+            library_calls: search.uses(Technique::LibraryCompares),
+        })
+    }
+
+    pub fn is_available(&self) -> bool {
+        self.build.is_some() || self.library_calls
+    }
+
+    pub fn runs(&self) -> u64 {
+        self.runs_of_dropped_build + self.build.as_ref().map_or(0, Executor::runs)
+    }
+
+    pub fn record(
+        &mut self,
+        target: &mut Executor,
+        input: &[u8],
+        timeouts: Timeouts,
+        log: &mut Vec<Compare>,
+    ) -> Result<()> {
+        log.clear();
+        if let Some(build) = &mut self.build {
+            // Logging slows a run severalfold.
+            build.compares(input, timeouts.calibration() * 2, log)?;
+            self.review_build(log.is_empty());
+        }
+        if log.is_empty() && self.library_calls {
+            target.compares(input, timeouts.calibration(), log)?;
+        }
+        Ok(())
+    }
+
+    fn review_build(&mut self, log_was_empty: bool) {
+        self.empty_logs = self.empty_logs.filter(|_| log_was_empty).map(|count| count + 1);
+        if self.empty_logs == Some(EMPTY_LOGS_BEFORE_GIVING_UP) {
+            self.runs_of_dropped_build = self.runs();
+            self.build = None;
+            log::info("The compare-logging build logs nothing, so it is no longer run");
+        }
+    }
+}

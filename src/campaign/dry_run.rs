@@ -1,0 +1,224 @@
+//! Runs the seeds, or the queue being resumed, before any fuzzing.
+
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::calibrate::Repeats;
+use super::lab::{Lab, Source};
+use super::saved;
+use super::timeouts::{SeedTimes, Timeouts};
+use crate::corpus::Entry;
+use crate::coverage::Novelty;
+use crate::log;
+use crate::problem::Problem;
+use crate::store::{self, Opened, Origin, StoredEntry};
+use crate::target::{self, Run, TargetSpec, Verdict};
+
+/// Tried when no seed runs well. They share no byte, so that one trap cannot catch them all.
+const STAND_IN_SEEDS: [&[u8]; 4] = [b"hello\n", b"0", b"\0\0\0\0", b"ABCDEFGHIJKLMNOP"];
+/// Replaying old findings only keeps them from being saved again, which is not worth a long wait.
+const REPLAY_TIME: Duration = Duration::from_millis(700);
+
+/// What the dry run has met so far.
+#[derive(Default)]
+struct DryRun {
+    times: SeedTimes,
+    depths: HashMap<u32, u32>,
+    /// The length of the shortest entry with each trace.
+    traces: HashMap<u64, u32>,
+    crashed: Vec<u32>,
+    timed_out: Vec<u32>,
+    did_not_crash: Vec<u32>,
+}
+
+pub fn run(lab: &mut Lab, opened: &Opened, spec: &TargetSpec) -> Result<()> {
+    let restored = saved::restore(lab, &opened.entries)?;
+    let known = restored.as_ref().map_or((0, 0), |state| (state.saved_crashes, state.saved_hangs));
+    replay_crashes(lab, opened.crashes.get(known.0..).unwrap_or_default())?;
+
+    let mut dry_run = DryRun::default();
+    let entries = lab.queue.corpus.entries().iter();
+    dry_run.depths.extend(entries.map(|entry| (entry.id, entry.depth)));
+    let ran_before: HashSet<u32> = dry_run.depths.keys().copied().collect();
+    lab.enter("dry_run");
+    for (done, file) in opened.entries.iter().enumerate() {
+        if !ran_before.contains(&file.id) {
+            lab.monitor.show_progress(done, opened.entries.len());
+            dry_run.try_file(lab, file)?;
+        }
+    }
+    dry_run.report_trouble(lab)?;
+    dry_run.ensure_usable_entry(lab, spec)?;
+
+    let automatic = restored.map(|state| state.timeout).unwrap_or_default();
+    lab.runner.timeouts = Timeouts::settled(lab.config, automatic.max(dry_run.times.automatic_timeout()));
+    replay_hangs(lab, opened.hangs.get(known.1..).unwrap_or_default())?;
+    for (_, input) in lab.store.load_ijon() {
+        let run = lab.runner.run(&input, lab.runner.timeouts.run)?;
+        lab.offer_to_ijon(&input, run.verdict)?;
+    }
+    lab.queue.corpus.cull();
+    Ok(())
+}
+
+impl DryRun {
+    fn try_file(&mut self, lab: &mut Lab, file: &StoredEntry) -> Result<()> {
+        lab.checkpoint()?;
+        let Some(data) = lab.store.read_entry(file.id)? else {
+            return Ok(());
+        };
+        lab.monitor.snapshot.progress.current_entry = file.id;
+        let run = lab.runner.run(&data, lab.runner.timeouts.run)?;
+        lab.count_runs(1);
+        if run.verdict == Verdict::Interrupted {
+            lab.checkpoint()?;
+        }
+        let mut entry = self.judge(lab, file.id, &data, run)?;
+        let parent_depth = file.parent.and_then(|parent| self.depths.get(&parent));
+        entry.id = file.id;
+        entry.depth = parent_depth.map_or(1, |depth| depth + 1);
+        entry.is_seed = file.is_seed;
+        entry.done.deterministic = file.deterministic_done;
+        self.depths.insert(file.id, entry.depth);
+        lab.enqueue(entry, &data, None).map(drop)
+    }
+
+    fn judge(&mut self, lab: &mut Lab, id: u32, data: &[u8], run: Run) -> Result<Entry> {
+        let source = Source::stacked(0);
+        if !lab.is_expected(run.verdict) {
+            match run.verdict {
+                Verdict::Crash { signal } => {
+                    self.crashed.push(id);
+                    lab.judge_crash(data, signal, source)?;
+                }
+                Verdict::Ok => self.did_not_crash.push(id),
+                Verdict::Timeout => self.timed_out.push(id),
+                Verdict::Interrupted => {}
+            }
+            return Ok(Entry { len: data.len() as u32, disabled: true, ..Entry::default() });
+        }
+        let (config, novelty) = (lab.config, lab.queue.virgin.peek(lab.runner.trace()));
+        lab.check_with_sanitizers(data, novelty, source)?;
+        lab.offer_to_ijon(data, run.verdict)?;
+        let is_worth_calibrating = config.search.classic || novelty != Novelty::None;
+        let repeats = if is_worth_calibrating && !config.seeds.skip_calibration {
+            Repeats::for_search(&config.search)
+        } else {
+            Repeats::NONE
+        };
+        let (mut entry, time) = lab.assess(data, run, repeats, source)?;
+        self.times.add(time);
+        entry.has_new_edge = novelty == Novelty::NewEdge;
+        if !config.search.classic && !config.target.uninstrumented {
+            let shortest = self.traces.entry(entry.hash).or_insert(u32::MAX);
+            entry.disabled = *shortest <= entry.len;
+            *shortest = entry.len.min(*shortest);
+        }
+        Ok(entry)
+    }
+
+    /// One line for each kind of trouble. ClusterFuzz matches the words up to "crash" and "timeout".
+    fn report_trouble(&self, lab: &Lab) -> Result<()> {
+        let limit = lab.runner.timeouts.run.as_millis();
+        let kinds = [
+            (&self.crashed, "results in a crash".to_owned(), "saved in crashes/ and not fuzzed"),
+            (&self.timed_out, format!("results in a timeout after {limit} ms"), "skipped"),
+            (&self.did_not_crash, "does not crash, as -C needs".to_owned(), "skipped"),
+        ];
+        for (ids, trouble, outcome) in kinds {
+            let Some(&first) = ids.first() else { continue };
+            let name = match lab.store.seed_name(first) {
+                Some(name) => format!("id:{first:06},orig:{name}"),
+                None => format!("id:{first:06}"),
+            };
+            let others = match ids.len() {
+                1 => String::new(),
+                count => format!(", like {} more", count - 1),
+            };
+            let line = format!("Test case '{name}' {trouble}{others}");
+            if lab.config.seeds.strict {
+                let cure = "remove those seeds, or unset AFL_EXIT_ON_SEED_ISSUES";
+                return Err(Problem::new(log::harmless(&line)).cure(cure).into());
+            }
+            log::warn(format!("{line}: {outcome}"));
+        }
+        Ok(())
+    }
+
+    fn ensure_usable_entry(&mut self, lab: &mut Lab, spec: &TargetSpec) -> Result<()> {
+        if lab.queue.corpus.usable() > 0 {
+            return Ok(());
+        }
+        if lab.config.search.explore_crashes {
+            let cure = "give -i the crashes/ folder of an earlier campaign, or drop -C";
+            return Err(Problem::new("no seed crashes the target, and -C explores crashes").cure(cure).into());
+        }
+        let mut last = Verdict::Interrupted;
+        for seed in STAND_IN_SEEDS {
+            lab.checkpoint()?;
+            let run = lab.runner.run(seed, lab.runner.timeouts.run)?;
+            last = run.verdict;
+            if last == Verdict::Ok {
+                log::warn("No seed runs to its end, so fuzzing starts from a generated one");
+                let mut entry = self.judge(lab, 0, seed, run)?;
+                entry.id = lab.store.add_entry(seed, &Origin::Seed { name: "generated".as_ref() }, false)?;
+                (entry.depth, entry.is_seed) = (1, true);
+                return lab.enqueue(entry, seed, None).map(drop);
+            }
+        }
+        lab.checkpoint()?;
+        Err(nothing_runs(last, lab.runner.timeouts.run, spec).into())
+    }
+}
+
+fn nothing_runs(verdict: Verdict, timeout: Duration, spec: &TargetSpec) -> Problem {
+    let program = log::harmless(&spec.program.to_string_lossy()).to_string();
+    let (what, cure) = match verdict {
+        Verdict::Timeout => (
+            format!("{program} takes over {} ms on every seed, and on generated inputs too", timeout.as_millis()),
+            "raise the timeout with -t; if the target waits for a file, put @@ where its name goes",
+        ),
+        Verdict::Crash { .. } => (
+            format!("{program} crashes on every seed, and on generated inputs too"),
+            "run the target by hand on a seed and mend that crash; if you set -m, raise it",
+        ),
+        _ => (
+            format!("{program} never finishes a run"),
+            "run the target by hand on a seed; check that a custom mutator does not skip every input",
+        ),
+    };
+    let output = target::last_words(spec, STAND_IN_SEEDS[0]);
+    let lines = output.lines().map(|line| format!("its last output: {}", log::harmless(line)));
+    lines.fold(Problem::new(what), Problem::evidence).cure(cure)
+}
+
+fn replay_crashes(lab: &mut Lab, files: &[PathBuf]) -> Result<()> {
+    replay(lab, files, |lab, input, verdict| {
+        if matches!(verdict, Verdict::Crash { .. }) {
+            lab.findings.remember_crash(input, lab.runner.trace());
+        }
+    })
+}
+
+fn replay_hangs(lab: &mut Lab, files: &[PathBuf]) -> Result<()> {
+    replay(lab, files, |lab, _, verdict| {
+        if verdict == Verdict::Timeout {
+            lab.findings.is_new_hang(lab.runner.trace());
+        }
+    })
+}
+
+fn replay(lab: &mut Lab, files: &[PathBuf], note: impl Fn(&mut Lab, &[u8], Verdict)) -> Result<()> {
+    let start = Instant::now();
+    for file in files.iter().take_while(|_| start.elapsed() < REPLAY_TIME) {
+        lab.checkpoint()?;
+        if let Ok(input) = store::read::input(file) {
+            let run = lab.runner.run(&input, lab.runner.timeouts.run)?;
+            note(lab, &input, run.verdict);
+        }
+    }
+    Ok(())
+}

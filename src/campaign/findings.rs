@@ -1,0 +1,140 @@
+//! Decides which crashes and hangs are new, and saves those.
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::config::Config;
+use crate::coverage::Virgin;
+use crate::status;
+use crate::store::{Origin, Store};
+use crate::{log, triage};
+
+/// AFL++'s limits. Past them a target is failing in one way over and over.
+const MAX_BLIND_CRASHES: u32 = 25_600;
+const MAX_HANGS: u32 = 512;
+/// How long a stop waits for the last crashes to be grouped into bugs.
+const TRIAGE_GRACE: Duration = Duration::from_millis(500);
+
+pub struct Findings {
+    pub crash_map: Virgin,
+    pub hang_map: Virgin,
+    /// Timeouts that were already given the longer hang timeout.
+    pub timeout_map: Virgin,
+    pub counts: status::Findings,
+    /// With no coverage, only its bytes tell one crash from another.
+    contents: Option<HashSet<u64>>,
+    saved_now: u32,
+    triage: Option<triage::Live>,
+    on_crash: Option<CrashCommand>,
+}
+
+impl Findings {
+    pub fn new(config: &Config, map_len: usize, counts: status::Findings, triage: triage::Live) -> Self {
+        Self {
+            crash_map: Virgin::new(map_len),
+            hang_map: Virgin::new(map_len),
+            timeout_map: Virgin::new(map_len),
+            counts,
+            contents: config.target.uninstrumented.then(HashSet::new),
+            saved_now: 0,
+            triage: Some(triage),
+            on_crash: config.on_crash.clone().map(|line| CrashCommand {
+                line,
+                environment: config.target.environment.clone(),
+                running: Vec::new(),
+            }),
+        }
+    }
+
+    /// Whether this process has saved a crash.
+    pub fn found_crash(&self) -> bool {
+        self.saved_now > 0
+    }
+
+    /// Counts a crash, and says whether it deserves a file.
+    pub fn is_new_crash(&mut self, input: &[u8], trace: &[u8]) -> bool {
+        self.counts.total_crashes += 1;
+        // Traces bound their own number, by the size of the map; contents do not.
+        let has_room = self.contents.is_none() || self.counts.saved_crashes < MAX_BLIND_CRASHES;
+        has_room && self.remember_crash(input, trace)
+    }
+
+    /// True if no crash like it was known.
+    pub fn remember_crash(&mut self, input: &[u8], trace: &[u8]) -> bool {
+        match &mut self.contents {
+            Some(seen) => seen.insert(xxhash_rust::xxh3::xxh3_64(input)),
+            None => self.crash_map.merge_simplified(trace),
+        }
+    }
+
+    pub fn save_crash(&mut self, input: &[u8], signal: i32, origin: &Origin, store: &mut Store) -> Result<PathBuf> {
+        let path = store.add_crash(input, signal, origin)?;
+        self.counts.saved_crashes += 1;
+        self.saved_now += 1;
+        self.examine(path.clone());
+        if let Some(command) = &mut self.on_crash {
+            command.run(&path);
+        }
+        Ok(path)
+    }
+
+    /// Has a saved crash grouped into a bug, in the background.
+    pub fn examine(&mut self, crash: PathBuf) {
+        if let Some(triage) = &mut self.triage {
+            triage.submit(crash);
+        }
+    }
+
+    pub fn is_new_timeout(&mut self, trace: &[u8]) -> bool {
+        self.counts.saved_hangs < MAX_HANGS
+            && (self.contents.is_some() || self.timeout_map.merge_simplified(trace))
+    }
+
+    pub fn is_new_hang(&mut self, trace: &[u8]) -> bool {
+        self.contents.is_some() || self.hang_map.merge_simplified(trace)
+    }
+
+    pub fn describe(&mut self, findings: &mut status::Findings) {
+        if let Some(triage) = &self.triage {
+            self.counts.bugs = triage.bugs();
+        }
+        if let Some(command) = &mut self.on_crash {
+            command.reap();
+        }
+        findings.clone_from(&self.counts);
+    }
+
+    pub fn finish(&mut self) {
+        if let Some(triage) = self.triage.take() {
+            self.counts.bugs = triage.finish(TRIAGE_GRACE);
+        }
+    }
+}
+
+/// `-I`. It is not waited for, so a slow command does not hold up the campaign.
+struct CrashCommand {
+    line: OsString,
+    environment: Vec<(OsString, OsString)>,
+    running: Vec<Child>,
+}
+
+impl CrashCommand {
+    fn run(&mut self, crash: &std::path::Path) {
+        let mut shell = Command::new("/bin/sh");
+        shell.arg("-c").arg(&self.line).stdin(Stdio::null());
+        shell.env_clear().envs(self.environment.iter().cloned());
+        match shell.env("RFUZZ_CRASH_FILE", crash).spawn() {
+            Ok(child) => self.running.push(child),
+            Err(error) => log::warn(format!("cannot run the -I command: {error}")),
+        }
+    }
+
+    fn reap(&mut self) {
+        self.running.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
+    }
+}

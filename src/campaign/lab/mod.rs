@@ -1,0 +1,269 @@
+//! Where stages take their inputs: it runs them, keeps those that matter, and watches the limits.
+
+mod judge;
+mod upkeep;
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::Result;
+
+pub use judge::{Find, Source};
+
+use super::calibrate::Repeats;
+use super::clock::Clock;
+use super::findings::Findings;
+use super::imports::Imports;
+use super::limits::Limits;
+use super::monitor::Monitor;
+use super::queue::Queue;
+use super::runner::Runner;
+use super::ijon;
+use crate::batch::Batch;
+use crate::config::Config;
+use crate::coverage;
+use crate::status::Snapshot;
+use crate::store::Store;
+use crate::target::{Notable, Verdict};
+
+/// Long enough to hide the cost of waking the target, short enough to act on a find at once.
+const BATCH_TIME: Duration = Duration::from_millis(2);
+/// Stands for the hash of a run that ended otherwise than the queue's entries do.
+pub const NO_HASH: u64 = 0;
+
+/// The queue entry being fuzzed.
+#[derive(Clone)]
+pub struct Subject {
+    pub index: usize,
+    pub data: Rc<[u8]>,
+}
+
+/// Running sums. The difference of two readings is what happened between them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub runs: u64,
+    pub time: Duration,
+    pub reward: f64,
+    pub finds: u64,
+}
+
+pub struct Lab<'a> {
+    pub config: &'a Config,
+    pub runner: Runner,
+    pub queue: Queue,
+    pub findings: Findings,
+    pub store: Store,
+    pub monitor: Monitor,
+    pub clock: Clock,
+    pub ijon: Option<ijon::Records>,
+    pub imports: Imports,
+    limits: Limits,
+    observe: &'a mut dyn FnMut(&Snapshot),
+    repeats: Repeats,
+    /// The index of the entry that new inputs descend from.
+    parent: usize,
+    tally: Tally,
+    /// Of the last batch.
+    finds: Vec<(usize, Find)>,
+    hashes: Vec<u64>,
+    /// A copy of the trace being judged, which calibration would overwrite.
+    first_trace: Vec<u8>,
+    time_confirming_hangs: Duration,
+    timeouts_in_a_row: u32,
+    /// Off for the seeds, and while imports are running.
+    accepts_imports: bool,
+}
+
+/// What a stage needs of a batch, beyond its finds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// Random mutants: when timeouts or crashes make them slow, the rest may be dropped.
+    Sample,
+    Every,
+    /// Every input, and its hash in [`Lab::hashes`].
+    Hashes,
+}
+
+pub struct Parts {
+    pub runner: Runner,
+    pub findings: Findings,
+    pub store: Store,
+    pub monitor: Monitor,
+    pub limits: Limits,
+}
+
+impl<'a> Lab<'a> {
+    pub fn new(config: &'a Config, parts: Parts, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Self> {
+        let Parts { runner, findings, store, monitor, limits } = parts;
+        Ok(Self {
+            queue: Queue::new(config, runner.executor.info().map_len)?,
+            clock: Clock::new(config.search.seed.is_some() && config.limits.runs.is_some()),
+            ijon: runner.executor.ijon_maxima().map(|_| ijon::Records::default()),
+            imports: Imports::start(config, store.dir())?,
+            repeats: Repeats::for_search(&config.search),
+            parent: 0,
+            tally: Tally::default(),
+            finds: Vec::new(),
+            hashes: Vec::new(),
+            first_trace: Vec::new(),
+            time_confirming_hangs: Duration::ZERO,
+            timeouts_in_a_row: 0,
+            accepts_imports: false,
+            config, runner, findings, store, monitor, limits, observe,
+        })
+    }
+
+    /// Makes an entry the parent of what is found next.
+    pub fn begin_turn(&mut self, index: usize) {
+        let entry = &self.queue.corpus[index];
+        self.parent = index;
+        self.timeouts_in_a_row = 0;
+        self.clock.expect(entry.cost);
+        let snapshot = &mut self.monitor.snapshot;
+        snapshot.progress.current_entry = entry.id;
+        snapshot.progress.current_is_favored = entry.standing.favored;
+        snapshot.progress.current_times_fuzzed = entry.effort.picks;
+        snapshot.coverage.current_edges = entry.edge_count;
+    }
+
+    /// Names the stage that finds and time are credited to from now on.
+    pub fn enter(&mut self, stage: &str) {
+        self.monitor.enter(stage, self.runner.runs());
+    }
+
+    pub fn tally(&self) -> Tally {
+        Tally { time: self.clock.now(), ..self.tally }
+    }
+
+    pub fn since(&self, earlier: Tally) -> Tally {
+        Tally {
+            runs: self.tally.runs - earlier.runs,
+            time: self.clock.now() - earlier.time,
+            reward: self.tally.reward - earlier.reward,
+            finds: self.tally.finds - earlier.finds,
+        }
+    }
+
+    /// How many mutants of the current entry fit in this time.
+    pub fn runs_in(&self, time: Duration) -> usize {
+        time.div_duration_f64(self.queue.corpus[self.parent].mutant_cost()) as usize
+    }
+
+    /// How many mutants of the current entry to put in the next batch.
+    pub fn batch_size(&self) -> usize {
+        // Mutants can be far slower than their parent, so a fresh entry starts with few.
+        let proven = 64 + 2 * self.queue.corpus[self.parent].effort.runs;
+        let most = proven.min(self.limits.runs_left()).min(Batch::MAX_INPUTS as u64);
+        self.runs_in(BATCH_TIME).max(4).min(most as usize).max(1)
+    }
+
+    /// Runs and judges one input. The runner keeps its trace unless it was a find.
+    pub fn try_one(&mut self, input: &[u8], source: Source) -> Result<(u64, Option<Find>)> {
+        self.checkpoint()?;
+        self.run_and_judge(input, source)
+    }
+
+    /// Runs and judges a batch. Returns how many of its inputs ran.
+    pub fn try_batch(&mut self, batch: &Batch, need: Need, source: impl Fn(usize) -> Source<'static>) -> Result<usize> {
+        const PATIENCE: u32 = 4;
+        self.finds.clear();
+        self.hashes.clear();
+        let (start, mut next) = (self.clock.now(), 0);
+        while next < batch.len() {
+            self.checkpoint()?;
+            next = if self.needs_single_runs() {
+                let (hash, find) = self.run_and_judge(batch.get(next), source(next))?;
+                self.hashes.push(hash);
+                self.finds.extend(find.map(|find| (next, find)));
+                next + 1
+            } else {
+                self.run_until_notable(batch, next, need, &source)?
+            };
+            if need == Need::Sample && self.clock.now() - start > BATCH_TIME * PATIENCE {
+                break;
+            }
+        }
+        self.queue.paths.record(&self.hashes);
+        Ok(next)
+    }
+
+    /// The last batch's finds, each with its index.
+    pub fn finds(&self) -> &[(usize, Find)] {
+        &self.finds
+    }
+
+    pub fn hashes(&self) -> &[u64] {
+        &self.hashes
+    }
+
+    fn needs_single_runs(&self) -> bool {
+        self.ijon.is_some() || self.runner.hooks.wraps_runs() || self.runner.sanitizers.needs_every_trace()
+    }
+
+    /// Returns the index of the first input that has not run.
+    fn run_until_notable(
+        &mut self,
+        batch: &Batch,
+        from: usize,
+        need: Need,
+        source: impl Fn(usize) -> Source<'static>,
+    ) -> Result<usize> {
+        let hashed = need == Need::Hashes || self.queue.paths.is_wanted();
+        let hashes = hashed.then_some(&mut self.hashes);
+        let (virgin, timeout) = (&self.queue.virgin, self.runner.timeouts.run);
+        let notable = self.runner.executor.run_batch(batch, from, virgin, timeout, hashes)?;
+        let next = notable.as_ref().map_or(batch.len(), |notable| notable.index + 1);
+        self.count_runs(next - from);
+        if next - from > 1 || notable.is_none() {
+            self.timeouts_in_a_row = 0;
+        }
+        if hashed {
+            self.hashes.resize(next, NO_HASH);
+        }
+        if let Some(Notable { index, run }) = notable {
+            if hashed && !self.is_expected(run.verdict) {
+                self.hashes[index] = NO_HASH;
+            }
+            let find = self.judge(batch.get(index), run, source(index))?;
+            self.finds.extend(find.map(|find| (index, find)));
+        }
+        self.keep_unconfirmed()?;
+        Ok(next)
+    }
+
+    fn run_and_judge(&mut self, input: &[u8], source: Source) -> Result<(u64, Option<Find>)> {
+        let run = self.runner.run(input, self.runner.timeouts.run)?;
+        self.count_runs(1);
+        let hash = if self.is_expected(run.verdict) {
+            coverage::hash(self.runner.trace())
+        } else {
+            NO_HASH
+        };
+        self.offer_to_ijon(input, run.verdict)?;
+        let find = self.judge(input, run, source)?;
+        self.keep_unconfirmed()?;
+        Ok((hash, find))
+    }
+
+    pub fn offer_to_ijon(&mut self, input: &[u8], verdict: Verdict) -> Result<()> {
+        if let (Some(records), Verdict::Ok) = (&mut self.ijon, verdict) {
+            let values = self.runner.executor.ijon_maxima().unwrap_or_default();
+            records.offer(input, &values, &mut self.store)?;
+        }
+        Ok(())
+    }
+
+    pub fn count_runs(&mut self, runs: usize) {
+        self.tally.runs += runs as u64;
+        self.clock.count_runs(runs);
+    }
+
+    /// Whether a queue entry ends this way: normally, or under `-C` by crashing.
+    pub fn is_expected(&self, verdict: Verdict) -> bool {
+        match verdict {
+            Verdict::Ok => !self.config.search.explore_crashes,
+            Verdict::Crash { .. } => self.config.search.explore_crashes,
+            Verdict::Timeout | Verdict::Interrupted => false,
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Keeps the campaign's snapshot: times, speeds and the yield of each stage.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant, SystemTime};
+
+use crate::status::{Phase, Snapshot, StageYield};
+
+const REPORT_INTERVAL: Duration = Duration::from_millis(200);
+const RECENT: Duration = Duration::from_secs(3);
+const MINUTE: Duration = Duration::from_secs(60);
+
+pub struct Monitor {
+    pub snapshot: Snapshot,
+    start: Instant,
+    last_report: Option<Instant>,
+    last_find: Instant,
+    /// What earlier runs of a resumed campaign add.
+    earlier_time_ms: u64,
+    earlier_runs: u64,
+    /// The total at the last crash.
+    runs_at_crash: u64,
+    /// Runs of this process at each report of the last minute.
+    samples: VecDeque<(Instant, u64)>,
+    stage: CurrentStage,
+}
+
+struct CurrentStage {
+    /// Into the snapshot's stages.
+    index: usize,
+    since: Instant,
+    runs_before: u64,
+    /// For each stage, the time that does not yet add up to a millisecond.
+    remainders: Vec<Duration>,
+}
+
+pub fn unix_now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+}
+
+impl Monitor {
+    pub fn new(mut snapshot: Snapshot) -> Self {
+        let start = Instant::now();
+        snapshot.pid = std::process::id();
+        snapshot.phase = Phase::Starting;
+        snapshot.timing.start_time = unix_now();
+        snapshot.remote = None;
+        let mut monitor = Self {
+            start,
+            last_report: None,
+            last_find: start,
+            earlier_time_ms: snapshot.timing.run_time_ms,
+            earlier_runs: snapshot.runs.total,
+            runs_at_crash: snapshot.runs.total.saturating_sub(snapshot.runs.since_crash),
+            samples: VecDeque::from([(start, 0)]),
+            stage: CurrentStage { index: 0, since: start, runs_before: 0, remainders: Vec::new() },
+            snapshot,
+        };
+        monitor.stage.index = monitor.stage_index("calibration");
+        monitor
+    }
+
+    pub fn run_time_ms(&self) -> u64 {
+        (self.earlier_time_ms).saturating_add(self.start.elapsed().as_millis() as u64)
+    }
+
+    pub fn total_runs(&self, own_runs: u64) -> u64 {
+        self.earlier_runs.saturating_add(own_runs)
+    }
+
+    pub fn stage_name(&self) -> &str {
+        &self.snapshot.stages[self.stage.index].name
+    }
+
+    /// Charges all from now on to the named stage. Returns a ticket to go back with.
+    pub fn enter(&mut self, name: &str, own_runs: u64) -> usize {
+        let index = self.stage_index(name);
+        self.go_back(index, own_runs)
+    }
+
+    pub fn go_back(&mut self, ticket: usize, own_runs: u64) -> usize {
+        self.charge_stage(Instant::now(), own_runs);
+        std::mem::replace(&mut self.stage.index, ticket)
+    }
+
+    pub fn show_progress(&mut self, done: usize, total: usize) {
+        self.snapshot.progress.stage_done = done as u64;
+        self.snapshot.progress.stage_total = total as u64;
+    }
+
+    pub fn note_entry(&mut self, imported: bool) {
+        self.credit_stage();
+        if imported {
+            self.snapshot.queue.imported += 1;
+        } else {
+            self.snapshot.queue.found += 1;
+        }
+        self.measure_drought(Instant::now());
+        self.last_find = Instant::now();
+        self.snapshot.timing.last_find = unix_now();
+    }
+
+    pub fn note_crash(&mut self, own_runs: u64) {
+        self.credit_stage();
+        self.runs_at_crash = self.total_runs(own_runs);
+        self.snapshot.timing.last_crash = unix_now();
+    }
+
+    pub fn note_hang(&mut self) {
+        self.snapshot.timing.last_hang = unix_now();
+    }
+
+    pub fn report_is_due(&self, now: Instant) -> bool {
+        self.last_report.is_none_or(|last| now - last >= REPORT_INTERVAL)
+    }
+
+    /// Brings the times and speeds up to date.
+    pub fn refresh(&mut self, own_runs: u64) {
+        let now = Instant::now();
+        self.last_report = Some(now);
+        self.charge_stage(now, own_runs);
+        self.measure_drought(now);
+        while self.samples.get(1).is_some_and(|&(at, _)| now - at > MINUTE) {
+            self.samples.pop_front();
+        }
+        let speed_over = |window: Duration| {
+            let older = self.samples.partition_point(|&(at, _)| now - at > window);
+            let (at, runs) = self.samples[older.saturating_sub(1)];
+            own_runs.saturating_sub(runs) as f64 / (now - at).as_secs_f64().max(1e-3)
+        };
+        self.snapshot.runs.per_second = speed_over(RECENT);
+        self.snapshot.runs.per_second_last_minute = speed_over(MINUTE);
+        self.samples.push_back((now, own_runs));
+        self.snapshot.runs.total = self.total_runs(own_runs);
+        self.snapshot.runs.since_crash = self.snapshot.runs.total.saturating_sub(self.runs_at_crash);
+        self.snapshot.timing.now = unix_now();
+        self.snapshot.timing.run_time_ms = self.run_time_ms();
+        self.snapshot.progress.stage = self.stage_name().to_owned();
+    }
+
+    fn credit_stage(&mut self) {
+        self.snapshot.stages[self.stage.index].finds += 1;
+    }
+
+    fn measure_drought(&mut self, now: Instant) {
+        let longest = &mut self.snapshot.timing.longest_without_finds_ms;
+        *longest = (*longest).max((now - self.last_find).as_millis() as u64);
+    }
+
+    fn stage_index(&mut self, name: &str) -> usize {
+        let stages = &mut self.snapshot.stages;
+        let index = stages.iter().position(|stage| stage.name == name).unwrap_or_else(|| {
+            stages.push(StageYield { name: name.to_owned(), ..StageYield::default() });
+            stages.len() - 1
+        });
+        self.stage.remainders.resize(stages.len(), Duration::ZERO);
+        index
+    }
+
+    fn charge_stage(&mut self, now: Instant, own_runs: u64) {
+        let current = &mut self.stage;
+        let stage = &mut self.snapshot.stages[current.index];
+        let runs = own_runs.saturating_sub(std::mem::replace(&mut current.runs_before, own_runs));
+        stage.runs = stage.runs.saturating_add(runs);
+        let remainder = &mut current.remainders[current.index];
+        *remainder += now - std::mem::replace(&mut current.since, now);
+        let millis = remainder.as_millis() as u64;
+        stage.time_ms = stage.time_ms.saturating_add(millis);
+        *remainder -= Duration::from_millis(millis);
+    }
+}

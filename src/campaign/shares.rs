@@ -1,0 +1,89 @@
+//! Divides the campaign's time among the stages, in step with what each has yielded.
+
+use std::time::Duration;
+
+use super::bandit::Bandit;
+use super::lab::Tally;
+use crate::corpus::tune::tune;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// Has whatever time the others leave.
+    Havoc,
+    Splice,
+    Deterministic,
+    Compares,
+    HarnessMutator,
+    Trim,
+    SizeFields,
+}
+
+const STAGES: usize = Stage::SizeFields as usize + 1;
+
+impl Stage {
+    /// The least, the first and the greatest share. Trimming and size fields pay only through
+    /// later stages, so theirs is fixed.
+    fn shares(self) -> [f64; 3] {
+        match self {
+            Self::Havoc => [1.0; 3],
+            Self::Splice => [0.01, tune!("splice", 0.04), 0.3],
+            Self::Deterministic => [tune!("det", 0.02) / 2.0, tune!("det", 0.02), tune!("det", 0.02) * 15.0],
+            Self::Compares => [0.05, tune!("cmp", 0.15), 0.5],
+            Self::HarnessMutator => [0.2, 0.5, 0.9],
+            Self::Trim => [tune!("trim", 0.06); 3],
+            Self::SizeFields => [tune!("fields", 0.04); 3],
+        }
+    }
+}
+
+pub struct Shares {
+    yields: Bandit,
+    spent: [Duration; STAGES],
+}
+
+impl Shares {
+    pub fn new() -> Self {
+        Self { yields: Bandit::new(STAGES, 5.0), spent: [Duration::ZERO; STAGES] }
+    }
+
+    /// The time that a stage is owed at `now`; none if it has had its share.
+    pub fn credit(&self, stage: Stage, now: Duration) -> Option<Duration> {
+        let [least, first, greatest] = stage.shares();
+        let share = (first * self.yields.score(stage as usize).powi(2)).clamp(least, greatest);
+        now.mul_f64(share).checked_sub(self.spent[stage as usize])
+    }
+
+    pub fn record(&mut self, stage: Stage, spent: Tally) {
+        self.spent[stage as usize] += spent.time;
+        if !matches!(stage, Stage::Trim | Stage::SizeFields) {
+            self.yields.charge(stage as usize, spent.time.as_secs_f64());
+            self.yields.reward(stage as usize, spent.reward);
+            self.yields.settle();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The share of 100 seconds that splicing gets if it earns at this rate against havoc's.
+    fn share_of_splicing(relative_yield: f64) -> f64 {
+        let (mut shares, mut now, step) = (Shares::new(), Duration::ZERO, Duration::from_millis(10));
+        while now < Duration::from_secs(100) {
+            let (stage, reward) = match shares.credit(Stage::Splice, now) {
+                Some(_) => (Stage::Splice, relative_yield),
+                None => (Stage::Havoc, 1.0),
+            };
+            shares.record(stage, Tally { time: step, reward, ..Tally::default() });
+            now += step;
+        }
+        shares.spent[Stage::Splice as usize].div_duration_f64(now)
+    }
+
+    #[test]
+    fn a_stage_gets_more_time_the_more_it_yields() {
+        let [barren, even, rich] = [0.0, 1.0, 5.0].map(share_of_splicing);
+        assert!(barren > 0.0 && 1.5 * barren < even && 3.0 * even < rich, "{barren} {even} {rich}");
+    }
+}

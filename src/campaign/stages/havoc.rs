@@ -1,0 +1,216 @@
+//! Stacks random operators, at odds learned from what has paid for its time.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::odds::{Odds, Operators};
+use super::{Workbench, materials};
+use crate::campaign::lab::{Lab, Need, Source, Subject, Tally};
+use crate::config::{InputFormat, Search, Technique};
+use crate::corpus::tune::tune;
+use crate::mutate::{self, Materials, SizeField, WordUse};
+use crate::rng::Rng;
+use crate::store::Step;
+
+/// A batch draws on this many donors, as fetching one costs more than most mutations.
+const DONORS_PER_BATCH: usize = 16;
+/// A batch's time is shared out over at most this many of its inputs.
+const CHARGED_INPUTS: usize = 16;
+/// In sharing out time, a run costs as much as this many of its bytes.
+const BYTES_PER_RUN: usize = 64;
+/// Tries at finding an operator that applies, for each place in the stack.
+const TRIES: usize = 4;
+
+pub struct Havoc {
+    binary_odds: Odds,
+    text_odds: Odds,
+    length: LengthControl,
+    /// For each input of the batch.
+    recipes: Vec<Operators>,
+    /// The words put in, each with the index of its input.
+    words: Vec<(usize, WordUse)>,
+    donors: Vec<(u32, Rc<[u8]>)>,
+    spliced: Vec<u8>,
+}
+
+/// One entry's turn at havoc.
+#[derive(Clone, Copy)]
+pub struct Round<'a> {
+    pub subject: &'a Subject,
+    pub fields: &'a [SizeField],
+    pub time: Duration,
+    /// Begin each input by joining the entry to another.
+    pub splices: bool,
+    pub exploiting: bool,
+}
+
+impl Havoc {
+    pub fn new() -> Self {
+        Self {
+            binary_odds: Odds::new(false),
+            text_odds: Odds::new(true),
+            length: LengthControl::default(),
+            recipes: Vec::new(),
+            words: Vec::new(),
+            donors: Vec::new(),
+            spliced: Vec::new(),
+        }
+    }
+
+    pub fn dump(&self) {
+        self.binary_odds.dump();
+        self.text_odds.dump();
+    }
+
+    pub fn run(&mut self, lab: &mut Lab, bench: &mut Workbench, round: Round) -> Result<()> {
+        let search = &lab.config.search;
+        let is_text = search.uses(Technique::TextSplice) && is_text(search, &round.subject.data);
+        let (start, expected) = (lab.tally(), lab.runs_in(round.time).max(1));
+        loop {
+            let before = lab.tally();
+            let (depth_arm, depth) = self.odds(is_text).depth(&mut bench.rng);
+            self.fill(lab, bench, round, is_text, depth)?;
+            let source = |index: usize| Source::Mutation {
+                partner: self.donor_of(index).filter(|_| round.splices).map(|&(id, _)| id),
+                step: Step::Stacked(depth as u32),
+            };
+            let ran = lab.try_batch(&bench.batch, Need::Sample, source)?;
+            self.length.note(lab.since(before));
+            self.promote_words(lab, bench);
+            if search.uses(Technique::Bandit) {
+                self.learn(lab, bench, (is_text, depth_arm), ran, lab.since(before).time);
+            }
+            let spent = lab.since(start);
+            lab.monitor.show_progress(expected.min(spent.runs as usize), expected);
+            if spent.time >= round.time {
+                return Ok(());
+            }
+        }
+    }
+
+    fn odds(&mut self, is_text: bool) -> &mut Odds {
+        if is_text { &mut self.text_odds } else { &mut self.binary_odds }
+    }
+
+    fn donor_of(&self, index: usize) -> Option<&(u32, Rc<[u8]>)> {
+        self.donors.get(index % DONORS_PER_BATCH)
+    }
+
+    fn fill(&mut self, lab: &mut Lab, bench: &mut Workbench, round: Round, is_text: bool, depth: usize) -> Result<()> {
+        let Workbench { rng, vocabulary, mutant, batch } = bench;
+        let (input, size) = (&round.subject.data[..], lab.batch_size());
+        self.donors.clear();
+        for _ in 0..size.min(DONORS_PER_BATCH) {
+            self.donors.extend(lab.queue.donor(round.subject.index, &lab.store, rng)?);
+        }
+        let mut materials = materials(&lab.config.search, vocabulary);
+        if lab.config.search.uses(Technique::LengthControl) {
+            self.length.restrict(&mut materials, input.len(), rng);
+        }
+        materials.donor = self.donors.first().map_or(&[], |(_, donor)| donor);
+        let odds = if is_text { &mut self.text_odds } else { &mut self.binary_odds };
+        odds.prepare(&materials, round.exploiting);
+        let has_plugin = lab.runner.hooks.joins_havoc();
+
+        batch.clear();
+        self.recipes.clear();
+        self.words.clear();
+        while batch.len() < size && !batch.is_full() {
+            if let Some((_, donor)) = self.donors.get(batch.len() % DONORS_PER_BATCH) {
+                materials.donor = donor;
+            }
+            if round.splices && mutate::splice(input, materials.donor, rng, &mut self.spliced) {
+                mutant.reset(&self.spliced, &[]);
+            } else {
+                // Repair would hide the faults that a wrong size causes, so half go without.
+                mutant.reset(input, if batch.len() % 2 == 0 { round.fields } else { &[] });
+            }
+            let mut recipe = Operators::default();
+            for _ in 0..depth {
+                if has_plugin {
+                    lab.runner.hooks.stack(mutant, rng)?;
+                }
+                for _ in 0..TRIES {
+                    let operator = odds.operator(rng);
+                    if operator.apply(mutant, rng, &materials) {
+                        recipe.add(operator);
+                        break;
+                    }
+                }
+            }
+            self.recipes.push(recipe);
+            self.words.extend(mutant.words().iter().map(|&word| (batch.len(), word)));
+            batch.push(mutant.finish(rng, &materials));
+        }
+        Ok(())
+    }
+
+    fn promote_words(&self, lab: &Lab, bench: &mut Workbench) {
+        for &(found, find) in lab.finds() {
+            if find.reward >= tune!("promote", 0.5) {
+                let used = self.words.iter().filter(|&&(index, _)| index == found);
+                used.for_each(|&(_, word)| bench.vocabulary.promote(word));
+            }
+        }
+    }
+
+    /// Only the batch was timed, so each input is taken to have cost in step with its length.
+    fn learn(&mut self, lab: &Lab, bench: &Workbench, (is_text, depth_arm): (bool, usize), ran: usize, time: Duration) {
+        let odds = if is_text { &mut self.text_odds } else { &mut self.binary_odds };
+        let sample = 0..ran.min(CHARGED_INPUTS);
+        let size = |index: usize| (bench.batch.get(index).len() + BYTES_PER_RUN) as f64;
+        let seconds_per_byte = time.as_secs_f64() / sample.clone().map(size).sum::<f64>();
+        for index in sample {
+            odds.charge(depth_arm, self.recipes[index], size(index) * seconds_per_byte);
+        }
+        for &(index, find) in lab.finds() {
+            odds.reward(depth_arm, self.recipes[index], find.reward);
+        }
+        odds.settle();
+    }
+}
+
+pub fn is_text(search: &Search, input: &[u8]) -> bool {
+    match search.format {
+        Some(format) => format == InputFormat::Text,
+        None => search.only_ascii || mutate::looks_like_text(input),
+    }
+}
+
+/// Short inputs run faster and are likelier to be hit where it counts, so inputs may grow only
+/// when the present lengths have stopped giving finds.
+struct LengthControl {
+    limit: usize,
+    fruitless_runs: u64,
+}
+
+impl Default for LengthControl {
+    fn default() -> Self {
+        Self { limit: tune!("limit", 64.0) as usize, fruitless_runs: 0 }
+    }
+}
+
+impl LengthControl {
+    fn note(&mut self, spent: Tally) {
+        self.fruitless_runs = if spent.reward >= 1.0 { 0 } else { self.fruitless_runs + spent.runs };
+        if self.fruitless_runs > self.limit as u64 * tune!("stall", 32.0) as u64 {
+            self.fruitless_runs = 0;
+            self.limit = (self.limit + self.limit / 4).min(crate::batch::MAX_INPUT_LEN);
+        }
+    }
+
+    /// Even under a high limit most batches grow little, which keeps them fast.
+    fn restrict(&self, materials: &mut Materials, len: usize, rng: &mut Rng) {
+        let (growth, block_classes) = match rng.below(100) {
+            0..70 => (128, 1),
+            70..90 => (512, 2),
+            90..98 => (4096, 3),
+            _ => (materials.max_len, 3),
+        };
+        let longest = self.limit.max(len + tune!("grow", 32.0) as usize).min(len + growth);
+        materials.max_len = materials.max_len.min(longest).max(materials.min_len);
+        materials.block_classes = block_classes;
+    }
+}

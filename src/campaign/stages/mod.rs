@@ -1,0 +1,32 @@
+//! The stages: each makes inputs from one queue entry and takes them to the lab.
+
+pub mod classic_havoc;
+pub mod deterministic;
+pub mod havoc;
+mod odds;
+pub mod trim;
+
+use crate::batch::Batch;
+use crate::config::Search;
+use crate::mutate::{Materials, Mutant, Vocabulary};
+use crate::rng::Rng;
+
+/// What every stage makes inputs with. The buffers are reused, so that no run allocates.
+pub struct Workbench {
+    pub rng: Rng,
+    pub vocabulary: Vocabulary,
+    pub mutant: Mutant,
+    pub batch: Batch,
+}
+
+/// The user's limits, with no donor and blocks of any length.
+fn materials<'a>(search: &Search, vocabulary: &'a Vocabulary) -> Materials<'a> {
+    Materials {
+        donor: &[],
+        vocabulary,
+        min_len: search.min_len,
+        max_len: search.max_len,
+        only_ascii: search.only_ascii,
+        block_classes: 3,
+    }
+}

@@ -1,0 +1,143 @@
+//! The learned odds of each operator and stack depth, for one kind of input.
+
+use crate::campaign::bandit::{Bandit, Wheel};
+use crate::corpus::tune::tune;
+use crate::mutate::{Materials, Operator};
+use crate::rng::Rng;
+
+/// Each depth with its weight before anything is learned.
+const DEPTHS: [(usize, f64); 7] = [(1, 3.0), (2, 4.0), (4, 4.0), (8, 2.0), (16, 1.0), (32, 0.3), (64, 0.1)];
+/// No choice is starved or takes over, since what pays changes as a campaign goes on.
+const LEAST_BOOST: f64 = 0.1;
+const MOST_BOOST: f64 = 10.0;
+
+/// A set of operators, one bit each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Operators(u128);
+
+const _: () = assert!(Operator::COUNT <= u128::BITS as usize);
+
+impl Operators {
+    #[inline]
+    pub fn add(&mut self, operator: Operator) {
+        self.0 |= 1 << operator as usize;
+    }
+
+    fn indices(self) -> impl Iterator<Item = usize> {
+        let without_lowest = |&bits: &u128| Some(bits & bits.wrapping_sub(1));
+        (std::iter::successors(Some(self.0), without_lowest).take_while(|&bits| bits != 0))
+            .map(|bits| bits.trailing_zeros() as usize)
+    }
+
+    /// Splits an amount evenly among the members.
+    fn shares(self, amount: f64) -> impl Iterator<Item = (usize, f64)> {
+        let share = amount / f64::from(self.0.count_ones());
+        self.indices().map(move |index| (index, share))
+    }
+}
+
+/// All that the wheel depends on, beside the scores.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Setting {
+    available: Operators,
+    exploiting: bool,
+}
+
+pub struct Odds {
+    for_text: bool,
+    operators: Bandit,
+    depths: Bandit,
+    wheel: Wheel,
+    /// None when the wheel is out of date.
+    setting: Option<Setting>,
+}
+
+impl Odds {
+    pub fn new(for_text: bool) -> Self {
+        Self {
+            for_text,
+            operators: Bandit::new(Operator::COUNT, tune!("opcaution", 1.5)),
+            depths: Bandit::new(DEPTHS.len(), tune!("depthcaution", 4.0)),
+            wheel: Wheel::new(std::iter::once(1.0)),
+            setting: None,
+        }
+    }
+
+    /// Readies the wheel for what is at hand. Exploiting favours the values that break programs.
+    pub fn prepare(&mut self, materials: &Materials, exploiting: bool) {
+        let mut available = Operators::default();
+        let usable = Operator::ALL.iter().filter(|operator| operator.is_available(materials));
+        usable.for_each(|&operator| available.add(operator));
+        let setting = Some(Setting { available, exploiting });
+        if std::mem::replace(&mut self.setting, setting) != setting {
+            let mut weights = [0.0; Operator::COUNT];
+            for index in available.indices() {
+                weights[index] = self.prior(Operator::ALL[index], exploiting) * boost(&self.operators, index);
+            }
+            self.wheel = Wheel::new(weights.into_iter());
+        }
+    }
+
+    #[inline]
+    pub fn operator(&self, rng: &mut Rng) -> Operator {
+        Operator::ALL[self.wheel.draw(rng.bits())]
+    }
+
+    /// An arm to credit, and the number of operators to stack.
+    pub fn depth(&self, rng: &mut Rng) -> (usize, usize) {
+        let weight = |arm: usize| DEPTHS[arm].1 * boost(&self.depths, arm);
+        let mut rest = rng.fraction() * (0..DEPTHS.len()).map(weight).sum::<f64>();
+        let arm = (0..DEPTHS.len()).find(|&arm| {
+            rest -= weight(arm);
+            rest < 0.0
+        });
+        arm.map_or((0, 1), |arm| (arm, DEPTHS[arm].0))
+    }
+
+    pub fn charge(&mut self, depth_arm: usize, operators: Operators, seconds: f64) {
+        self.depths.charge(depth_arm, seconds);
+        operators.shares(seconds).for_each(|(arm, share)| self.operators.charge(arm, share));
+    }
+
+    pub fn reward(&mut self, depth_arm: usize, operators: Operators, amount: f64) {
+        self.depths.reward(depth_arm, amount);
+        operators.shares(amount).for_each(|(arm, share)| self.operators.reward(arm, share));
+    }
+
+    pub fn settle(&mut self) {
+        self.depths.settle();
+        if self.operators.settle() {
+            self.setting = None;
+        }
+    }
+
+    fn prior(&self, operator: Operator, exploiting: bool) -> f64 {
+        use Operator::*;
+        let probes_limits = matches!(
+            operator,
+            Interesting8 | Interesting16 | Interesting32 | InterestingFloat | InterestingNumber
+                | NegateInteger | Add16 | Add32 | Add64 | InsertRun | InsertPadding | RepeatBlock | NestGroup
+        );
+        let fit = match (operator.is_text(), self.for_text) {
+            (true, false) => 0.05,
+            (true, true) => tune!("textprior", 1.5),
+            (false, _) => 1.0,
+        };
+        f64::from(operator.weight()) * fit * if exploiting && probes_limits { 3.0 } else { 1.0 }
+    }
+
+    pub fn dump(&self) {
+        let mut line = format!("text={} depths:", self.for_text);
+        for (arm, depth) in DEPTHS.iter().enumerate() {
+            line += &format!(" {}={:.2}", depth.0, self.depths.score(arm));
+        }
+        for (arm, operator) in Operator::ALL.iter().enumerate() {
+            line += &format!(" {}={:.2}", operator.name(), self.operators.score(arm));
+        }
+        crate::log::info(line);
+    }
+}
+
+fn boost(bandit: &Bandit, arm: usize) -> f64 {
+    bandit.score(arm).powf(tune!("boost", 2.0)).clamp(LEAST_BOOST, MOST_BOOST)
+}

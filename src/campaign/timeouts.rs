@@ -1,0 +1,94 @@
+//! How long a run may take, and how long before it counts as a hang.
+
+use std::time::Duration;
+
+use crate::config::Config;
+
+const DEFAULT: Duration = Duration::from_secs(1);
+const ROUNDING_MS: u64 = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Timeouts {
+    pub run: Duration,
+    pub hang: Duration,
+}
+
+/// The measured times of the seeds that ran well.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SeedTimes {
+    count: u32,
+    total: Duration,
+    slowest: Duration,
+}
+
+impl SeedTimes {
+    pub fn add(&mut self, time: Duration) {
+        self.count += 1;
+        self.total += time;
+        self.slowest = self.slowest.max(time);
+    }
+
+    /// AFL's formula. Slow targets vary less, so they get less slack.
+    pub fn automatic_timeout(&self) -> Duration {
+        let mean = self.total / self.count.max(1);
+        let slack = match mean.as_micros() {
+            50_001.. => 2,
+            10_001.. => 3,
+            _ => 5,
+        };
+        let millis = (mean * slack).max(self.slowest).as_millis() as u64;
+        Duration::from_millis((millis / ROUNDING_MS + 1) * ROUNDING_MS)
+    }
+}
+
+impl Timeouts {
+    /// For the seeds, before their speed is known.
+    pub fn initial(config: &Config) -> Self {
+        Self::around(config, config.timeouts.run.unwrap_or(DEFAULT))
+    }
+
+    pub fn settled(config: &Config, automatic: Duration) -> Self {
+        let run = match config.timeouts.run {
+            Some(ceiling) if config.timeouts.is_ceiling => automatic.min(ceiling),
+            Some(fixed) => fixed,
+            None => automatic.min(DEFAULT),
+        };
+        Self::around(config, run)
+    }
+
+    fn around(config: &Config, run: Duration) -> Self {
+        // Without coverage every timeout is confirmed, so that must be quick.
+        let usual = if config.target.uninstrumented {
+            (run * 2 + Duration::from_millis(100)).min(DEFAULT)
+        } else {
+            DEFAULT
+        };
+        let hang = usual.max(config.timeouts.run.unwrap_or_default());
+        Self { run, hang: config.timeouts.hang.unwrap_or(hang) }
+    }
+
+    /// Leaves room for an input that only just met the timeout when it was found.
+    pub fn calibration(&self) -> Duration {
+        (self.run + Duration::from_millis(50)).max(self.run.mul_f64(1.25))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn automatic_ms(seed_ms: &[u64]) -> u128 {
+        let mut times = SeedTimes::default();
+        seed_ms.iter().for_each(|&ms| times.add(Duration::from_millis(ms)));
+        times.automatic_timeout().as_millis()
+    }
+
+    #[test]
+    fn the_automatic_timeout_follows_afls_formula() {
+        assert_eq!(automatic_ms(&[1]), 20);
+        assert_eq!(automatic_ms(&[4]), 40);
+        assert_eq!(automatic_ms(&[30]), 100);
+        assert_eq!(automatic_ms(&[100]), 220);
+        assert_eq!(automatic_ms(&[0, 0, 0, 0, 0, 0, 0, 0, 0, 90]), 100);
+    }
+}
