@@ -19,11 +19,6 @@ pub struct Repeats {
 impl Repeats {
     pub const NONE: Self = Self { stable: 0, varying: 0 };
 
-    /// For an input whose trace does not vary.
-    pub fn usual(self) -> u64 {
-        self.stable as u64
-    }
-
     pub fn for_search(search: &Search) -> Self {
         match (search.classic, search.fast_calibration) {
             (true, false) => Self { stable: 8, varying: 40 },

@@ -40,7 +40,7 @@ pub struct Limits {
     rules: config::Limits,
     start: Instant,
     last_find: Instant,
-    runs_before: u64,
+    runs: u64,
     /// Dropping it ends the thread that enforces `-V`.
     _alarm: Option<Sender<()>>,
 }
@@ -49,7 +49,7 @@ impl Limits {
     pub fn start(rules: &config::Limits) -> Self {
         let start = Instant::now();
         let _alarm = rules.time.map(stop_after);
-        Self { rules: rules.clone(), start, last_find: start, runs_before: 0, _alarm }
+        Self { rules: rules.clone(), start, last_find: start, runs: 0, _alarm }
     }
 
     pub fn note_find(&mut self) {
@@ -57,11 +57,11 @@ impl Limits {
     }
 
     pub fn note_runs(&mut self, runs: u64) {
-        self.runs_before = runs;
+        self.runs = runs;
     }
 
     pub fn runs_left(&self) -> u64 {
-        (self.rules.runs).map_or(u64::MAX, |most| most.saturating_sub(self.runs_before))
+        (self.rules.runs).map_or(u64::MAX, |most| most.saturating_sub(self.runs))
     }
 
     /// The reason to stop, if there is one.

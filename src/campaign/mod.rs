@@ -47,7 +47,11 @@ const STABILITY_WORTH_A_WARNING: f64 = 90.0;
 
 /// Fuzzes until a limit or a signal ends it, showing `observe` the figures several times a second.
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
-    let Setup { mut lab, mut bench, opened, spec } = setup::prepare(config, observe)?;
+    let Setup { mut lab, mut bench, opened, spec } = match setup::prepare(config, observe) {
+        // A stop cuts the handshake short, which is no fault of the target's.
+        Err(_) if signals::stop_requested() => return Ok(Snapshot::default()),
+        setup => setup?,
+    };
     let last_entry = lab.monitor.snapshot.progress.current_entry;
     if let Err(error) = dry_run::run(&mut lab, &opened, &spec) {
         Halt::Campaign.absorb(Err(error))?;

@@ -8,10 +8,12 @@ use super::compare_log::CompareLog;
 use super::plugins::Hooks;
 use super::sanitizers::Sanitizers;
 use super::timeouts::Timeouts;
+use crate::batch::Batch;
+use crate::coverage::Virgin;
 use crate::compare::Compare;
 use crate::config::Config;
 use crate::status::Snapshot;
-use crate::target::{Executor, Run, TargetSpec};
+use crate::target::{Executor, Notable, Run, TargetSpec};
 
 pub struct Runner {
     pub executor: Executor,
@@ -20,6 +22,7 @@ pub struct Runner {
     pub sanitizers: Sanitizers,
     pub compare_log: CompareLog,
     slowest: Duration,
+    requested: u64,
 }
 
 impl Runner {
@@ -30,6 +33,7 @@ impl Runner {
             sanitizers: Sanitizers::start(config, spec)?,
             compare_log: CompareLog::start(config, spec, executor.info())?,
             slowest: Duration::ZERO,
+ requested: 0,
             executor,
             hooks,
         })
@@ -37,10 +41,19 @@ impl Runner {
 
     pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
         let run = self.hooks.run(&mut self.executor, input, timeout)?;
+        self.requested += 1;
         if run.duration < timeout {
             self.slowest = self.slowest.max(run.duration);
         }
         Ok(run)
+    }
+
+    /// Runs `batch[from..]` up to the first input that matters, and returns that one.
+    pub fn run_batch(&mut self, batch: &Batch, from: usize, virgin: &Virgin, hashes: Option<&mut Vec<u64>>) -> Result<Option<Notable>> {
+        let notable = self.executor.run_batch(batch, from, virgin, self.timeouts.run, hashes)?;
+        let end = notable.as_ref().map_or(batch.len(), |notable| notable.index + 1);
+        self.requested += (end - from) as u64;
+        Ok(notable)
     }
 
     pub fn trace(&self) -> &[u8] {
@@ -49,12 +62,19 @@ impl Runner {
 
     /// Replaces `log` by the comparisons that the target makes on this input.
     pub fn log_compares(&mut self, input: &[u8], log: &mut Vec<Compare>) -> Result<()> {
+        self.requested += 1;
         self.compare_log.record(&mut self.executor, input, self.timeouts, log)
     }
 
     /// Every real run of any build.
     pub fn runs(&self) -> u64 {
         self.executor.runs() + self.compare_log.runs() + self.sanitizers.runs()
+    }
+
+    /// The runs asked for. Unlike [`Self::runs`] it leaves out the accelerator's own checks,
+    /// whose number depends on the clock.
+    pub fn requested_runs(&self) -> u64 {
+        self.requested
     }
 
     pub fn describe(&self, snapshot: &mut Snapshot) {

@@ -33,12 +33,15 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
     vocabulary.add_user(mutate::load_dictionaries(&config.search.dictionaries)?);
     vocabulary.add_user(config.search.extra_tokens.iter().cloned());
 
+    target::Program::inspect(&config.target)?;
+
     let (store, mut opened) = Store::open(config)?;
     let hooks = Hooks::load(config, store.dir(), rng.bits())?;
     let mut spec = TargetSpec { instance_dir: Some(store.dir().to_owned()), ..config.target.clone() };
     spec.input.sent_by_plugin = hooks.sends_inputs();
     let triage = triage::Live::start(&spec);
-    let core = target::bind_to_core(config.affinity, &config.output.root)?;
+    let core = target::bind_to_core(config.affinity)?;
+    target::note_machine(&spec, core);
     let runner = Runner::start(config, &spec, hooks)?;
     let info = runner.executor.info();
 

@@ -14,7 +14,7 @@ use crate::statsd::Statsd;
 use crate::status::Snapshot;
 use crate::ui::{Display, Style, Summary};
 use crate::workers::{self, Jobs, Worker};
-use crate::{log, signals, sync, triage};
+use crate::{campaign, log, signals, sync, triage};
 
 const CRASH_FOUND: u8 = 2;
 const STATSD_HOST: &str = "127.0.0.1";
@@ -121,11 +121,4 @@ fn statsd(env: &Environment) -> Result<Option<Statsd>> {
         .unwrap_or(STATSD_PORT);
     let flavor = env.parse("AFL_STATSD_TAGS_FLAVOR", values::statsd_flavor)?;
     Statsd::open(&host, port, flavor).map(Some)
-}
-
-mod campaign {
-    use super::{Config, Result, Snapshot};
-    pub fn run(_: &Config, _: &mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
-        anyhow::bail!("the campaign is not built yet")
-    }
 }

@@ -16,7 +16,7 @@ use super::channel::{Channel, Report, Ticket, VARIABLE};
 use super::{Jobs, plan};
 use crate::config::Config;
 use crate::log::{self, Level};
-use crate::signals;
+use crate::{campaign, signals};
 use crate::status::Snapshot;
 
 pub struct Worker {
@@ -83,14 +83,5 @@ fn take_parents_name(parent: u32) {
     let name = fs::read(format!("/proc/{parent}/comm")).unwrap_or_default();
     if let Ok(name) = CString::new(name.trim_ascii_end()) {
         let _ = prctl::set_name(&name);
-    }
-}
-
-mod campaign {
-    pub fn run(
-        _: &super::Config,
-        _: &mut dyn FnMut(&super::Snapshot),
-    ) -> anyhow::Result<super::Snapshot> {
-        anyhow::bail!("the fuzzing loop is not built yet")
     }
 }

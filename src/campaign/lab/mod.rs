@@ -153,8 +153,8 @@ impl<'a> Lab<'a> {
     pub fn batch_size(&self) -> usize {
         // Mutants can be far slower than their parent, so a fresh entry starts with few.
         let proven = 64 + 2 * self.queue.corpus[self.parent].effort.runs;
-        let most = proven.min(self.limits.runs_left()).min(Batch::MAX_INPUTS as u64);
-        self.runs_in(BATCH_TIME).max(4).min(most as usize).max(1)
+        let most = proven.min(Batch::MAX_INPUTS as u64);
+        self.runs_in(BATCH_TIME).max(4).min(most as usize)
     }
 
     /// Runs and judges one input. The runner keeps its trace unless it was a find.
@@ -171,7 +171,8 @@ impl<'a> Lab<'a> {
         let (start, mut next) = (self.clock.now(), 0);
         while next < batch.len() {
             self.checkpoint()?;
-            next = if self.needs_single_runs() {
+            let passes_limit = self.limits.runs_left() < (batch.len() - next) as u64;
+            next = if passes_limit || self.needs_single_runs() {
                 let (hash, find) = self.run_and_judge(batch.get(next), source(next))?;
                 self.hashes.push(hash);
                 self.finds.extend(find.map(|find| (next, find)));
@@ -210,8 +211,7 @@ impl<'a> Lab<'a> {
     ) -> Result<usize> {
         let hashed = need == Need::Hashes || self.queue.paths.is_wanted();
         let hashes = hashed.then_some(&mut self.hashes);
-        let (virgin, timeout) = (&self.queue.virgin, self.runner.timeouts.run);
-        let notable = self.runner.executor.run_batch(batch, from, virgin, timeout, hashes)?;
+        let notable = self.runner.run_batch(batch, from, &self.queue.virgin, hashes)?;
         let next = notable.as_ref().map_or(batch.len(), |notable| notable.index + 1);
         self.count_runs(next - from);
         if next - from > 1 || notable.is_none() {

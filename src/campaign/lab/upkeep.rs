@@ -19,10 +19,10 @@ impl Lab<'_> {
     /// Fails with a [`Halt`] when the campaign or the entry's turn must end.
     pub fn checkpoint(&mut self) -> Result<()> {
         let now = Instant::now();
-        // The executor's own checks add runs by the clock, which a repeatable run must not count.
-        let is_repeatable = matches!(self.clock, Clock::Modelled { .. });
-        let judged = self.tally.runs + self.tally.finds * self.repeats.usual();
-        self.limits.note_runs(if is_repeatable { judged } else { self.runner.runs() });
+        self.limits.note_runs(match self.clock {
+            Clock::Measured { .. } => self.runner.runs(),
+            Clock::Modelled { .. } => self.runner.requested_runs(),
+        });
         if let Some(reason) = self.limits.reached(now, self.findings.found_crash()) {
             log::info(reason);
             return Err(Halt::Campaign.into());
