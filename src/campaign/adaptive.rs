@@ -36,12 +36,25 @@ impl Drop for Adaptive {
 
 impl Adaptive {
     pub fn new(_lab: &mut Lab, _bench: &mut Workbench) -> Result<Self> {
-        Ok(Self { shares: Shares::new(), havoc: Havoc::new(), last_find: Duration::ZERO, finds_seen: 0 })
+        Ok(Self {
+            shares: Shares::new(),
+            havoc: Havoc::new(),
+            last_find: Duration::ZERO,
+            finds_seen: 0,
+        })
     }
 
-    pub fn fuzz_one(&mut self, lab: &mut Lab, bench: &mut Workbench, mut subject: Subject, power: f64) -> Result<()> {
+    pub fn fuzz_one(
+        &mut self,
+        lab: &mut Lab,
+        bench: &mut Workbench,
+        mut subject: Subject,
+        power: f64,
+    ) -> Result<()> {
         let (config, index) = (lab.config, subject.index);
-        let turn = TURN.max(Duration::from_secs_f64(lab.queue.corpus.averages().seconds * RUNS_PER_TURN));
+        let turn = TURN.max(Duration::from_secs_f64(
+            lab.queue.corpus.averages().seconds * RUNS_PER_TURN,
+        ));
         let overdraft = turn * OVERDRAFT_TURNS;
         let has_coverage = !config.target.uninstrumented;
         let entry = &lab.queue.corpus[index];
@@ -54,37 +67,75 @@ impl Adaptive {
         }
         if !config.plugins.only && deterministic::is_due(lab, index) {
             match config.search.deterministic {
-                Deterministic::Always => deterministic::run(lab, bench, &subject, None, Duration::MAX)?,
+                Deterministic::Always => {
+                    deterministic::run(lab, bench, &subject, None, Duration::MAX)?
+                }
                 Deterministic::Auto | Deterministic::Never => {}
             }
         }
         let time = turn.mul_f64(power);
         let start = lab.tally();
-        let round = Round { subject: &subject, fields: &[], time, splices: false, exploiting: self.is_exploiting(lab) };
+        let round = Round {
+            subject: &subject,
+            fields: &[],
+            time,
+            splices: false,
+            exploiting: self.is_exploiting(lab),
+        };
         let result = self.randomise(lab, bench, round);
         let spent = lab.since(start);
-        lab.queue.corpus.charge(index, spent.runs, spent.time, spent.reward as f32);
+        lab.queue
+            .corpus
+            .charge(index, spent.runs, spent.time, spent.reward as f32);
         result
     }
 
     /// The stages that never run out.
     fn randomise(&mut self, lab: &mut Lab, bench: &mut Workbench, round: Round) -> Result<()> {
-        plugins::fuzz(lab, round.subject, lab.runs_in(round.time).clamp(12, 1024), &mut bench.rng)?;
+        plugins::fuzz(
+            lab,
+            round.subject,
+            lab.runs_in(round.time).clamp(12, 1024),
+            &mut bench.rng,
+        )?;
         if lab.config.plugins.only {
             return Ok(());
         }
-        if let Some(data) = lab.ijon.as_ref().and_then(|records| records.pick(&mut bench.rng)) {
+        if let Some(data) = lab
+            .ijon
+            .as_ref()
+            .and_then(|records| records.pick(&mut bench.rng))
+        {
             lab.enter("ijon-max");
-            let subject = &Subject { data, ..*round.subject };
-            self.havoc.run(lab, bench, Round { subject, fields: &[], time: round.time * 2, ..round })?;
+            let subject = &Subject {
+                data,
+                ..*round.subject
+            };
+            self.havoc.run(
+                lab,
+                bench,
+                Round {
+                    subject,
+                    fields: &[],
+                    time: round.time * 2,
+                    ..round
+                },
+            )?;
         }
         lab.enter("havoc");
-        self.measure(lab, Stage::Havoc, |search, lab| search.havoc.run(lab, bench, round))?;
+        self.measure(lab, Stage::Havoc, |search, lab| {
+            search.havoc.run(lab, bench, round)
+        })?;
         let is_owed = self.shares.credit(Stage::Splice, lab.clock.now()).is_some();
         if (is_owed || lab.config.search.force_splice) && lab.queue.corpus.len() > 1 {
             lab.enter("splice");
-            let round = Round { splices: true, ..round };
-            self.measure(lab, Stage::Splice, |search, lab| search.havoc.run(lab, bench, round))?;
+            let round = Round {
+                splices: true,
+                ..round
+            };
+            self.measure(lab, Stage::Splice, |search, lab| {
+                search.havoc.run(lab, bench, round)
+            })?;
         }
         Ok(())
     }
@@ -101,7 +152,12 @@ impl Adaptive {
         }
     }
 
-    fn measure(&mut self, lab: &mut Lab, stage: Stage, work: impl FnOnce(&mut Self, &mut Lab) -> Result<()>) -> Result<()> {
+    fn measure(
+        &mut self,
+        lab: &mut Lab,
+        stage: Stage,
+        work: impl FnOnce(&mut Self, &mut Lab) -> Result<()>,
+    ) -> Result<()> {
         let start = lab.tally();
         let result = work(self, lab);
         self.shares.record(stage, lab.since(start));
@@ -118,7 +174,8 @@ impl Adaptive {
             Focus::Exploit => true,
             Focus::SwitchAfter(drought) => tally.time - self.last_find >= drought,
         };
-        (if exploiting { "exploit" } else { "explore" }).clone_into(&mut lab.monitor.snapshot.progress.focus);
+        (if exploiting { "exploit" } else { "explore" })
+            .clone_into(&mut lab.monitor.snapshot.progress.focus);
         exploiting
     }
 }

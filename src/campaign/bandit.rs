@@ -23,7 +23,11 @@ pub struct Bandit {
 
 impl Bandit {
     pub fn new(arms: usize, caution: f64) -> Self {
-        Self { arms: vec![Arm::default(); arms], unsettled_reward: 0.0, caution }
+        Self {
+            arms: vec![Arm::default(); arms],
+            unsettled_reward: 0.0,
+            caution,
+        }
     }
 
     #[inline]
@@ -57,7 +61,9 @@ impl Bandit {
 
     /// 1 for an average arm, 2 for one that earns twice as much in the same time.
     pub fn score(&self, arm: usize) -> f64 {
-        let Arm { earned, expected, .. } = self.arms[arm];
+        let Arm {
+            earned, expected, ..
+        } = self.arms[arm];
         (earned + self.caution) / (expected + self.caution)
     }
 }

@@ -17,15 +17,30 @@ pub struct Repeats {
 }
 
 impl Repeats {
-    pub const NONE: Self = Self { stable: 0, varying: 0 };
+    pub const NONE: Self = Self {
+        stable: 0,
+        varying: 0,
+    };
 
     pub fn for_search(search: &Search) -> Self {
         match (search.classic, search.fast_calibration) {
-            (true, false) => Self { stable: 8, varying: 40 },
-            (true, true) => Self { stable: 3, varying: 40 },
+            (true, false) => Self {
+                stable: 8,
+                varying: 40,
+            },
+            (true, true) => Self {
+                stable: 3,
+                varying: 40,
+            },
             // An edge that varies shows itself over many finds; few runs of each will do.
-            (false, false) => Self { stable: 1, varying: 7 },
-            (false, true) => Self { stable: 1, varying: 2 },
+            (false, false) => Self {
+                stable: 1,
+                varying: 7,
+            },
+            (false, true) => Self {
+                stable: 1,
+                varying: 2,
+            },
         }
     }
 }
@@ -59,7 +74,9 @@ pub fn calibrate(
         }
         calibration.time = Some(calibration.time.unwrap_or(Duration::MAX).min(run.duration));
         if coverage::hash(runner.trace()) != first_hash {
-            calibration.unstable_edges.extend(differences(first_trace, runner.trace()));
+            calibration
+                .unstable_edges
+                .extend(differences(first_trace, runner.trace()));
         }
     }
     calibration.unstable_edges.sort_unstable();
@@ -68,7 +85,8 @@ pub fn calibrate(
 }
 
 fn differences<'a>(one: &'a [u8], other: &'a [u8]) -> impl Iterator<Item = u32> + 'a {
-    let bucket_at = |trace: &[u8], edge: u32| trace.get(edge as usize).copied().map(coverage::bucket);
+    let bucket_at =
+        |trace: &[u8], edge: u32| trace.get(edge as usize).copied().map(coverage::bucket);
     (coverage::hits(one).chain(coverage::hits(other)))
         .map(|(edge, _)| edge)
         .filter(move |&edge| bucket_at(one, edge) != bucket_at(other, edge))

@@ -27,7 +27,13 @@ impl Classic {
         }
     }
 
-    pub fn fuzz_one(&mut self, lab: &mut Lab, bench: &mut Workbench, mut subject: Subject, power: f64) -> Result<()> {
+    pub fn fuzz_one(
+        &mut self,
+        lab: &mut Lab,
+        bench: &mut Workbench,
+        mut subject: Subject,
+        power: f64,
+    ) -> Result<()> {
         let (config, progress) = (lab.config, &lab.monitor.snapshot.progress);
         let cycle = progress.cycles + 1;
         self.splices |= progress.cycles_without_finds > 0;
@@ -36,7 +42,11 @@ impl Classic {
         }
         let averages = lab.queue.corpus.averages();
         let score = performance_score(&mut lab.queue.corpus[subject.index], averages);
-        let allowance = Allowance { score: (f64::from(score) * power) as u32, divisor: self.havoc_divisor, cycle };
+        let allowance = Allowance {
+            score: (f64::from(score) * power) as u32,
+            divisor: self.havoc_divisor,
+            cycle,
+        };
 
         let walks = config.search.deterministic != Deterministic::Never
             && !config.plugins.only
@@ -44,11 +54,20 @@ impl Classic {
         if walks {
             deterministic::run(lab, bench, &subject, None, Duration::MAX)?;
         }
-        plugins::fuzz(lab, &subject, allowance.runs(classic_havoc::RUNS), &mut bench.rng)?;
+        plugins::fuzz(
+            lab,
+            &subject,
+            allowance.runs(classic_havoc::RUNS),
+            &mut bench.rng,
+        )?;
         if config.plugins.only {
             return Ok(());
         }
-        let runs = if walks { classic_havoc::RUNS_AFTER_DETERMINISTIC } else { classic_havoc::RUNS };
+        let runs = if walks {
+            classic_havoc::RUNS_AFTER_DETERMINISTIC
+        } else {
+            classic_havoc::RUNS
+        };
         classic_havoc::havoc(lab, bench, &subject.data, runs, allowance)?;
         if self.splices {
             classic_havoc::splice(lab, bench, &subject, allowance)?;

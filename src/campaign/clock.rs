@@ -20,9 +20,14 @@ pub enum Clock {
 impl Clock {
     pub fn new(repeatable: bool) -> Self {
         if repeatable {
-            Self::Modelled { now: Duration::ZERO, run_cost: Duration::ZERO }
+            Self::Modelled {
+                now: Duration::ZERO,
+                run_cost: Duration::ZERO,
+            }
         } else {
-            Self::Measured { start: Instant::now() }
+            Self::Measured {
+                start: Instant::now(),
+            }
         }
     }
 
@@ -38,7 +43,9 @@ impl Clock {
         match self {
             Self::Measured { .. } => measured.max(LEAST_COST),
             Self::Modelled { .. } => {
-                let hits: u64 = coverage::hits(trace).map(|(_, count)| u64::from(count)).sum();
+                let hits: u64 = coverage::hits(trace)
+                    .map(|(_, count)| u64::from(count))
+                    .sum();
                 Duration::from_nanos(MODELLED_NANOS_PER_RUN + hits * MODELLED_NANOS_PER_HIT)
             }
         }

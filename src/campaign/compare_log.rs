@@ -33,7 +33,11 @@ impl CompareLog {
             CompareSource::Off => None,
         };
         let start = |program: &std::path::PathBuf| {
-            Executor::start(&TargetSpec { program: program.clone(), log_compares: true, ..spec.clone() })
+            Executor::start(&TargetSpec {
+                program: program.clone(),
+                log_compares: true,
+                ..spec.clone()
+            })
         };
         Ok(Self {
             build: program.map(start).transpose()?,
@@ -71,7 +75,10 @@ impl CompareLog {
     }
 
     fn review_build(&mut self, log_was_empty: bool) {
-        self.empty_logs = self.empty_logs.filter(|_| log_was_empty).map(|count| count + 1);
+        self.empty_logs = self
+            .empty_logs
+            .filter(|_| log_was_empty)
+            .map(|count| count + 1);
         if self.empty_logs == Some(EMPTY_LOGS_BEFORE_GIVING_UP) {
             self.runs_of_dropped_build = self.runs();
             self.build = None;

@@ -36,12 +36,16 @@ struct DryRun {
 
 pub fn run(lab: &mut Lab, opened: &Opened, spec: &TargetSpec) -> Result<()> {
     let restored = saved::restore(lab, &opened.entries)?;
-    let known = restored.as_ref().map_or((0, 0), |state| (state.saved_crashes, state.saved_hangs));
+    let known = restored
+        .as_ref()
+        .map_or((0, 0), |state| (state.saved_crashes, state.saved_hangs));
     replay_crashes(lab, opened.crashes.get(known.0..).unwrap_or_default())?;
 
     let mut dry_run = DryRun::default();
     let entries = lab.queue.corpus.entries().iter();
-    dry_run.depths.extend(entries.map(|entry| (entry.id, entry.depth)));
+    dry_run
+        .depths
+        .extend(entries.map(|entry| (entry.id, entry.depth)));
     let ran_before: HashSet<u32> = dry_run.depths.keys().copied().collect();
     lab.enter("dry_run");
     for (done, file) in opened.entries.iter().enumerate() {
@@ -54,7 +58,8 @@ pub fn run(lab: &mut Lab, opened: &Opened, spec: &TargetSpec) -> Result<()> {
     dry_run.ensure_usable_entry(lab, spec)?;
 
     let automatic = restored.map(|state| state.timeout).unwrap_or_default();
-    lab.runner.timeouts = Timeouts::settled(lab.config, automatic.max(dry_run.times.automatic_timeout()));
+    lab.runner.timeouts =
+        Timeouts::settled(lab.config, automatic.max(dry_run.times.automatic_timeout()));
     replay_hangs(lab, opened.hangs.get(known.1..).unwrap_or_default())?;
     for (_, input) in lab.store.load_ijon() {
         let run = lab.runner.run(&input, lab.runner.timeouts.run)?;
@@ -98,7 +103,11 @@ impl DryRun {
                 Verdict::Timeout => self.timed_out.push(id),
                 Verdict::Interrupted => {}
             }
-            return Ok(Entry { len: data.len() as u32, disabled: true, ..Entry::default() });
+            return Ok(Entry {
+                len: data.len() as u32,
+                disabled: true,
+                ..Entry::default()
+            });
         }
         let (config, novelty) = (lab.config, lab.queue.virgin.peek(lab.runner.trace()));
         lab.check_with_sanitizers(data, novelty, source)?;
@@ -124,9 +133,21 @@ impl DryRun {
     fn report_trouble(&self, lab: &Lab) -> Result<()> {
         let limit = lab.runner.timeouts.run.as_millis();
         let kinds = [
-            (&self.crashed, "results in a crash".to_owned(), "saved in crashes/ and not fuzzed"),
-            (&self.timed_out, format!("results in a timeout after {limit} ms"), "skipped"),
-            (&self.did_not_crash, "does not crash, as -C needs".to_owned(), "skipped"),
+            (
+                &self.crashed,
+                "results in a crash".to_owned(),
+                "saved in crashes/ and not fuzzed",
+            ),
+            (
+                &self.timed_out,
+                format!("results in a timeout after {limit} ms"),
+                "skipped",
+            ),
+            (
+                &self.did_not_crash,
+                "does not crash, as -C needs".to_owned(),
+                "skipped",
+            ),
         ];
         for (ids, trouble, outcome) in kinds {
             let Some(&first) = ids.first() else { continue };
@@ -154,7 +175,11 @@ impl DryRun {
         }
         if lab.config.search.explore_crashes {
             let cure = "give -i the crashes/ folder of an earlier campaign, or drop -C";
-            return Err(Problem::new("no seed crashes the target, and -C explores crashes").cure(cure).into());
+            return Err(
+                Problem::new("no seed crashes the target, and -C explores crashes")
+                    .cure(cure)
+                    .into(),
+            );
         }
         let mut last = Verdict::Interrupted;
         for seed in STAND_IN_SEEDS {
@@ -164,7 +189,13 @@ impl DryRun {
             if last == Verdict::Ok {
                 log::warn("No seed runs to its end, so fuzzing starts from a generated one");
                 let mut entry = self.judge(lab, 0, seed, run)?;
-                entry.id = lab.store.add_entry(seed, &Origin::Seed { name: "generated".as_ref() }, false)?;
+                entry.id = lab.store.add_entry(
+                    seed,
+                    &Origin::Seed {
+                        name: "generated".as_ref(),
+                    },
+                    false,
+                )?;
                 (entry.depth, entry.is_seed) = (1, true);
                 return lab.enqueue(entry, seed, None).map(drop);
             }
@@ -178,7 +209,10 @@ fn nothing_runs(verdict: Verdict, timeout: Duration, spec: &TargetSpec) -> Probl
     let program = log::harmless(&spec.program.to_string_lossy()).to_string();
     let (what, cure) = match verdict {
         Verdict::Timeout => (
-            format!("{program} takes over {} ms on every seed, and on generated inputs too", timeout.as_millis()),
+            format!(
+                "{program} takes over {} ms on every seed, and on generated inputs too",
+                timeout.as_millis()
+            ),
             "raise the timeout with -t; if the target waits for a file, put @@ where its name goes",
         ),
         Verdict::Crash { .. } => (
@@ -191,7 +225,9 @@ fn nothing_runs(verdict: Verdict, timeout: Duration, spec: &TargetSpec) -> Probl
         ),
     };
     let output = target::last_words(spec, STAND_IN_SEEDS[0]);
-    let lines = output.lines().map(|line| format!("its last output: {}", log::harmless(line)));
+    let lines = output
+        .lines()
+        .map(|line| format!("its last output: {}", log::harmless(line)));
     lines.fold(Problem::new(what), Problem::evidence).cure(cure)
 }
 

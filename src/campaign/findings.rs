@@ -34,7 +34,12 @@ pub struct Findings {
 }
 
 impl Findings {
-    pub fn new(config: &Config, map_len: usize, counts: status::Findings, triage: triage::Live) -> Self {
+    pub fn new(
+        config: &Config,
+        map_len: usize,
+        counts: status::Findings,
+        triage: triage::Live,
+    ) -> Self {
         Self {
             crash_map: Virgin::new(map_len),
             hang_map: Virgin::new(map_len),
@@ -72,7 +77,13 @@ impl Findings {
         }
     }
 
-    pub fn save_crash(&mut self, input: &[u8], signal: i32, origin: &Origin, store: &mut Store) -> Result<PathBuf> {
+    pub fn save_crash(
+        &mut self,
+        input: &[u8],
+        signal: i32,
+        origin: &Origin,
+        store: &mut Store,
+    ) -> Result<PathBuf> {
         let path = store.add_crash(input, signal, origin)?;
         self.counts.saved_crashes += 1;
         self.saved_now += 1;
@@ -135,6 +146,7 @@ impl CrashCommand {
     }
 
     fn reap(&mut self) {
-        self.running.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
+        self.running
+            .retain_mut(|child| matches!(child.try_wait(), Ok(None)));
     }
 }

@@ -18,7 +18,11 @@ impl Records {
     /// Keeps the input for every slot in which it did better than all before it.
     pub fn offer(&mut self, input: &[u8], values: &[u64], store: &mut Store) -> Result<()> {
         for (slot, &value) in values.iter().enumerate().filter(|&(_, &value)| value > 0) {
-            if self.best.get(&slot).is_none_or(|&(record, _)| value > record) {
+            if self
+                .best
+                .get(&slot)
+                .is_none_or(|&(record, _)| value > record)
+            {
                 store.save_ijon(slot, input)?;
                 self.best.insert(slot, (value, input.into()));
             }

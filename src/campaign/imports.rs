@@ -37,7 +37,8 @@ impl Imports {
             self.waiting.extend(self.peers.poll(PORTION));
             if let Some(link) = &mut self.link {
                 let fetched = link.poll(PORTION).into_iter();
-                self.waiting.extend(fetched.filter(|import| self.peers.admit(&import.data)));
+                self.waiting
+                    .extend(fetched.filter(|import| self.peers.admit(&import.data)));
             }
         }
         Ok(self.waiting.pop_front())

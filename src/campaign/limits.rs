@@ -49,7 +49,13 @@ impl Limits {
     pub fn start(rules: &config::Limits) -> Self {
         let start = Instant::now();
         let _alarm = rules.time.map(stop_after);
-        Self { rules: rules.clone(), start, last_find: start, runs: 0, _alarm }
+        Self {
+            rules: rules.clone(),
+            start,
+            last_find: start,
+            runs: 0,
+            _alarm,
+        }
     }
 
     pub fn note_find(&mut self) {
@@ -74,7 +80,11 @@ impl Limits {
             Some("Execution limit was reached")
         } else if self.rules.until_crash && found_crash {
             Some("Stopping at the first crash (AFL_BENCH_UNTIL_CRASH)")
-        } else if self.rules.time_without_finds.is_some_and(|most| idle >= most) {
+        } else if self
+            .rules
+            .time_without_finds
+            .is_some_and(|most| idle >= most)
+        {
             Some("Stopping for want of finds (AFL_EXIT_ON_TIME)")
         } else if self.rules.until_done && is_done() {
             Some("Stopping for want of finds (AFL_EXIT_WHEN_DONE)")

@@ -47,7 +47,12 @@ const STABILITY_WORTH_A_WARNING: f64 = 90.0;
 
 /// Fuzzes until a limit or a signal ends it, showing `observe` the figures several times a second.
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
-    let Setup { mut lab, mut bench, opened, spec } = match setup::prepare(config, observe) {
+    let Setup {
+        mut lab,
+        mut bench,
+        opened,
+        spec,
+    } = match setup::prepare(config, observe) {
         // A stop cuts the handshake short, which is no fault of the target's.
         Err(_) if signals::stop_requested() => return Ok(Snapshot::default()),
         setup => setup?,
@@ -67,7 +72,9 @@ pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Res
         lab,
         bench,
     };
-    let outcome = Halt::Campaign.absorb(campaign.fuzz()).and_then(|()| campaign.import_last());
+    let outcome = Halt::Campaign
+        .absorb(campaign.fuzz())
+        .and_then(|()| campaign.import_last());
     // After a failure, what can still be written is; the first error is the one to show.
     let saved = campaign.save();
     let closed = campaign.lab.close();
@@ -129,8 +136,13 @@ impl Campaign<'_> {
             queue.paths.refresh(queue.corpus.entries());
         }
         if queue.corpus.usable() == 0 {
-            let what = format!("every file in {}/queue has been removed", self.lab.store.dir().display());
-            return Err(Problem::new(what).cure("start again with -i and some seeds").into());
+            let what = format!(
+                "every file in {}/queue has been removed",
+                self.lab.store.dir().display()
+            );
+            return Err(Problem::new(what)
+                .cure("start again with -i and some seeds")
+                .into());
         }
         let index = self.schedule.next(&queue.corpus, &mut self.bench.rng);
         if self.schedule.cycles() != self.lab.monitor.snapshot.progress.cycles {
@@ -152,7 +164,9 @@ impl Campaign<'_> {
             return Ok(());
         }
         let queue = &lab.queue;
-        let power = self.power.factor(&queue.corpus[index], &queue.corpus, &queue.paths);
+        let power = self
+            .power
+            .factor(&queue.corpus[index], &queue.corpus, &queue.paths);
         let subject = Subject { index, data };
         match &mut self.strategy {
             Strategy::Classic(classic) => classic.fuzz_one(lab, bench, subject, power),
@@ -165,7 +179,11 @@ impl Campaign<'_> {
         let was_barren = std::mem::replace(&mut self.entries_at_cycle_start, entries) == entries;
         let progress = &mut self.lab.monitor.snapshot.progress;
         progress.cycles = self.schedule.cycles();
-        progress.cycles_without_finds = if was_barren { progress.cycles_without_finds + 1 } else { 0 };
+        progress.cycles_without_finds = if was_barren {
+            progress.cycles_without_finds + 1
+        } else {
+            0
+        };
         progress.entries_timed_out = 0;
         if self.lab.config.search.cycle_powers {
             self.power = self.power.successor();
@@ -176,11 +194,22 @@ impl Campaign<'_> {
     fn announce(&mut self) -> Result<()> {
         let search = &self.lab.config.search;
         let progress = &mut self.lab.monitor.snapshot.progress;
-        progress.schedule = if search.classic { "classic" } else { self.power.name() }.to_owned();
+        progress.schedule = if search.classic {
+            "classic"
+        } else {
+            self.power.name()
+        }
+        .to_owned();
         "explore".clone_into(&mut progress.focus);
         self.lab.open()?;
         self.save()?;
-        let Snapshot { queue, coverage, runs, target, .. } = &self.lab.monitor.snapshot;
+        let Snapshot {
+            queue,
+            coverage,
+            runs,
+            target,
+            ..
+        } = &self.lab.monitor.snapshot;
         log::info(format!(
             "{} inputs reach {} of {} edges; the timeout is {} ms",
             queue.count, coverage.edges_found, coverage.total_edges, runs.timeout_ms
@@ -210,7 +239,9 @@ impl Campaign<'_> {
     fn save(&mut self) -> Result<()> {
         self.last_save = Instant::now();
         saved::save(&mut self.lab)?;
-        self.lab.store.save_auto_tokens(self.bench.vocabulary.auto.top())
+        self.lab
+            .store
+            .save_auto_tokens(self.bench.vocabulary.auto.top())
     }
 }
 
@@ -223,6 +254,11 @@ fn schedule(lab: &Lab, last_entry: u32) -> Schedule {
         ignore_speed: search.power.ignores_speed(),
         favored_only: search.favored_only,
     };
-    let position = lab.queue.corpus.entries().iter().position(|entry| entry.id == last_entry);
+    let position = lab
+        .queue
+        .corpus
+        .entries()
+        .iter()
+        .position(|entry| entry.id == last_entry);
     Schedule::new(preferences, position.unwrap_or(0), progress.cycles)
 }

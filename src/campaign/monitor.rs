@@ -34,7 +34,9 @@ struct CurrentStage {
 }
 
 pub fn unix_now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |since| since.as_secs())
 }
 
 impl Monitor {
@@ -50,9 +52,17 @@ impl Monitor {
             last_find: start,
             earlier_time_ms: snapshot.timing.run_time_ms,
             earlier_runs: snapshot.runs.total,
-            runs_at_crash: snapshot.runs.total.saturating_sub(snapshot.runs.since_crash),
+            runs_at_crash: snapshot
+                .runs
+                .total
+                .saturating_sub(snapshot.runs.since_crash),
             samples: VecDeque::from([(start, 0)]),
-            stage: CurrentStage { index: 0, since: start, runs_before: 0, remainders: Vec::new() },
+            stage: CurrentStage {
+                index: 0,
+                since: start,
+                runs_before: 0,
+                remainders: Vec::new(),
+            },
             snapshot,
         };
         monitor.stage.index = monitor.stage_index("calibration");
@@ -110,7 +120,8 @@ impl Monitor {
     }
 
     pub fn report_is_due(&self, now: Instant) -> bool {
-        self.last_report.is_none_or(|last| now - last >= REPORT_INTERVAL)
+        self.last_report
+            .is_none_or(|last| now - last >= REPORT_INTERVAL)
     }
 
     /// Brings the times and speeds up to date.
@@ -119,7 +130,11 @@ impl Monitor {
         self.last_report = Some(now);
         self.charge_stage(now, own_runs);
         self.measure_drought(now);
-        while self.samples.get(1).is_some_and(|&(at, _)| now - at > MINUTE) {
+        while self
+            .samples
+            .get(1)
+            .is_some_and(|&(at, _)| now - at > MINUTE)
+        {
             self.samples.pop_front();
         }
         let speed_over = |window: Duration| {
@@ -131,7 +146,8 @@ impl Monitor {
         self.snapshot.runs.per_second_last_minute = speed_over(MINUTE);
         self.samples.push_back((now, own_runs));
         self.snapshot.runs.total = self.total_runs(own_runs);
-        self.snapshot.runs.since_crash = self.snapshot.runs.total.saturating_sub(self.runs_at_crash);
+        self.snapshot.runs.since_crash =
+            self.snapshot.runs.total.saturating_sub(self.runs_at_crash);
         self.snapshot.timing.now = unix_now();
         self.snapshot.timing.run_time_ms = self.run_time_ms();
         self.snapshot.progress.stage = self.stage_name().to_owned();
@@ -148,10 +164,16 @@ impl Monitor {
 
     fn stage_index(&mut self, name: &str) -> usize {
         let stages = &mut self.snapshot.stages;
-        let index = stages.iter().position(|stage| stage.name == name).unwrap_or_else(|| {
-            stages.push(StageYield { name: name.to_owned(), ..StageYield::default() });
-            stages.len() - 1
-        });
+        let index = stages
+            .iter()
+            .position(|stage| stage.name == name)
+            .unwrap_or_else(|| {
+                stages.push(StageYield {
+                    name: name.to_owned(),
+                    ..StageYield::default()
+                });
+                stages.len() - 1
+            });
         self.stage.remainders.resize(stages.len(), Duration::ZERO);
         index
     }

@@ -62,13 +62,20 @@ impl Queue {
     }
 
     /// Another entry to take bytes from, with its id.
-    pub fn donor(&mut self, except: usize, store: &Store, rng: &mut Rng) -> Result<Option<(u32, Rc<[u8]>)>> {
+    pub fn donor(
+        &mut self,
+        except: usize,
+        store: &Store,
+        rng: &mut Rng,
+    ) -> Result<Option<(u32, Rc<[u8]>)>> {
         if self.corpus.len() < 2 {
             return Ok(None);
         }
         let other = rng.below(self.corpus.len() - 1);
         let index = other + usize::from(other >= except);
-        Ok(self.data(index, store)?.map(|data| (self.corpus[index].id, data)))
+        Ok(self
+            .data(index, store)?
+            .map(|data| (self.corpus[index].id, data)))
     }
 
     pub fn describe(&self, snapshot: &mut Snapshot) {
@@ -85,12 +92,19 @@ impl Queue {
 fn load_bitmap(path: &std::path::Path, map_len: usize) -> Result<Virgin> {
     let cure = "give -B the fuzz_bitmap of a campaign on this same binary";
     let mut bytes = std::fs::read(path).map_err(|error| {
-        Problem::new(format!("cannot read the bitmap {}: {error}", path.display())).cure(cure)
+        Problem::new(format!(
+            "cannot read the bitmap {}: {error}",
+            path.display()
+        ))
+        .cure(cure)
     })?;
     // afl-fuzz may round its map up further than we do, but never hits the excess.
     let is_short = bytes.len().next_multiple_of(64) < map_len;
     if is_short || bytes.iter().skip(map_len).any(|&byte| byte != 0xff) {
-        let sizes = format!("it has {} bytes, and the target's map has {map_len}", bytes.len());
+        let sizes = format!(
+            "it has {} bytes, and the target's map has {map_len}",
+            bytes.len()
+        );
         let what = format!("the bitmap {} does not fit this target", path.display());
         return Err(Problem::new(what).evidence(sizes).cure(cure).into());
     }

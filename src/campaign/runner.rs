@@ -9,9 +9,9 @@ use super::plugins::Hooks;
 use super::sanitizers::Sanitizers;
 use super::timeouts::Timeouts;
 use crate::batch::Batch;
-use crate::coverage::Virgin;
 use crate::compare::Compare;
 use crate::config::Config;
+use crate::coverage::Virgin;
 use crate::status::Snapshot;
 use crate::target::{Executor, Notable, Run, TargetSpec};
 
@@ -33,7 +33,7 @@ impl Runner {
             sanitizers: Sanitizers::start(config, spec)?,
             compare_log: CompareLog::start(config, spec, executor.info())?,
             slowest: Duration::ZERO,
- requested: 0,
+            requested: 0,
             executor,
             hooks,
         })
@@ -49,9 +49,19 @@ impl Runner {
     }
 
     /// Runs `batch[from..]` up to the first input that matters, and returns that one.
-    pub fn run_batch(&mut self, batch: &Batch, from: usize, virgin: &Virgin, hashes: Option<&mut Vec<u64>>) -> Result<Option<Notable>> {
-        let notable = self.executor.run_batch(batch, from, virgin, self.timeouts.run, hashes)?;
-        let end = notable.as_ref().map_or(batch.len(), |notable| notable.index + 1);
+    pub fn run_batch(
+        &mut self,
+        batch: &Batch,
+        from: usize,
+        virgin: &Virgin,
+        hashes: Option<&mut Vec<u64>>,
+    ) -> Result<Option<Notable>> {
+        let notable = self
+            .executor
+            .run_batch(batch, from, virgin, self.timeouts.run, hashes)?;
+        let end = notable
+            .as_ref()
+            .map_or(batch.len(), |notable| notable.index + 1);
         self.requested += (end - from) as u64;
         Ok(notable)
     }
@@ -63,7 +73,8 @@ impl Runner {
     /// Replaces `log` by the comparisons that the target makes on this input.
     pub fn log_compares(&mut self, input: &[u8], log: &mut Vec<Compare>) -> Result<()> {
         self.requested += 1;
-        self.compare_log.record(&mut self.executor, input, self.timeouts, log)
+        self.compare_log
+            .record(&mut self.executor, input, self.timeouts, log)
     }
 
     /// Every real run of any build.
@@ -80,7 +91,10 @@ impl Runner {
     pub fn describe(&self, snapshot: &mut Snapshot) {
         let (info, accelerator) = (self.executor.info(), self.executor.accelerator());
         snapshot.runs.timeout_ms = self.timeouts.run.as_millis() as u64;
-        snapshot.runs.slowest_ms = snapshot.runs.slowest_ms.max(self.slowest.as_millis() as u64);
+        snapshot.runs.slowest_ms = snapshot
+            .runs
+            .slowest_ms
+            .max(self.slowest.as_millis() as u64);
         snapshot.coverage.total_edges = info.total_edges as u32;
         snapshot.target.modes.clone_from(&info.modes);
         snapshot.target.restarts = info.restarts;

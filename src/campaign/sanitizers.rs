@@ -21,10 +21,18 @@ pub struct Sanitizers {
 impl Sanitizers {
     pub fn start(config: &Config, spec: &TargetSpec) -> Result<Self> {
         let start = |program: &std::path::PathBuf| {
-            Executor::start(&TargetSpec { program: program.clone(), memory_limit: None, ..spec.clone() })
+            Executor::start(&TargetSpec {
+                program: program.clone(),
+                memory_limit: None,
+                ..spec.clone()
+            })
         };
         Ok(Self {
-            builds: config.sanitizer_builds.iter().map(start).collect::<Result<_>>()?,
+            builds: config
+                .sanitizer_builds
+                .iter()
+                .map(start)
+                .collect::<Result<_>>()?,
             trigger: config.sanitizer_trigger,
             seen: HashSet::new(),
         })

@@ -47,7 +47,9 @@ pub fn save(lab: &mut Lab) -> Result<()> {
     let state = State {
         explores_crashes: lab.config.search.explore_crashes,
         corpus: Cow::Borrowed(&queue.corpus),
-        stamps: entries.map(|entry| lab.store.entry_stamp(entry.id)).collect(),
+        stamps: entries
+            .map(|entry| lab.store.entry_stamp(entry.id))
+            .collect(),
         virgin: queue.virgin.as_bytes().into(),
         crash_map: findings.crash_map.as_bytes().into(),
         hang_map: findings.hang_map.as_bytes().into(),
@@ -56,7 +58,8 @@ pub fn save(lab: &mut Lab) -> Result<()> {
         saved_hangs: findings.counts.saved_hangs,
         timeout: lab.runner.timeouts.run,
     };
-    lab.store.save_state(&postcard::to_extend(&state, vec![VERSION])?)?;
+    lab.store
+        .save_state(&postcard::to_extend(&state, vec![VERSION])?)?;
     lab.store.write_bitmap(lab.queue.virgin.as_bytes())
 }
 
@@ -66,11 +69,16 @@ pub fn restore(lab: &mut Lab, files: &[StoredEntry]) -> Result<Option<Restored>>
         return Ok(None);
     };
     let map_len = lab.queue.virgin.as_bytes().len();
-    let fits = [&state.virgin, &state.crash_map, &state.hang_map].iter().all(|map| map.len() == map_len)
+    let fits = [&state.virgin, &state.crash_map, &state.hang_map]
+        .iter()
+        .all(|map| map.len() == map_len)
         && state.explores_crashes == lab.config.search.explore_crashes
         && state.stamps.len() == state.corpus.len()
         && lab.config.search.bitmap.is_none();
-    if !fits || !still_holds(lab, &mut state, files)? || !lab.queue.corpus.restore(state.corpus.into_owned()) {
+    if !fits
+        || !still_holds(lab, &mut state, files)?
+        || !lab.queue.corpus.restore(state.corpus.into_owned())
+    {
         return Ok(None);
     }
     lab.queue.virgin = Virgin::from_bytes(state.virgin);

@@ -37,7 +37,10 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
 
     let (store, mut opened) = Store::open(config)?;
     let hooks = Hooks::load(config, store.dir(), rng.bits())?;
-    let mut spec = TargetSpec { instance_dir: Some(store.dir().to_owned()), ..config.target.clone() };
+    let mut spec = TargetSpec {
+        instance_dir: Some(store.dir().to_owned()),
+        ..config.target.clone()
+    };
     spec.input.sent_by_plugin = hooks.sends_inputs();
     let triage = triage::Live::start(&spec);
     let core = target::bind_to_core(config.affinity)?;
@@ -46,21 +49,46 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
     let info = runner.executor.info();
 
     if !config.search.no_auto_dictionary && !info.auto_dictionary.is_empty() {
-        log::info(format!("The target offers {} tokens of its own", info.auto_dictionary.len()));
+        log::info(format!(
+            "The target offers {} tokens of its own",
+            info.auto_dictionary.len()
+        ));
         vocabulary.add_user(info.auto_dictionary.iter().cloned());
     }
-    opened.auto_tokens.iter().for_each(|token| vocabulary.learn(token, &mut rng));
+    opened
+        .auto_tokens
+        .iter()
+        .for_each(|token| vocabulary.learn(token, &mut rng));
 
     let mut snapshot = opened.resumed.take().unwrap_or_default();
     snapshot.instance.clone_from(&config.output.instance);
     snapshot.banner.clone_from(&config.output.banner);
     snapshot.target.core = core;
     let mut findings = Findings::new(config, info.map_len, snapshot.findings.clone(), triage);
-    opened.crashes.iter().for_each(|crash| findings.examine(crash.clone()));
+    opened
+        .crashes
+        .iter()
+        .for_each(|crash| findings.examine(crash.clone()));
 
-    let parts = Parts { runner, findings, store, monitor: Monitor::new(snapshot), limits };
-    let bench = Workbench { rng, vocabulary, mutant: Mutant::default(), batch: Batch::default() };
-    Ok(Setup { lab: Lab::new(config, parts, observe)?, bench, opened, spec })
+    let parts = Parts {
+        runner,
+        findings,
+        store,
+        monitor: Monitor::new(snapshot),
+        limits,
+    };
+    let bench = Workbench {
+        rng,
+        vocabulary,
+        mutant: Mutant::default(),
+        batch: Batch::default(),
+    };
+    Ok(Setup {
+        lab: Lab::new(config, parts, observe)?,
+        bench,
+        opened,
+        spec,
+    })
 }
 
 fn random_seed() -> u64 {

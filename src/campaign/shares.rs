@@ -27,7 +27,11 @@ impl Stage {
         match self {
             Self::Havoc => [1.0; 3],
             Self::Splice => [0.01, tune!("splice", 0.04), 0.3],
-            Self::Deterministic => [tune!("det", 0.02) / 2.0, tune!("det", 0.02), tune!("det", 0.02) * 15.0],
+            Self::Deterministic => [
+                tune!("det", 0.02) / 2.0,
+                tune!("det", 0.02),
+                tune!("det", 0.02) * 15.0,
+            ],
             Self::Compares => [0.05, tune!("cmp", 0.15), 0.5],
             Self::HarnessMutator => [0.2, 0.5, 0.9],
             Self::Trim => [tune!("trim", 0.06); 3],
@@ -43,7 +47,10 @@ pub struct Shares {
 
 impl Shares {
     pub fn new() -> Self {
-        Self { yields: Bandit::new(STAGES, 5.0), spent: [Duration::ZERO; STAGES] }
+        Self {
+            yields: Bandit::new(STAGES, 5.0),
+            spent: [Duration::ZERO; STAGES],
+        }
     }
 
     /// The time that a stage is owed at `now`; none if it has had its share.
@@ -69,13 +76,21 @@ mod tests {
 
     /// The share of 100 seconds that splicing gets if it earns at this rate against havoc's.
     fn share_of_splicing(relative_yield: f64) -> f64 {
-        let (mut shares, mut now, step) = (Shares::new(), Duration::ZERO, Duration::from_millis(10));
+        let (mut shares, mut now, step) =
+            (Shares::new(), Duration::ZERO, Duration::from_millis(10));
         while now < Duration::from_secs(100) {
             let (stage, reward) = match shares.credit(Stage::Splice, now) {
                 Some(_) => (Stage::Splice, relative_yield),
                 None => (Stage::Havoc, 1.0),
             };
-            shares.record(stage, Tally { time: step, reward, ..Tally::default() });
+            shares.record(
+                stage,
+                Tally {
+                    time: step,
+                    reward,
+                    ..Tally::default()
+                },
+            );
             now += step;
         }
         shares.spent[Stage::Splice as usize].div_duration_f64(now)
@@ -84,6 +99,9 @@ mod tests {
     #[test]
     fn a_stage_gets_more_time_the_more_it_yields() {
         let [barren, even, rich] = [0.0, 1.0, 5.0].map(share_of_splicing);
-        assert!(barren > 0.0 && 1.5 * barren < even && 3.0 * even < rich, "{barren} {even} {rich}");
+        assert!(
+            barren > 0.0 && 1.5 * barren < even && 3.0 * even < rich,
+            "{barren} {even} {rich}"
+        );
     }
 }

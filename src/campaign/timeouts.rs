@@ -64,7 +64,10 @@ impl Timeouts {
             DEFAULT
         };
         let hang = usual.max(config.timeouts.run.unwrap_or_default());
-        Self { run, hang: config.timeouts.hang.unwrap_or(hang) }
+        Self {
+            run,
+            hang: config.timeouts.hang.unwrap_or(hang),
+        }
     }
 
     /// Leaves room for an input that only just met the timeout when it was found.
@@ -79,7 +82,9 @@ mod tests {
 
     fn automatic_ms(seed_ms: &[u64]) -> u128 {
         let mut times = SeedTimes::default();
-        seed_ms.iter().for_each(|&ms| times.add(Duration::from_millis(ms)));
+        seed_ms
+            .iter()
+            .for_each(|&ms| times.add(Duration::from_millis(ms)));
         times.automatic_timeout().as_millis()
     }
 

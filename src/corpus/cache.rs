@@ -15,7 +15,10 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, ..Self::default() }
+        Self {
+            capacity,
+            ..Self::default()
+        }
     }
 
     pub fn get(&self, index: usize) -> Option<Rc<[u8]>> {
@@ -65,6 +68,9 @@ mod tests {
         cache.put(2, Rc::from([9]));
         assert_eq!(cache.get(0), None);
         assert_eq!(cache.get(2).as_deref(), Some(&[9][..]));
-        assert_eq!((cache.bytes(), cache.entries(), cache.evictions()), (5, 2, 1));
+        assert_eq!(
+            (cache.bytes(), cache.entries(), cache.evictions()),
+            (5, 2, 1)
+        );
     }
 }

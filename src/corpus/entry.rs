@@ -63,7 +63,11 @@ impl Entry {
 
     /// Lower is better: the entry to keep for an edge is the fastest and shortest.
     pub fn rating(&self, ignore_speed: bool) -> u128 {
-        let nanos = if ignore_speed { 1 } else { self.cost.as_nanos() };
+        let nanos = if ignore_speed {
+            1
+        } else {
+            self.cost.as_nanos()
+        };
         nanos * u128::from(self.len)
     }
 

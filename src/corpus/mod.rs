@@ -61,7 +61,10 @@ struct Culling {
 
 impl Corpus {
     pub fn new(map_len: usize, ignore_speed: bool) -> Self {
-        Self { top_rated: TopRated::new(map_len, ignore_speed), ..Self::default() }
+        Self {
+            top_rated: TopRated::new(map_len, ignore_speed),
+            ..Self::default()
+        }
     }
 
     /// Takes the place of an empty corpus, if `saved` was made for the same map.
@@ -125,8 +128,14 @@ impl Corpus {
         }
         self.top_rated.cull(&mut self.entries);
         self.totals = Totals::default();
-        self.entries.iter().for_each(|entry| self.totals.count(entry));
-        self.culling = Culling { count: self.culling.count + 1, is_current: true, picks_since: 0 };
+        self.entries
+            .iter()
+            .for_each(|entry| self.totals.count(entry));
+        self.culling = Culling {
+            count: self.culling.count + 1,
+            is_current: true,
+            picks_since: 0,
+        };
     }
 
     /// Culls once enough picks have passed to pay for it.
@@ -168,7 +177,10 @@ impl Corpus {
 
     pub fn averages(&self) -> Averages {
         let count = f64::from(self.totals.usable.max(1));
-        Averages { seconds: self.totals.seconds / count, edges: self.totals.edges / count }
+        Averages {
+            seconds: self.totals.seconds / count,
+            edges: self.totals.edges / count,
+        }
     }
 
     pub fn describe(&self, queue: &mut crate::status::Queue) {

@@ -26,7 +26,10 @@ impl Power {
 
     /// Whether it needs the hash of every run's trace.
     pub fn counts_paths(self) -> bool {
-        matches!(self, Self::Fast | Self::Coe | Self::Lin | Self::Quad | Self::Rare)
+        matches!(
+            self,
+            Self::Fast | Self::Coe | Self::Lin | Self::Quad | Self::Rare
+        )
     }
 
     pub fn ignores_speed(self) -> bool {
@@ -96,8 +99,15 @@ pub struct PathCounts {
 
 impl PathCounts {
     pub fn new(power: Power) -> Self {
-        let len = if power.counts_paths() { PATH_COUNTERS } else { 0 };
-        Self { counters: vec![0; len], ..Self::default() }
+        let len = if power.counts_paths() {
+            PATH_COUNTERS
+        } else {
+            0
+        };
+        Self {
+            counters: vec![0; len],
+            ..Self::default()
+        }
     }
 
     pub fn is_wanted(&self) -> bool {
@@ -136,12 +146,21 @@ mod tests {
     fn schedules_that_count_paths_prefer_the_path_run_less_often() {
         let corpus = Corpus::new(64, false);
         let entry = |hash| {
-            let mut entry = Entry { hash, ..Entry::default() };
+            let mut entry = Entry {
+                hash,
+                ..Entry::default()
+            };
             entry.effort.picks = 8;
             entry
         };
         let entries = [entry(1), entry(2)];
-        for power in [Power::Fast, Power::Coe, Power::Lin, Power::Quad, Power::Rare] {
+        for power in [
+            Power::Fast,
+            Power::Coe,
+            Power::Lin,
+            Power::Quad,
+            Power::Rare,
+        ] {
             let mut paths = PathCounts::new(power);
             paths.record(&[1; 3]);
             paths.record(&[2; 1000]);

@@ -3,8 +3,8 @@
 use super::Corpus;
 use super::entry::Entry;
 use super::lottery::Lottery;
-use crate::rng::Rng;
 use super::tune::tune;
+use crate::rng::Rng;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Preferences {
@@ -28,7 +28,12 @@ pub struct Schedule {
 
 impl Schedule {
     pub fn new(preferences: Preferences, position: usize, cycles: u64) -> Self {
-        Self { preferences, position, cycles, ..Self::default() }
+        Self {
+            preferences,
+            position,
+            cycles,
+            ..Self::default()
+        }
     }
 
     /// Whole passes over the queue. A drawn cycle has as many picks as the queue has entries.
@@ -56,7 +61,8 @@ impl Schedule {
     /// Weighs an entry again, now that its turn is over.
     pub fn review(&mut self, corpus: &Corpus, index: usize) {
         if index < self.weighed.0 {
-            self.lottery.set(index, self.preferences.weight(&corpus[index], corpus));
+            self.lottery
+                .set(index, self.preferences.weight(&corpus[index], corpus));
         }
     }
 
@@ -111,10 +117,14 @@ impl Preferences {
             effort.runs as f64 + tune!("hope", 256.0)
         } else {
             // Being far cheaper than the rest mostly means being rejected early.
-            let cost = entry.mutant_cost().as_secs_f64().max(corpus.averages().seconds * tune!("floor", 0.5));
+            let cost = entry
+                .mutant_cost()
+                .as_secs_f64()
+                .max(corpus.averages().seconds * tune!("floor", 0.5));
             (effort.time.as_secs_f64() + tune!("hope", 256.0) * cost).max(1e-9)
         };
-        (self.promise(entry) * (1.0 + tune!("rew", 0.5) * f64::from(effort.reward)) / spent).powf(tune!("gamma", 2.0))
+        (self.promise(entry) * (1.0 + tune!("rew", 0.5) * f64::from(effort.reward)) / spent)
+            .powf(tune!("gamma", 2.0))
     }
 
     fn promise(&self, entry: &Entry) -> f64 {
@@ -125,7 +135,8 @@ impl Preferences {
             _ => tune!("plain", 0.1),
         };
         if self.favour_rare_edges {
-            rank * (1.0 + tune!("rarek", 2.0) * f64::from(standing.rarity)).powf(tune!("rarep", 0.5))
+            rank * (1.0 + tune!("rarek", 2.0) * f64::from(standing.rarity))
+                .powf(tune!("rarep", 0.5))
         } else {
             rank
         }
@@ -145,7 +156,14 @@ mod tests {
             let mut trace = [0; 64];
             edges.iter().for_each(|&edge| trace[edge] = 1);
             let (len, cost) = (index as u32 + 1, Duration::from_micros(50));
-            corpus.add(Entry { len, cost, ..Entry::default() }, &trace);
+            corpus.add(
+                Entry {
+                    len,
+                    cost,
+                    ..Entry::default()
+                },
+                &trace,
+            );
         }
         corpus.cull();
         corpus
@@ -160,7 +178,10 @@ mod tests {
 
     #[test]
     fn in_order_skips_others_99_times_in_100_while_a_favored_entry_waits() {
-        let preferences = Preferences { in_order: true, ..Preferences::default() };
+        let preferences = Preferences {
+            in_order: true,
+            ..Preferences::default()
+        };
         let counts = picks(&corpus(&[&[1], &[1]]), preferences);
         assert!((130..270).contains(&counts[1]), "{counts:?}");
     }
@@ -169,17 +190,35 @@ mod tests {
     fn in_order_skips_others_95_times_in_100_once_all_are_fuzzed() {
         let mut corpus = corpus(&[&[1][..]; 11]);
         (0..11).for_each(|index| corpus.finish_turn(index));
-        let counts = picks(&corpus, Preferences { in_order: true, ..Preferences::default() });
+        let counts = picks(
+            &corpus,
+            Preferences {
+                in_order: true,
+                ..Preferences::default()
+            },
+        );
         let per_turn_of_the_favored = f64::from(20_000 - counts[0]) / f64::from(counts[0]);
-        assert!((0.45..0.55).contains(&per_turn_of_the_favored), "{counts:?}");
+        assert!(
+            (0.45..0.55).contains(&per_turn_of_the_favored),
+            "{counts:?}"
+        );
     }
 
     #[test]
     fn the_draw_prefers_rare_edges_and_entries_not_yet_worn_out() {
         let mut corpus = corpus(&[&[1], &[1, 2, 3, 4], &[1, 5, 6, 7], &[1]]);
         corpus.charge(2, 10_000, Duration::from_millis(500), 0.0);
-        let counts = picks(&corpus, Preferences { favour_rare_edges: true, ..Default::default() });
-        assert!(counts[1] > 2 * counts[0] && counts[0] > 2 * counts[3], "{counts:?}");
+        let counts = picks(
+            &corpus,
+            Preferences {
+                favour_rare_edges: true,
+                ..Default::default()
+            },
+        );
+        assert!(
+            counts[1] > 2 * counts[0] && counts[0] > 2 * counts[3],
+            "{counts:?}"
+        );
         assert!(counts[1] > 20 * counts[2], "{counts:?}");
     }
 }

@@ -71,11 +71,20 @@ mod tests {
 
     use super::*;
 
-    const AVERAGES: Averages = Averages { seconds: 100e-6, edges: 100.0 };
+    const AVERAGES: Averages = Averages {
+        seconds: 100e-6,
+        edges: 100.0,
+    };
 
     fn entry(micros: u64, edge_count: u32, depth: u32, handicap: u32) -> Entry {
         let cost = Duration::from_micros(micros);
-        Entry { cost, edge_count, depth, handicap, ..Entry::default() }
+        Entry {
+            cost,
+            edge_count,
+            depth,
+            handicap,
+            ..Entry::default()
+        }
     }
 
     #[test]

@@ -132,7 +132,11 @@ mod tests {
         let mut entries = Vec::new();
         for (index, &(len, edges)) in traces.iter().enumerate() {
             let cost = Duration::from_micros(10);
-            entries.push(Entry { len, cost, ..Entry::default() });
+            entries.push(Entry {
+                len,
+                cost,
+                ..Entry::default()
+            });
             let mut trace = [0; 64];
             edges.iter().for_each(|&edge| trace[edge] = 1);
             table.add(&entries, index, &trace);
@@ -142,7 +146,10 @@ mod tests {
     }
 
     fn favored(traces: &[(u32, &[usize])]) -> Vec<bool> {
-        culled(traces).iter().map(|standing| standing.favored).collect()
+        culled(traces)
+            .iter()
+            .map(|standing| standing.favored)
+            .collect()
     }
 
     #[test]
@@ -153,7 +160,10 @@ mod tests {
 
     #[test]
     fn a_holder_is_not_favored_when_an_earlier_edge_brought_its_edges_along() {
-        assert_eq!(favored(&[(9, &[1, 2]), (1, &[2]), (9, &[3])]), [true, false, true]);
+        assert_eq!(
+            favored(&[(9, &[1, 2]), (1, &[2]), (9, &[3])]),
+            [true, false, true]
+        );
     }
 
     #[test]

@@ -16,8 +16,8 @@ use super::channel::{Channel, Report, Ticket, VARIABLE};
 use super::{Jobs, plan};
 use crate::config::Config;
 use crate::log::{self, Level};
-use crate::{campaign, signals};
 use crate::status::Snapshot;
+use crate::{campaign, signals};
 
 pub struct Worker {
     ticket: Ticket,

@@ -24,11 +24,21 @@ pub enum Source<'a> {
 
 impl Source<'_> {
     pub const fn stacked(depth: usize) -> Self {
-        Self::Mutation { partner: None, step: Step::Stacked(depth as u32) }
+        Self::Mutation {
+            partner: None,
+            step: Step::Stacked(depth as u32),
+        }
     }
 
     pub const fn at(pos: usize) -> Self {
-        Self::Mutation { partner: None, step: Step::At { pos, value: None, big_endian: false } }
+        Self::Mutation {
+            partner: None,
+            step: Step::At {
+                pos,
+                value: None,
+                big_endian: false,
+            },
+        }
     }
 }
 
@@ -51,12 +61,27 @@ struct Label<'a> {
 
 impl Label<'_> {
     fn origin(&self) -> Origin<'_> {
-        let Self { parent, time_ms, execs, .. } = *self;
+        let Self {
+            parent,
+            time_ms,
+            execs,
+            ..
+        } = *self;
         match self.source {
-            Source::Mutation { partner, step } => {
-                Origin::Mutation { parent, partner, stage: &self.stage, step, time_ms, execs }
-            }
-            Source::Import { peer, id } => Origin::Import { peer, source_id: id, time_ms, execs },
+            Source::Mutation { partner, step } => Origin::Mutation {
+                parent,
+                partner,
+                stage: &self.stage,
+                step,
+                time_ms,
+                execs,
+            },
+            Source::Import { peer, id } => Origin::Import {
+                peer,
+                source_id: id,
+                time_ms,
+                execs,
+            },
         }
     }
 }
@@ -88,7 +113,9 @@ impl Lab<'_> {
         }
         let (label, processed) = (self.label(source), self.runner.hooks.processed());
         let data = processed.as_deref().unwrap_or(input);
-        let path = self.findings.save_crash(data, signal, &label.origin(), &mut self.store)?;
+        let path = self
+            .findings
+            .save_crash(data, signal, &label.origin(), &mut self.store)?;
         self.monitor.note_crash(self.runner.runs());
         let history = self.runner.executor.history();
         if !history.is_empty() {
@@ -97,9 +124,16 @@ impl Lab<'_> {
         Ok(())
     }
 
-    pub fn check_with_sanitizers(&mut self, input: &[u8], novelty: Novelty, source: Source) -> Result<()> {
+    pub fn check_with_sanitizers(
+        &mut self,
+        input: &[u8],
+        novelty: Novelty,
+        source: Source,
+    ) -> Result<()> {
         let runner = &mut self.runner;
-        if runner.sanitizers.wants(runner.executor.trace(), novelty != Novelty::None)
+        if runner
+            .sanitizers
+            .wants(runner.executor.trace(), novelty != Novelty::None)
             && let Some(signal) = runner.sanitizers.find_crash(input, runner.timeouts.hang)?
         {
             self.judge_crash(input, signal, source)?;
@@ -111,7 +145,8 @@ impl Lab<'_> {
     pub(super) fn keep_unconfirmed(&mut self) -> Result<()> {
         for (input, signal) in self.runner.executor.take_unconfirmed() {
             let label = self.label(Source::stacked(0));
-            self.store.add_unconfirmed(&input, signal, &label.origin())?;
+            self.store
+                .add_unconfirmed(&input, signal, &label.origin())?;
             self.findings.counts.unconfirmed_crashes += 1;
         }
         Ok(())
@@ -134,7 +169,8 @@ impl Lab<'_> {
         }
         if self.findings.is_new_hang(self.runner.trace()) {
             let (label, processed) = (self.label(source), self.runner.hooks.processed());
-            self.store.add_hang(processed.as_deref().unwrap_or(input), &label.origin())?;
+            self.store
+                .add_hang(processed.as_deref().unwrap_or(input), &label.origin())?;
             self.findings.counts.saved_hangs += 1;
             self.monitor.note_hang();
         }
@@ -143,9 +179,11 @@ impl Lab<'_> {
 
     fn deserves_hang_timeout(&mut self) -> bool {
         let trace = self.runner.executor.trace();
-        let affordable = self.time_confirming_hangs <= self.clock.now().mul_f64(HANG_CONFIRMATION_SHARE);
+        let affordable =
+            self.time_confirming_hangs <= self.clock.now().mul_f64(HANG_CONFIRMATION_SHARE);
         let reaches_new_code = || self.queue.virgin.peek(trace) == Novelty::NewEdge;
-        (self.config.search.classic || affordable || reaches_new_code()) && self.findings.is_new_timeout(trace)
+        (self.config.search.classic || affordable || reaches_new_code())
+            && self.findings.is_new_timeout(trace)
     }
 
     /// A run that timed out, and then finished when given longer.
@@ -166,7 +204,13 @@ impl Lab<'_> {
     }
 
     /// Queues an input whose trace is new, unless only unstable hit counts made it so.
-    fn keep(&mut self, input: &[u8], run: Run, source: Source, is_slow: bool) -> Result<Option<Find>> {
+    fn keep(
+        &mut self,
+        input: &[u8],
+        run: Run,
+        source: Source,
+        is_slow: bool,
+    ) -> Result<Option<Find>> {
         let (label, processed) = (self.label(source), self.runner.hooks.processed());
         let data = processed.as_deref().unwrap_or(input);
         let new_edge = self.queue.virgin.peek(self.runner.trace()) == Novelty::NewEdge;
@@ -201,7 +245,13 @@ impl Lab<'_> {
     }
 
     /// Calibrates the input that just ran, and also returns its measured time. Its trace stays for [`Self::enqueue`].
-    pub fn assess(&mut self, input: &[u8], run: Run, repeats: Repeats, source: Source) -> Result<(Entry, Duration)> {
+    pub fn assess(
+        &mut self,
+        input: &[u8],
+        run: Run,
+        repeats: Repeats,
+        source: Source,
+    ) -> Result<(Entry, Duration)> {
         self.first_trace.clear();
         self.first_trace.extend_from_slice(self.runner.trace());
         let timeout = self.runner.timeouts.calibration();
@@ -241,7 +291,11 @@ impl Lab<'_> {
         let index = self.queue.corpus.add(entry, &self.first_trace);
         self.imports.peers.note_own(data);
         let parent_path = parent_id.map(|id| self.store.entry_path(id));
-        if self.runner.hooks.entry_added(&self.store.entry_path(id), parent_path.as_deref())? {
+        if self
+            .runner
+            .hooks
+            .entry_added(&self.store.entry_path(id), parent_path.as_deref())?
+        {
             let changed = self.queue.data(index, &self.store)?;
             self.queue.corpus[index].len = changed.map_or(0, |data| data.len() as u32);
         } else {

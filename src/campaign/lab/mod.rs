@@ -13,12 +13,12 @@ pub use judge::{Find, Source};
 use super::calibrate::Repeats;
 use super::clock::Clock;
 use super::findings::Findings;
+use super::ijon;
 use super::imports::Imports;
 use super::limits::Limits;
 use super::monitor::Monitor;
 use super::queue::Queue;
 use super::runner::Runner;
-use super::ijon;
 use crate::batch::Batch;
 use crate::config::Config;
 use crate::coverage;
@@ -93,12 +93,25 @@ pub struct Parts {
 }
 
 impl<'a> Lab<'a> {
-    pub fn new(config: &'a Config, parts: Parts, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Self> {
-        let Parts { runner, findings, store, monitor, limits } = parts;
+    pub fn new(
+        config: &'a Config,
+        parts: Parts,
+        observe: &'a mut dyn FnMut(&Snapshot),
+    ) -> Result<Self> {
+        let Parts {
+            runner,
+            findings,
+            store,
+            monitor,
+            limits,
+        } = parts;
         Ok(Self {
             queue: Queue::new(config, runner.executor.info().map_len)?,
             clock: Clock::new(config.search.seed.is_some() && config.limits.runs.is_some()),
-            ijon: runner.executor.ijon_maxima().map(|_| ijon::Records::default()),
+            ijon: runner
+                .executor
+                .ijon_maxima()
+                .map(|_| ijon::Records::default()),
             imports: Imports::start(config, store.dir())?,
             repeats: Repeats::for_search(&config.search),
             parent: 0,
@@ -109,7 +122,13 @@ impl<'a> Lab<'a> {
             time_confirming_hangs: Duration::ZERO,
             timeouts_in_a_row: 0,
             accepts_imports: false,
-            config, runner, findings, store, monitor, limits, observe,
+            config,
+            runner,
+            findings,
+            store,
+            monitor,
+            limits,
+            observe,
         })
     }
 
@@ -132,7 +151,10 @@ impl<'a> Lab<'a> {
     }
 
     pub fn tally(&self) -> Tally {
-        Tally { time: self.clock.now(), ..self.tally }
+        Tally {
+            time: self.clock.now(),
+            ..self.tally
+        }
     }
 
     pub fn since(&self, earlier: Tally) -> Tally {
@@ -157,14 +179,25 @@ impl<'a> Lab<'a> {
         self.runs_in(BATCH_TIME).max(4).min(most as usize)
     }
 
-    /// Runs and judges one input. The runner keeps its trace unless it was a find.
-    pub fn try_one(&mut self, input: &[u8], source: Source) -> Result<(u64, Option<Find>)> {
+    /// Runs one input for its trace, which the runner keeps, and returns its hash. Nothing is
+    /// queued, but a crash is still saved.
+    pub fn probe(&mut self, input: &[u8], source: Source) -> Result<u64> {
         self.checkpoint()?;
-        self.run_and_judge(input, source)
+        let run = self.runner.run(input, self.runner.timeouts.run)?;
+        self.count_runs(1);
+        if let Verdict::Crash { signal } = run.verdict {
+            self.judge_crash(input, signal, source)?;
+        }
+        Ok(self.hash_of(run.verdict))
     }
 
     /// Runs and judges a batch. Returns how many of its inputs ran.
-    pub fn try_batch(&mut self, batch: &Batch, need: Need, source: impl Fn(usize) -> Source<'static>) -> Result<usize> {
+    pub fn try_batch(
+        &mut self,
+        batch: &Batch,
+        need: Need,
+        source: impl Fn(usize) -> Source<'static>,
+    ) -> Result<usize> {
         const PATIENCE: u32 = 4;
         self.finds.clear();
         self.hashes.clear();
@@ -198,7 +231,7 @@ impl<'a> Lab<'a> {
     }
 
     fn needs_single_runs(&self) -> bool {
-        self.ijon.is_some() || self.runner.hooks.wraps_runs() || self.runner.sanitizers.needs_every_trace()
+        self.runner.hooks.wraps_runs() || self.runner.sanitizers.needs_every_trace()
     }
 
     /// Returns the index of the first input that has not run.
@@ -211,8 +244,12 @@ impl<'a> Lab<'a> {
     ) -> Result<usize> {
         let hashed = need == Need::Hashes || self.queue.paths.is_wanted();
         let hashes = hashed.then_some(&mut self.hashes);
-        let notable = self.runner.run_batch(batch, from, &self.queue.virgin, hashes)?;
-        let next = notable.as_ref().map_or(batch.len(), |notable| notable.index + 1);
+        let notable = self
+            .runner
+            .run_batch(batch, from, &self.queue.virgin, hashes)?;
+        let next = notable
+            .as_ref()
+            .map_or(batch.len(), |notable| notable.index + 1);
         self.count_runs(next - from);
         if next - from > 1 || notable.is_none() {
             self.timeouts_in_a_row = 0;
@@ -224,6 +261,7 @@ impl<'a> Lab<'a> {
             if hashed && !self.is_expected(run.verdict) {
                 self.hashes[index] = NO_HASH;
             }
+            self.offer_to_ijon(batch.get(index), run.verdict)?;
             let find = self.judge(batch.get(index), run, source(index))?;
             self.finds.extend(find.map(|find| (index, find)));
         }
@@ -234,15 +272,19 @@ impl<'a> Lab<'a> {
     fn run_and_judge(&mut self, input: &[u8], source: Source) -> Result<(u64, Option<Find>)> {
         let run = self.runner.run(input, self.runner.timeouts.run)?;
         self.count_runs(1);
-        let hash = if self.is_expected(run.verdict) {
-            coverage::hash(self.runner.trace())
-        } else {
-            NO_HASH
-        };
+        let hash = self.hash_of(run.verdict);
         self.offer_to_ijon(input, run.verdict)?;
         let find = self.judge(input, run, source)?;
         self.keep_unconfirmed()?;
         Ok((hash, find))
+    }
+
+    fn hash_of(&self, verdict: Verdict) -> u64 {
+        if self.is_expected(verdict) {
+            coverage::hash(self.runner.trace())
+        } else {
+            NO_HASH
+        }
     }
 
     pub fn offer_to_ijon(&mut self, input: &[u8], verdict: Verdict) -> Result<()> {

@@ -62,7 +62,10 @@ impl Lab<'_> {
                 break;
             };
             let stage = self.monitor.enter("sync", self.runner.runs());
-            let source = Source::Import { peer: &import.peer, id: import.source_id };
+            let source = Source::Import {
+                peer: &import.peer,
+                id: import.source_id,
+            };
             self.run_and_judge(&import.data, source)?;
             self.monitor.go_back(stage, self.runner.runs());
             if signals::stop_requested() {
@@ -77,7 +80,8 @@ impl Lab<'_> {
         let start = Instant::now();
         loop {
             self.import(time.saturating_sub(start.elapsed()))?;
-            if self.imports.peers.is_idle() || start.elapsed() >= time || signals::stop_requested() {
+            if self.imports.peers.is_idle() || start.elapsed() >= time || signals::stop_requested()
+            {
                 return Ok(());
             }
             std::thread::sleep(Duration::from_millis(5));

@@ -43,12 +43,23 @@ impl Allowance {
     }
 }
 
-pub fn havoc(lab: &mut Lab, bench: &mut Workbench, input: &[u8], base: usize, allowance: Allowance) -> Result<()> {
+pub fn havoc(
+    lab: &mut Lab,
+    bench: &mut Workbench,
+    input: &[u8],
+    base: usize,
+    allowance: Allowance,
+) -> Result<()> {
     lab.enter("havoc");
     stack(lab, bench, (input, None), base, allowance)
 }
 
-pub fn splice(lab: &mut Lab, bench: &mut Workbench, subject: &Subject, allowance: Allowance) -> Result<()> {
+pub fn splice(
+    lab: &mut Lab,
+    bench: &mut Workbench,
+    subject: &Subject,
+    allowance: Allowance,
+) -> Result<()> {
     lab.enter("splice");
     let mut spliced = Vec::new();
     for _ in 0..SPLICES {
@@ -68,9 +79,21 @@ fn stack(
     base: usize,
     allowance: Allowance,
 ) -> Result<()> {
-    let Workbench { rng, vocabulary, mutant, batch } = bench;
-    let block_classes = if lab.clock.now() < EARLY { 1 } else { allowance.cycle.min(3) as usize };
-    let materials = Materials { block_classes, ..materials(&lab.config.search, vocabulary) };
+    let Workbench {
+        rng,
+        vocabulary,
+        mutant,
+        batch,
+    } = bench;
+    let block_classes = if lab.clock.now() < EARLY {
+        1
+    } else {
+        allowance.cycle.min(3) as usize
+    };
+    let materials = Materials {
+        block_classes,
+        ..materials(&lab.config.search, vocabulary)
+    };
     let (mut done, mut total, mut score) = (0, allowance.runs(base), allowance.score);
     let mut depths = Vec::new();
     while done < total {
@@ -84,7 +107,10 @@ fn stack(
             depths.push(mutate::classic_havoc(mutant, rng, &materials) as u32);
             batch.push(mutant.finish(rng, &materials));
         }
-        let source = |index: usize| Source::Mutation { partner, step: Step::Stacked(depths[index]) };
+        let source = |index: usize| Source::Mutation {
+            partner,
+            step: Step::Stacked(depths[index]),
+        };
         done += lab.try_batch(batch, Need::Every, source)?;
         for _ in lab.finds() {
             if score <= MAX_SCORE {

@@ -42,13 +42,22 @@ pub fn run(
     if let Some(only) = only {
         walk = walk.confine(only);
     }
-    let Workbench { rng, vocabulary, batch, .. } = bench;
+    let Workbench {
+        rng,
+        vocabulary,
+        batch,
+        ..
+    } = bench;
     let start = lab.tally();
     while let Some(step) = walk.fill(batch, lab.batch_size(), vocabulary, rng) {
         lab.enter(step.name());
         let (done, total) = walk.progress();
         lab.monitor.show_progress(done, total);
-        let need = if walk.wants_hashes() { Need::Hashes } else { Need::Every };
+        let need = if walk.wants_hashes() {
+            Need::Hashes
+        } else {
+            Need::Every
+        };
         lab.try_batch(batch, need, |index| source(walk.change(index)))?;
         if walk.wants_hashes() {
             walk.observe(lab.hashes(), vocabulary, rng);
@@ -63,6 +72,19 @@ pub fn run(
     Ok(())
 }
 
-fn source(Change { position, value, big_endian }: Change) -> Source<'static> {
-    Source::Mutation { partner: None, step: Step::At { pos: position, value, big_endian } }
+fn source(
+    Change {
+        position,
+        value,
+        big_endian,
+    }: Change,
+) -> Source<'static> {
+    Source::Mutation {
+        partner: None,
+        step: Step::At {
+            pos: position,
+            value,
+            big_endian,
+        },
+    }
 }

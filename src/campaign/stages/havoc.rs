@@ -73,17 +73,27 @@ impl Havoc {
             let (depth_arm, depth) = self.odds(is_text).depth(&mut bench.rng);
             self.fill(lab, bench, round, is_text, depth)?;
             let source = |index: usize| Source::Mutation {
-                partner: self.donor_of(index).filter(|_| round.splices).map(|&(id, _)| id),
+                partner: self
+                    .donor_of(index)
+                    .filter(|_| round.splices)
+                    .map(|&(id, _)| id),
                 step: Step::Stacked(depth as u32),
             };
             let ran = lab.try_batch(&bench.batch, Need::Sample, source)?;
             self.length.note(lab.since(before));
             self.promote_words(lab, bench);
             if search.uses(Technique::Bandit) {
-                self.learn(lab, bench, (is_text, depth_arm), ran, lab.since(before).time);
+                self.learn(
+                    lab,
+                    bench,
+                    (is_text, depth_arm),
+                    ran,
+                    lab.since(before).time,
+                );
             }
             let spent = lab.since(start);
-            lab.monitor.show_progress(expected.min(spent.runs as usize), expected);
+            lab.monitor
+                .show_progress(expected.min(spent.runs as usize), expected);
             if spent.time >= round.time {
                 return Ok(());
             }
@@ -91,26 +101,47 @@ impl Havoc {
     }
 
     fn odds(&mut self, is_text: bool) -> &mut Odds {
-        if is_text { &mut self.text_odds } else { &mut self.binary_odds }
+        if is_text {
+            &mut self.text_odds
+        } else {
+            &mut self.binary_odds
+        }
     }
 
     fn donor_of(&self, index: usize) -> Option<&(u32, Rc<[u8]>)> {
         self.donors.get(index % DONORS_PER_BATCH)
     }
 
-    fn fill(&mut self, lab: &mut Lab, bench: &mut Workbench, round: Round, is_text: bool, depth: usize) -> Result<()> {
-        let Workbench { rng, vocabulary, mutant, batch } = bench;
+    fn fill(
+        &mut self,
+        lab: &mut Lab,
+        bench: &mut Workbench,
+        round: Round,
+        is_text: bool,
+        depth: usize,
+    ) -> Result<()> {
+        let Workbench {
+            rng,
+            vocabulary,
+            mutant,
+            batch,
+        } = bench;
         let (input, size) = (&round.subject.data[..], lab.batch_size());
         self.donors.clear();
         for _ in 0..size.min(DONORS_PER_BATCH) {
-            self.donors.extend(lab.queue.donor(round.subject.index, &lab.store, rng)?);
+            self.donors
+                .extend(lab.queue.donor(round.subject.index, &lab.store, rng)?);
         }
         let mut materials = materials(&lab.config.search, vocabulary);
         if lab.config.search.uses(Technique::LengthControl) {
             self.length.restrict(&mut materials, input.len(), rng);
         }
         materials.donor = self.donors.first().map_or(&[], |(_, donor)| donor);
-        let odds = if is_text { &mut self.text_odds } else { &mut self.binary_odds };
+        let odds = if is_text {
+            &mut self.text_odds
+        } else {
+            &mut self.binary_odds
+        };
         odds.prepare(&materials, round.exploiting);
         let has_plugin = lab.runner.hooks.joins_havoc();
 
@@ -125,7 +156,14 @@ impl Havoc {
                 mutant.reset(&self.spliced, &[]);
             } else {
                 // Repair would hide the faults that a wrong size causes, so half go without.
-                mutant.reset(input, if batch.len() % 2 == 0 { round.fields } else { &[] });
+                mutant.reset(
+                    input,
+                    if batch.len() % 2 == 0 {
+                        round.fields
+                    } else {
+                        &[]
+                    },
+                );
             }
             let mut recipe = Operators::default();
             for _ in 0..depth {
@@ -141,7 +179,8 @@ impl Havoc {
                 }
             }
             self.recipes.push(recipe);
-            self.words.extend(mutant.words().iter().map(|&word| (batch.len(), word)));
+            self.words
+                .extend(mutant.words().iter().map(|&word| (batch.len(), word)));
             batch.push(mutant.finish(rng, &materials));
         }
         Ok(())
@@ -157,13 +196,28 @@ impl Havoc {
     }
 
     /// Only the batch was timed, so each input is taken to have cost in step with its length.
-    fn learn(&mut self, lab: &Lab, bench: &Workbench, (is_text, depth_arm): (bool, usize), ran: usize, time: Duration) {
-        let odds = if is_text { &mut self.text_odds } else { &mut self.binary_odds };
+    fn learn(
+        &mut self,
+        lab: &Lab,
+        bench: &Workbench,
+        (is_text, depth_arm): (bool, usize),
+        ran: usize,
+        time: Duration,
+    ) {
+        let odds = if is_text {
+            &mut self.text_odds
+        } else {
+            &mut self.binary_odds
+        };
         let sample = 0..ran.min(CHARGED_INPUTS);
         let size = |index: usize| (bench.batch.get(index).len() + BYTES_PER_RUN) as f64;
         let seconds_per_byte = time.as_secs_f64() / sample.clone().map(size).sum::<f64>();
         for index in sample {
-            odds.charge(depth_arm, self.recipes[index], size(index) * seconds_per_byte);
+            odds.charge(
+                depth_arm,
+                self.recipes[index],
+                size(index) * seconds_per_byte,
+            );
         }
         for &(index, find) in lab.finds() {
             odds.reward(depth_arm, self.recipes[index], find.reward);
@@ -188,13 +242,20 @@ struct LengthControl {
 
 impl Default for LengthControl {
     fn default() -> Self {
-        Self { limit: tune!("limit", 64.0) as usize, fruitless_runs: 0 }
+        Self {
+            limit: tune!("limit", 64.0) as usize,
+            fruitless_runs: 0,
+        }
     }
 }
 
 impl LengthControl {
     fn note(&mut self, spent: Tally) {
-        self.fruitless_runs = if spent.reward >= 1.0 { 0 } else { self.fruitless_runs + spent.runs };
+        self.fruitless_runs = if spent.reward >= 1.0 {
+            0
+        } else {
+            self.fruitless_runs + spent.runs
+        };
         if self.fruitless_runs > self.limit as u64 * tune!("stall", 32.0) as u64 {
             self.fruitless_runs = 0;
             self.limit = (self.limit + self.limit / 4).min(crate::batch::MAX_INPUT_LEN);
@@ -209,7 +270,10 @@ impl LengthControl {
             90..98 => (4096, 3),
             _ => (materials.max_len, 3),
         };
-        let longest = self.limit.max(len + tune!("grow", 32.0) as usize).min(len + growth);
+        let longest = self
+            .limit
+            .max(len + tune!("grow", 32.0) as usize)
+            .min(len + growth);
         materials.max_len = materials.max_len.min(longest).max(materials.min_len);
         materials.block_classes = block_classes;
     }

@@ -6,7 +6,15 @@ use crate::mutate::{Materials, Operator};
 use crate::rng::Rng;
 
 /// Each depth with its weight before anything is learned.
-const DEPTHS: [(usize, f64); 7] = [(1, 3.0), (2, 4.0), (4, 4.0), (8, 2.0), (16, 1.0), (32, 0.3), (64, 0.1)];
+const DEPTHS: [(usize, f64); 7] = [
+    (1, 3.0),
+    (2, 4.0),
+    (4, 4.0),
+    (8, 2.0),
+    (16, 1.0),
+    (32, 0.3),
+    (64, 0.1),
+];
 /// No choice is starved or takes over, since what pays changes as a campaign goes on.
 const LEAST_BOOST: f64 = 0.1;
 const MOST_BOOST: f64 = 10.0;
@@ -66,13 +74,19 @@ impl Odds {
     /// Readies the wheel for what is at hand. Exploiting favours the values that break programs.
     pub fn prepare(&mut self, materials: &Materials, exploiting: bool) {
         let mut available = Operators::default();
-        let usable = Operator::ALL.iter().filter(|operator| operator.is_available(materials));
+        let usable = Operator::ALL
+            .iter()
+            .filter(|operator| operator.is_available(materials));
         usable.for_each(|&operator| available.add(operator));
-        let setting = Some(Setting { available, exploiting });
+        let setting = Some(Setting {
+            available,
+            exploiting,
+        });
         if std::mem::replace(&mut self.setting, setting) != setting {
             let mut weights = [0.0; Operator::COUNT];
             for index in available.indices() {
-                weights[index] = self.prior(Operator::ALL[index], exploiting) * boost(&self.operators, index);
+                weights[index] =
+                    self.prior(Operator::ALL[index], exploiting) * boost(&self.operators, index);
             }
             self.wheel = Wheel::new(weights.into_iter());
         }
@@ -96,12 +110,16 @@ impl Odds {
 
     pub fn charge(&mut self, depth_arm: usize, operators: Operators, seconds: f64) {
         self.depths.charge(depth_arm, seconds);
-        operators.shares(seconds).for_each(|(arm, share)| self.operators.charge(arm, share));
+        operators
+            .shares(seconds)
+            .for_each(|(arm, share)| self.operators.charge(arm, share));
     }
 
     pub fn reward(&mut self, depth_arm: usize, operators: Operators, amount: f64) {
         self.depths.reward(depth_arm, amount);
-        operators.shares(amount).for_each(|(arm, share)| self.operators.reward(arm, share));
+        operators
+            .shares(amount)
+            .for_each(|(arm, share)| self.operators.reward(arm, share));
     }
 
     pub fn settle(&mut self) {
@@ -115,15 +133,32 @@ impl Odds {
         use Operator::*;
         let probes_limits = matches!(
             operator,
-            Interesting8 | Interesting16 | Interesting32 | InterestingFloat | InterestingNumber
-                | NegateInteger | Add16 | Add32 | Add64 | InsertRun | InsertPadding | RepeatBlock | NestGroup
+            Interesting8
+                | Interesting16
+                | Interesting32
+                | InterestingFloat
+                | InterestingNumber
+                | NegateInteger
+                | Add16
+                | Add32
+                | Add64
+                | InsertRun
+                | InsertPadding
+                | RepeatBlock
+                | NestGroup
         );
         let fit = match (operator.is_text(), self.for_text) {
             (true, false) => 0.05,
             (true, true) => tune!("textprior", 1.5),
             (false, _) => 1.0,
         };
-        f64::from(operator.weight()) * fit * if exploiting && probes_limits { 3.0 } else { 1.0 }
+        f64::from(operator.weight())
+            * fit
+            * if exploiting && probes_limits {
+                3.0
+            } else {
+                1.0
+            }
     }
 
     pub fn dump(&self) {
@@ -139,5 +174,8 @@ impl Odds {
 }
 
 fn boost(bandit: &Bandit, arm: usize) -> f64 {
-    bandit.score(arm).powf(tune!("boost", 2.0)).clamp(LEAST_BOOST, MOST_BOOST)
+    bandit
+        .score(arm)
+        .powf(tune!("boost", 2.0))
+        .clamp(LEAST_BOOST, MOST_BOOST)
 }

@@ -29,7 +29,10 @@ struct Cuts {
 impl Cuts {
     fn new(len: usize) -> Self {
         let block = (len.next_power_of_two() / FIRST_PASS_BLOCKS).max(MIN_BLOCK);
-        Self { block, position: block }
+        Self {
+            block,
+            position: block,
+        }
     }
 
     /// The next range to remove from an input that now has `len` bytes.
@@ -37,7 +40,9 @@ impl Cuts {
         while self.position >= len {
             self.block /= 2;
             self.position = self.block;
-            if self.block < (len.next_power_of_two() / LAST_PASS_BLOCKS).max(tune!("minblock", 4.0) as usize) {
+            if self.block
+                < (len.next_power_of_two() / LAST_PASS_BLOCKS).max(tune!("minblock", 4.0) as usize)
+            {
                 return None;
             }
         }
@@ -70,7 +75,11 @@ pub fn run(lab: &mut Lab, subject: &mut Subject, batch: &mut Batch, time: Durati
 
 fn cut(lab: &mut Lab, subject: &Subject, batch: &mut Batch, time: Duration) -> Result<Vec<u8>> {
     let search = &lab.config.search;
-    let guesses = if search.classic { 1 } else { lab.runs_in(GUESSING_TIME).clamp(1, MAX_GUESSES) };
+    let guesses = if search.classic {
+        1
+    } else {
+        lab.runs_in(GUESSING_TIME).clamp(1, MAX_GUESSES)
+    };
     let (start, hash) = (lab.tally(), lab.queue.corpus[subject.index].hash);
     let mut data = subject.data.to_vec();
     let (mut cuts, mut tried, mut candidate) = (Cuts::new(data.len()), Vec::new(), Vec::new());
@@ -78,19 +87,31 @@ fn cut(lab: &mut Lab, subject: &Subject, batch: &mut Batch, time: Duration) -> R
         batch.clear();
         tried.clear();
         while batch.len() < guesses && !batch.is_full() {
-            let Some(range) = cuts.next(data.len()) else { break };
+            let Some(range) = cuts.next(data.len()) else {
+                break;
+            };
             if data.len() - range.len() >= search.min_len {
                 candidate.clear();
                 candidate.extend_from_slice(&data[..range.start]);
                 candidate.extend_from_slice(&data[range.end..]);
                 batch.push(&candidate);
-                tried.push(Cuts { position: range.start, ..cuts });
+                tried.push(Cuts {
+                    position: range.start,
+                    ..cuts
+                });
             }
         }
         let Some(last) = tried.last() else { break };
         lab.monitor.show_progress(last.position, data.len());
-        lab.try_batch(batch, Need::Hashes, |index| Source::at(tried[index].position))?;
-        if let Some(harmless) = lab.hashes().iter().position(|&other| other == hash) {
+        let source = |index: usize| Source::at(tried[index].position);
+        let harmless = if search.classic {
+            // AFL queues nothing while it trims.
+            (lab.probe(batch.get(0), source(0))? == hash).then_some(0)
+        } else {
+            lab.try_batch(batch, Need::Hashes, source)?;
+            lab.hashes().iter().position(|&other| other == hash)
+        };
+        if let Some(harmless) = harmless {
             batch.get(harmless).clone_into(&mut data);
             cuts = tried[harmless];
         }
@@ -105,7 +126,9 @@ fn adopt(lab: &mut Lab, subject: &mut Subject, trimmed: &[u8]) -> Result<()> {
     if lab.is_expected(run.verdict) && coverage::hash(lab.runner.trace()) == entry.hash {
         lab.store.replace_entry(entry.id, trimmed)?;
         lab.imports.peers.note_own(trimmed);
-        lab.queue.corpus.shorten(subject.index, trimmed.len(), lab.runner.trace());
+        lab.queue
+            .corpus
+            .shorten(subject.index, trimmed.len(), lab.runner.trace());
         subject.data = lab.queue.remember(subject.index, trimmed);
     }
     Ok(())
