@@ -7,9 +7,12 @@ use anyhow::Result;
 use super::lab::{Lab, Subject};
 use super::plugins;
 use super::shares::{Shares, Stage};
-use super::stages::havoc::{Havoc, Round};
-use super::stages::{Workbench, deterministic, trim};
+use super::stages::compares::Compares;
+use super::stages::harness::Harness;
+use super::stages::havoc::{self, Havoc, Round};
+use super::stages::{Workbench, deterministic, size_fields, trim};
 use crate::config::{Deterministic, Focus, Technique};
+use crate::corpus::Entry;
 use crate::corpus::tune::tune;
 
 /// Short, so that a find is fuzzed within moments.
@@ -22,6 +25,8 @@ const OVERDRAFT_TURNS: u32 = 16;
 pub struct Adaptive {
     shares: Shares,
     havoc: Havoc,
+    compares: Compares,
+    harness: Option<Harness>,
     last_find: Duration,
     finds_seen: u64,
 }
@@ -35,10 +40,12 @@ impl Drop for Adaptive {
 }
 
 impl Adaptive {
-    pub fn new(_lab: &mut Lab, _bench: &mut Workbench) -> Result<Self> {
+    pub fn new(lab: &Lab) -> Result<Self> {
         Ok(Self {
             shares: Shares::new(),
             havoc: Havoc::new(),
+            compares: Compares::default(),
+            harness: Harness::start(lab)?,
             last_find: Duration::ZERO,
             finds_seen: 0,
         })
@@ -51,43 +58,86 @@ impl Adaptive {
         mut subject: Subject,
         power: f64,
     ) -> Result<()> {
-        let (config, index) = (lab.config, subject.index);
-        let turn = TURN.max(Duration::from_secs_f64(
-            lab.queue.corpus.averages().seconds * RUNS_PER_TURN,
-        ));
-        let overdraft = turn * OVERDRAFT_TURNS;
-        let has_coverage = !config.target.uninstrumented;
-        let entry = &lab.queue.corpus[index];
-        let is_promising = has_coverage && entry.standing.favored;
-
-        if is_promising && !entry.done.trim && config.search.uses(Technique::Trim) {
-            self.if_owed(lab, Stage::Trim, |_, lab, credit| {
-                trim::run(lab, &mut subject, &mut bench.batch, credit + overdraft)
-            })?;
+        let typical_run = Duration::from_secs_f64(lab.queue.corpus.averages().seconds);
+        let turn = TURN.max(typical_run.mul_f64(RUNS_PER_TURN));
+        if !lab.config.target.uninstrumented {
+            self.study(lab, bench, &mut subject, turn * OVERDRAFT_TURNS)?;
         }
-        if !config.plugins.only && deterministic::is_due(lab, index) {
-            match config.search.deterministic {
-                Deterministic::Always => {
-                    deterministic::run(lab, bench, &subject, None, Duration::MAX)?
-                }
-                Deterministic::Auto | Deterministic::Never => {}
-            }
+        if lab.config.search.deterministic == Deterministic::Always
+            && !lab.config.plugins.only
+            && deterministic::is_due(lab, subject.index)
+        {
+            deterministic::run(lab, bench, &subject, None, Duration::MAX)?;
         }
-        let time = turn.mul_f64(power);
-        let start = lab.tally();
+        let fields = bench.size_fields.get(&subject.index).cloned();
         let round = Round {
             subject: &subject,
-            fields: &[],
-            time,
+            fields: fields.as_deref().unwrap_or_default(),
+            time: turn.mul_f64(power),
             splices: false,
             exploiting: self.is_exploiting(lab),
         };
+        let start = lab.tally();
         let result = self.randomise(lab, bench, round);
         let spent = lab.since(start);
         lab.queue
             .corpus
-            .charge(index, spent.runs, spent.time, spent.reward as f32);
+            .charge(subject.index, spent.runs, spent.time, spent.reward as f32);
         result
+    }
+
+    /// The stages that an entry gets once. One that has no credit now waits for a later turn.
+    fn study(
+        &mut self,
+        lab: &mut Lab,
+        bench: &mut Workbench,
+        subject: &mut Subject,
+        overdraft: Duration,
+    ) -> Result<()> {
+        let (search, index) = (&lab.config.search, subject.index);
+        let Entry {
+            standing,
+            done,
+            has_new_edge,
+            ..
+        } = lab.queue.corpus[index];
+        let is_promising = standing.favored || has_new_edge;
+        let has_own_form = self.harness.as_ref().is_some_and(Harness::knows_best);
+
+        if standing.favored && !done.trim && !has_own_form && search.uses(Technique::Trim) {
+            let len = subject.data.len();
+            self.if_owed(lab, Stage::Trim, |_, lab, credit| {
+                trim::run(lab, subject, &mut bench.batch, credit + overdraft)
+            })?;
+            if subject.data.len() != len {
+                bench.size_fields.remove(&index);
+                lab.queue.corpus[index].done.size_fields = false;
+            }
+        }
+        if lab.config.plugins.only {
+            return Ok(());
+        }
+        let may_have_fields =
+            search.uses(Technique::SizeFields) && !havoc::is_text(search, &subject.data);
+        if is_promising && !done.size_fields && may_have_fields {
+            self.if_owed(lab, Stage::SizeFields, |_, lab, credit| {
+                size_fields::run(lab, bench, subject, credit + overdraft)
+            })?;
+        }
+        if (is_promising || search.compares.level > 1) && Compares::is_due(lab, index) {
+            self.if_owed(lab, Stage::Compares, |search, lab, credit| {
+                search.compares.run(lab, bench, subject, credit + overdraft)
+            })?;
+        }
+        if standing.favored
+            && search.deterministic == Deterministic::Auto
+            && deterministic::is_due(lab, index)
+        {
+            self.if_owed(lab, Stage::Deterministic, |_, lab, credit| {
+                deterministic::run_if_affordable(lab, bench, subject, credit)
+            })?;
+        }
+        Ok(())
     }
 
     /// The stages that never run out.
@@ -121,6 +171,18 @@ impl Adaptive {
                     ..round
                 },
             )?;
+        }
+        if let Some(harness) = &mut self.harness
+            && let Some(credit) = self.shares.credit(Stage::HarnessMutator, lab.clock.now())
+        {
+            let start = lab.tally();
+            harness.run(
+                lab,
+                bench,
+                round.subject,
+                credit.clamp(round.time, round.time * OVERDRAFT_TURNS),
+            )?;
+            self.shares.record(Stage::HarnessMutator, lab.since(start));
         }
         lab.enter("havoc");
         self.measure(lab, Stage::Havoc, |search, lab| {

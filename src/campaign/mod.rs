@@ -49,7 +49,7 @@ const STABILITY_WORTH_A_WARNING: f64 = 90.0;
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
     let Setup {
         mut lab,
-        mut bench,
+        bench,
         opened,
         spec,
     } = match setup::prepare(config, observe) {
@@ -64,7 +64,7 @@ pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Res
     }
     drop(opened);
     let mut campaign = Campaign {
-        strategy: Strategy::new(&mut lab, &mut bench)?,
+        strategy: Strategy::new(&lab)?,
         schedule: schedule(&lab, last_entry),
         power: config.search.power,
         entries_at_cycle_start: lab.queue.corpus.len(),
@@ -98,11 +98,11 @@ enum Strategy {
 }
 
 impl Strategy {
-    fn new(lab: &mut Lab, bench: &mut Workbench) -> Result<Self> {
+    fn new(lab: &Lab) -> Result<Self> {
         Ok(if lab.config.search.classic {
             Self::Classic(Classic::new(lab))
         } else {
-            Self::Adaptive(Box::new(Adaptive::new(lab, bench)?))
+            Self::Adaptive(Box::new(Adaptive::new(lab)?))
         })
     }
 }
@@ -207,17 +207,12 @@ impl Campaign<'_> {
             queue,
             coverage,
             runs,
-            target,
             ..
         } = &self.lab.monitor.snapshot;
         log::info(format!(
             "{} inputs reach {} of {} edges; the timeout is {} ms",
             queue.count, coverage.edges_found, coverage.total_edges, runs.timeout_ms
         ));
-        log::info(match &target.fallback_reason {
-            Some(reason) => format!("Accelerator: {} ({reason})", target.accelerator),
-            None => format!("Accelerator: {}", target.accelerator),
-        });
         if coverage.stability_percent() < STABILITY_WORTH_A_WARNING && !search.quiet_instability {
             log::warn(format!(
                 "{} edges vary between runs of one input: look for threads, clocks, random numbers or kept state",

@@ -66,6 +66,18 @@ impl Runner {
         Ok(notable)
     }
 
+    pub fn is_rewinding(&self) -> bool {
+        self.executor.accelerator().mode == "rewind"
+    }
+
+    /// Repeats the last single run in a true fork. In a batch the executor does so by itself.
+    pub fn confirm(&mut self, input: &[u8]) -> Result<Run> {
+        let processed = self.hooks.processed();
+        let delivered = processed.as_deref().unwrap_or(input);
+        self.executor
+            .run_plain(delivered, self.timeouts.calibration())
+    }
+
     pub fn trace(&self) -> &[u8] {
         self.executor.trace()
     }

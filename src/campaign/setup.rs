@@ -1,5 +1,8 @@
 //! Opens the output directory, starts the target and gathers the words to mutate with.
 
+use std::fs::File;
+use std::path::Path;
+
 use anyhow::Result;
 
 use super::findings::Findings;
@@ -10,8 +13,8 @@ use super::plugins::Hooks;
 use super::runner::Runner;
 use super::stages::Workbench;
 use crate::batch::Batch;
-use crate::config::Config;
-use crate::mutate::{self, Mutant, Vocabulary};
+use crate::config::{Config, Technique};
+use crate::mutate::{self, Mutant, Token, Vocabulary};
 use crate::rng::Rng;
 use crate::status::Snapshot;
 use crate::store::{Opened, Store};
@@ -55,6 +58,9 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
         ));
         vocabulary.add_user(info.auto_dictionary.iter().cloned());
     }
+    if !config.search.classic && config.search.uses(Technique::BinaryTokens) {
+        vocabulary.binary = binary_tokens(&info.path);
+    }
     opened
         .auto_tokens
         .iter()
@@ -82,6 +88,7 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
         vocabulary,
         mutant: Mutant::default(),
         batch: Batch::default(),
+        size_fields: Default::default(),
     };
     Ok(Setup {
         lab: Lab::new(config, parts, observe)?,
@@ -89,6 +96,13 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
         opened,
         spec,
     })
+}
+
+fn binary_tokens(program: &Path) -> Vec<Token> {
+    // SAFETY: the file is running, so the kernel refuses to let anyone write to it.
+    let map = File::open(program).and_then(|file| unsafe { memmap2::Mmap::map(&file) });
+    map.map(|elf| mutate::binary_tokens(&elf))
+        .unwrap_or_default()
 }
 
 fn random_seed() -> u64 {

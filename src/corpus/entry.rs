@@ -54,6 +54,9 @@ pub struct Done {
     pub trim: bool,
     pub deterministic: bool,
     pub compares: bool,
+    /// The fields themselves are not saved.
+    #[serde(skip)]
+    pub size_fields: bool,
 }
 
 impl Entry {

@@ -21,7 +21,7 @@ use super::queue::Queue;
 use super::runner::Runner;
 use crate::batch::Batch;
 use crate::config::Config;
-use crate::coverage;
+use crate::coverage::{self, Novelty};
 use crate::status::Snapshot;
 use crate::store::Store;
 use crate::target::{Notable, Verdict};
@@ -191,6 +191,14 @@ impl<'a> Lab<'a> {
         Ok(self.hash_of(run.verdict))
     }
 
+    /// Queues the input just probed, if it is new after all.
+    pub fn judge_probe(&mut self, input: &[u8], source: Source) -> Result<()> {
+        if self.queue.virgin.peek(self.runner.trace()) != Novelty::None {
+            self.run_and_judge(input, source)?;
+        }
+        Ok(())
+    }
+
     /// Runs and judges a batch. Returns how many of its inputs ran.
     pub fn try_batch(
         &mut self,
@@ -270,8 +278,14 @@ impl<'a> Lab<'a> {
     }
 
     fn run_and_judge(&mut self, input: &[u8], source: Source) -> Result<(u64, Option<Find>)> {
-        let run = self.runner.run(input, self.runner.timeouts.run)?;
+        let mut run = self.runner.run(input, self.runner.timeouts.run)?;
         self.count_runs(1);
+        if run.verdict == Verdict::Ok
+            && self.runner.is_rewinding()
+            && self.queue.virgin.peek(self.runner.trace()) != Novelty::None
+        {
+            run = self.runner.confirm(input)?;
+        }
         let hash = self.hash_of(run.verdict);
         self.offer_to_ijon(input, run.verdict)?;
         let find = self.judge(input, run, source)?;

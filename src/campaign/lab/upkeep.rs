@@ -51,6 +51,8 @@ impl Lab<'_> {
         self.limits.note_find();
         // The first poll announces this instance to its peers.
         self.import(IMPORT_TIME)?;
+        // So that the report logs the mode as a change.
+        self.monitor.snapshot.target.accelerator.clear();
         self.report()
     }
 
@@ -89,7 +91,20 @@ impl Lab<'_> {
     }
 
     pub fn report(&mut self) -> Result<()> {
+        let before = std::mem::take(&mut self.monitor.snapshot.target.accelerator);
         self.refresh_snapshot();
+        let Snapshot { phase, target, .. } = &self.monitor.snapshot;
+        if *phase == Phase::Fuzzing && target.accelerator != before {
+            let reason = target
+                .fallback_reason
+                .as_ref()
+                .map(|reason| format!(" ({reason})"));
+            log::info(format!(
+                "Accelerator: {}{}",
+                target.accelerator,
+                reason.unwrap_or_default()
+            ));
+        }
         (self.observe)(&self.monitor.snapshot);
         if self.monitor.snapshot.phase == Phase::Fuzzing {
             self.store.write_status(&self.monitor.snapshot)?;

@@ -84,6 +84,7 @@ fn stack(
         vocabulary,
         mutant,
         batch,
+        ..
     } = bench;
     let block_classes = if lab.clock.now() < EARLY {
         1

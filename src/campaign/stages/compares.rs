@@ -49,7 +49,9 @@ impl Failures {
 
     fn odds(&self, patch: &Patch, patience: f64) -> f64 {
         let odds = |failures: Option<&u32>, allowed: f64| {
-            (allowed * patience / f64::from(failures.copied().unwrap_or(0))).min(1.0).powi(2)
+            (allowed * patience / f64::from(failures.copied().unwrap_or(0)))
+                .min(1.0)
+                .powi(2)
         };
         let at_site = odds(self.by_site.get(&patch.site), tune!("sitefail", 128.0));
         match self.by_value.get(&Self::value_key(patch)) {
@@ -60,8 +62,12 @@ impl Failures {
     }
 
     fn forgive(&mut self, patch: &Patch) {
-        self.by_site.entry(patch.site).and_modify(|failures| *failures /= 4);
-        self.by_value.entry(Self::value_key(patch)).and_modify(|failures| *failures /= 2);
+        self.by_site
+            .entry(patch.site)
+            .and_modify(|failures| *failures /= 4);
+        self.by_value
+            .entry(Self::value_key(patch))
+            .and_modify(|failures| *failures /= 2);
     }
 }
 
@@ -73,7 +79,13 @@ impl Compares {
     }
 
     /// Solves the entry's compares, for at most `time`.
-    pub fn run(&mut self, lab: &mut Lab, bench: &mut Workbench, subject: &Subject, time: Duration) -> Result<()> {
+    pub fn run(
+        &mut self,
+        lab: &mut Lab,
+        bench: &mut Workbench,
+        subject: &Subject,
+        time: Duration,
+    ) -> Result<()> {
         let (input, start) = (&subject.data[..], lab.tally());
         lab.queue.corpus[subject.index].done.compares = true;
         lab.enter("its");
@@ -85,50 +97,94 @@ impl Compares {
         // A fast target can afford more tries, as can a user who asks for a higher level.
         let level = f64::from(lab.config.search.compares.level);
         let patience = level / 2.0 * (lab.runs_in(Duration::from_micros(500)).max(1) as f64).sqrt();
-        let Solution { mut patches, tokens } = self.solve(lab, bench, input, patience, time)?;
-        tokens.iter().for_each(|token| bench.vocabulary.learn(token, &mut bench.rng));
+        let Solution {
+            mut patches,
+            tokens,
+        } = self.solve(lab, bench, input, patience, time)?;
+        tokens
+            .iter()
+            .for_each(|token| bench.vocabulary.learn(token, &mut bench.rng));
 
         lab.enter("its");
         patches.truncate(lab.runs_in(time).max(1) * 8);
         let (total, mut waiting) = (patches.len(), patches.iter());
-        let Workbench { rng, vocabulary, mutant, batch, .. } = bench;
+        let Workbench {
+            rng,
+            vocabulary,
+            mutant,
+            batch,
+            ..
+        } = bench;
         let materials = materials(&lab.config.search, vocabulary);
-        let fields = bench.size_fields.get(&subject.index).map_or(&[][..], |fields| fields);
+        let fields = bench
+            .size_fields
+            .get(&subject.index)
+            .map_or(&[][..], |fields| fields);
         let mut tried = Vec::new();
         while waiting.len() > 0 && lab.since(start).time < time {
             batch.clear();
             tried.clear();
             let size = lab.batch_size();
             while batch.len() < size && !batch.is_full() {
-                let Some(patch) = waiting.find(|patch| self.failures.admit(patch, patience, rng)) else { break };
+                let Some(patch) = waiting.find(|patch| self.failures.admit(patch, patience, rng))
+                else {
+                    break;
+                };
                 mutant.reset(input, fields);
                 patch.apply(mutant);
                 batch.push(mutant.finish(rng, &materials));
                 tried.push(patch);
             }
             lab.monitor.show_progress(total - waiting.len(), total);
-            lab.try_batch(batch, Need::Every, |index| Source::at(tried[index].position()))?;
-            lab.finds().iter().for_each(|&(index, _)| self.failures.forgive(tried[index]));
+            lab.try_batch(batch, Need::Every, |index| {
+                Source::at(tried[index].position())
+            })?;
+            lab.finds()
+                .iter()
+                .for_each(|&(index, _)| self.failures.forgive(tried[index]));
         }
         Ok(())
     }
 
     /// Colours the input only when that costs fewer runs than the chance matches would.
-    fn solve(&mut self, lab: &mut Lab, bench: &mut Workbench, input: &[u8], patience: f64, time: Duration) -> Result<Solution> {
+    fn solve(
+        &mut self,
+        lab: &mut Lab,
+        bench: &mut Workbench,
+        input: &[u8],
+        patience: f64,
+        time: Duration,
+    ) -> Result<Solution> {
         let wishes = &lab.config.search.compares;
-        let options = SolveOptions { level: wishes.level, arithmetic: wishes.arithmetic, transforms: wishes.transforms };
-        let original = Observation { input, log: &self.log };
+        let options = SolveOptions {
+            level: wishes.level,
+            arithmetic: wishes.arithmetic,
+            transforms: wishes.transforms,
+        };
+        let original = Observation {
+            input,
+            log: &self.log,
+        };
         let rough = mutate::solve(original, None, options);
-        let rough_runs: f64 = rough.patches.iter().map(|patch| self.failures.odds(patch, patience)).sum();
+        let rough_runs: f64 = rough
+            .patches
+            .iter()
+            .map(|patch| self.failures.odds(patch, patience))
+            .sum();
         let colouring_runs = (2 * input.len()).min(lab.runs_in(time / 2));
         let is_cheap = colouring_runs < lab.runs_in(Duration::from_millis(2));
-        let is_needed = wishes.arithmetic || wishes.transforms || rough_runs > colouring_runs as f64 * tune!("colour", 1.0);
+        let is_needed = wishes.arithmetic
+            || wishes.transforms
+            || rough_runs > colouring_runs as f64 * tune!("colour", 1.0);
         if !is_cheap && !is_needed {
             return Ok(rough);
         }
         let coloured = colour(lab, &mut bench.rng, input, colouring_runs)?;
         lab.runner.log_compares(&coloured, &mut self.coloured_log)?;
-        let coloured = Observation { input: &coloured, log: &self.coloured_log };
+        let coloured = Observation {
+            input: &coloured,
+            log: &self.coloured_log,
+        };
         Ok(mutate::solve(original, Some(coloured), options))
     }
 }
@@ -136,17 +192,19 @@ impl Compares {
 /// The input with every byte changed that can be, while its trace stays the same.
 pub fn colour(lab: &mut Lab, rng: &mut Rng, input: &[u8], max_runs: usize) -> Result<Vec<u8>> {
     let search = &lab.config.search;
-    if !(search.min_len..=search.max_len).contains(&input.len()) {
+    if search.only_ascii || !(search.min_len..=search.max_len).contains(&input.len()) {
         return Ok(input.to_vec());
     }
     lab.enter("colorization");
-    let mut fitted = crate::batch::Batch::default();
-    let (mut mutant, mut own_rng) = (None, Rng::new(0));
-    let vocabulary = mutate::Vocabulary::default();
-    mutate::colour(input, search.compares.random_colours, max_runs, rng, |batch, hashes| {
-        let _ = (&mut fitted, &mut mutant, &mut own_rng, &vocabulary);
-        lab.try_batch(batch, Need::Hashes, |_| Source::stacked(1))?;
-        hashes.extend_from_slice(lab.hashes());
-        Ok(true)
-    })
+    mutate::colour(
+        input,
+        search.compares.random_colours,
+        max_runs,
+        rng,
+        |batch, hashes| {
+            lab.try_batch(batch, Need::Hashes, |_| Source::stacked(1))?;
+            hashes.extend_from_slice(lab.hashes());
+            Ok(true)
+        },
+    )
 }

@@ -4,19 +4,47 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Workbench;
+use super::{Workbench, compares};
 use crate::campaign::lab::{Lab, Need, Source, Subject};
 use crate::mutate::{Change, Deterministic, WalkOptions};
 use crate::store::Step;
 
 /// AFL's limit on the tokens tried at each position.
 const MAX_TOKENS: usize = 200;
+/// About what all the steps together take.
+const RUNS_PER_BYTE: usize = 150;
+/// A walk is begun when there is time for this many bytes.
+const FEW_BYTES: usize = 64;
 
 /// Whether the entry still lacks the steps, and `-M id:n/m` leaves them to this instance.
 pub fn is_due(lab: &Lab, index: usize) -> bool {
     let entry = &lab.queue.corpus[index];
     let is_ours = |(n, m): (u32, u32)| entry.hash % u64::from(m) == u64::from(n - 1);
     !entry.done.deterministic && lab.config.search.deterministic_share.is_none_or(is_ours)
+}
+
+/// Walks only the bytes that the trace depends on, and only if that can be done in `time`.
+pub fn run_if_affordable(
+    lab: &mut Lab,
+    bench: &mut Workbench,
+    subject: &Subject,
+    time: Duration,
+) -> Result<()> {
+    let input = &subject.data[..];
+    if input.len().min(FEW_BYTES) * RUNS_PER_BYTE > lab.runs_in(time) {
+        return Ok(());
+    }
+    let coloured = compares::colour(
+        lab,
+        &mut bench.rng,
+        input,
+        lab.runs_in(time / 4).min(2 * input.len()),
+    )?;
+    let matters = input
+        .iter()
+        .zip(coloured)
+        .map(|(&before, after)| before == after);
+    run(lab, bench, subject, Some(matters.collect()), time)
 }
 
 /// Walks the entry for at most `time`. With `only`, it changes just the bytes marked there.

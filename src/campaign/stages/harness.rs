@@ -26,7 +26,10 @@ impl Harness {
             return Ok(None);
         }
         let mutator = HarnessMutator::start(&lab.config.target, &info.path)?;
-        Ok(mutator.map(|mutator| Self { mutator, odds: Odds::new(false) }))
+        Ok(mutator.map(|mutator| Self {
+            mutator,
+            odds: Odds::new(false),
+        }))
     }
 
     /// Whether inputs have a form that only the harness knows how to keep.
@@ -34,8 +37,20 @@ impl Harness {
         self.mutator.replaces_havoc()
     }
 
-    pub fn run(&mut self, lab: &mut Lab, bench: &mut Workbench, subject: &Subject, time: Duration) -> Result<()> {
-        let Workbench { rng, vocabulary, mutant, batch, .. } = bench;
+    pub fn run(
+        &mut self,
+        lab: &mut Lab,
+        bench: &mut Workbench,
+        subject: &Subject,
+        time: Duration,
+    ) -> Result<()> {
+        let Workbench {
+            rng,
+            vocabulary,
+            mutant,
+            batch,
+            ..
+        } = bench;
         let (search, start) = (&lab.config.search, lab.tally());
         let limits = materials(search, vocabulary);
         self.odds.prepare(&limits, false);
@@ -46,12 +61,18 @@ impl Harness {
                 input: &subject.data,
                 other: donor.as_ref().map_or(&[], |(_, donor)| donor),
                 count: lab.batch_size(),
-                max_len: search.max_len.min(USUAL_MAX_LEN.max(2 * subject.data.len())),
+                max_len: search
+                    .max_len
+                    .min(USUAL_MAX_LEN.max(2 * subject.data.len())),
                 seed: rng.bits() as u32,
             };
             batch.clear();
             self.mutator.fill(&request, batch, &mut |bytes, max_len| {
-                let limits = Materials { min_len: 1, max_len, ..limits };
+                let limits = Materials {
+                    min_len: 1,
+                    max_len,
+                    ..limits
+                };
                 mutant.reset(bytes, &[]);
                 self.odds.apply(mutant, rng, &limits);
                 mutant.finish(rng, &limits).clone_into(bytes);

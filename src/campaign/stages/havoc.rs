@@ -20,8 +20,8 @@ const DONORS_PER_BATCH: usize = 16;
 const CHARGED_INPUTS: usize = 16;
 /// In sharing out time, a run costs as much as this many of its bytes.
 const BYTES_PER_RUN: usize = 64;
-/// Tries at finding an operator that applies, for each place in the stack.
-const TRIES: usize = 4;
+/// Repair would hide the faults that a wrong size causes, so one input in this many goes without.
+const UNREPAIRED_ONE_IN: usize = 4;
 
 pub struct Havoc {
     binary_odds: Odds,
@@ -31,6 +31,8 @@ pub struct Havoc {
     recipes: Vec<Operators>,
     /// The words put in, each with the index of its input.
     words: Vec<(usize, WordUse)>,
+    /// The size fields as they ended up, likewise.
+    fields: Vec<(usize, SizeField)>,
     donors: Vec<(u32, Rc<[u8]>)>,
     spliced: Vec<u8>,
 }
@@ -54,6 +56,7 @@ impl Havoc {
             length: LengthControl::default(),
             recipes: Vec::new(),
             words: Vec::new(),
+            fields: Vec::new(),
             donors: Vec::new(),
             spliced: Vec::new(),
         }
@@ -81,7 +84,7 @@ impl Havoc {
             };
             let ran = lab.try_batch(&bench.batch, Need::Sample, source)?;
             self.length.note(lab.since(before));
-            self.promote_words(lab, bench);
+            self.bequeath(lab, bench);
             if search.uses(Technique::Bandit) {
                 self.learn(
                     lab,
@@ -125,6 +128,7 @@ impl Havoc {
             vocabulary,
             mutant,
             batch,
+            ..
         } = bench;
         let (input, size) = (&round.subject.data[..], lab.batch_size());
         self.donors.clear();
@@ -148,6 +152,7 @@ impl Havoc {
         batch.clear();
         self.recipes.clear();
         self.words.clear();
+        self.fields.clear();
         while batch.len() < size && !batch.is_full() {
             if let Some((_, donor)) = self.donors.get(batch.len() % DONORS_PER_BATCH) {
                 materials.donor = donor;
@@ -155,39 +160,37 @@ impl Havoc {
             if round.splices && mutate::splice(input, materials.donor, rng, &mut self.spliced) {
                 mutant.reset(&self.spliced, &[]);
             } else {
-                // Repair would hide the faults that a wrong size causes, so half go without.
-                mutant.reset(
-                    input,
-                    if batch.len() % 2 == 0 {
-                        round.fields
-                    } else {
-                        &[]
-                    },
-                );
+                let repairs = batch.len() % UNREPAIRED_ONE_IN != 0;
+                mutant.reset(input, if repairs { round.fields } else { &[] });
             }
             let mut recipe = Operators::default();
             for _ in 0..depth {
                 if has_plugin {
                     lab.runner.hooks.stack(mutant, rng)?;
                 }
-                for _ in 0..TRIES {
-                    let operator = odds.operator(rng);
-                    if operator.apply(mutant, rng, &materials) {
-                        recipe.add(operator);
-                        break;
-                    }
+                if let Some(operator) = odds.apply(mutant, rng, &materials) {
+                    recipe.add(operator);
                 }
             }
             self.recipes.push(recipe);
             self.words
                 .extend(mutant.words().iter().map(|&word| (batch.len(), word)));
+            let index = batch.len();
             batch.push(mutant.finish(rng, &materials));
+            self.fields
+                .extend(mutant.size_fields().map(|field| (index, field)));
         }
         Ok(())
     }
 
-    fn promote_words(&self, lab: &Lab, bench: &mut Workbench) {
+    /// Passes on what each find was made with.
+    fn bequeath(&self, lab: &Lab, bench: &mut Workbench) {
         for &(found, find) in lab.finds() {
+            let moved = self.fields.iter().filter(|&&(index, _)| index == found);
+            let moved: Rc<[SizeField]> = moved.map(|&(_, field)| field).collect();
+            if !moved.is_empty() {
+                bench.size_fields.insert(find.index, moved);
+            }
             if find.reward >= tune!("promote", 0.5) {
                 let used = self.words.iter().filter(|&&(index, _)| index == found);
                 used.for_each(|&(_, word)| bench.vocabulary.promote(word));

@@ -1,14 +1,20 @@
 //! The stages: each makes inputs from one queue entry and takes them to the lab.
 
 pub mod classic_havoc;
+pub mod compares;
 pub mod deterministic;
+pub mod harness;
 pub mod havoc;
 mod odds;
+pub mod size_fields;
 pub mod trim;
+
+use std::collections::HashMap;
+use std::rc::Rc;
 
 use crate::batch::Batch;
 use crate::config::Search;
-use crate::mutate::{Materials, Mutant, Vocabulary};
+use crate::mutate::{Materials, Mutant, SizeField, Vocabulary};
 use crate::rng::Rng;
 
 /// What every stage makes inputs with. The buffers are reused, so that no run allocates.
@@ -17,6 +23,8 @@ pub struct Workbench {
     pub vocabulary: Vocabulary,
     pub mutant: Mutant,
     pub batch: Batch,
+    /// By entry index, for the entries that have any.
+    pub size_fields: HashMap<usize, Rc<[SizeField]>>,
 }
 
 /// The user's limits, with no donor and blocks of any length.

@@ -2,7 +2,7 @@
 
 use crate::campaign::bandit::{Bandit, Wheel};
 use crate::corpus::tune::tune;
-use crate::mutate::{Materials, Operator};
+use crate::mutate::{Materials, Mutant, Operator};
 use crate::rng::Rng;
 
 /// Each depth with its weight before anything is learned.
@@ -92,9 +92,23 @@ impl Odds {
         }
     }
 
+    /// Draws an operator and applies it. None if several in a row did not apply.
     #[inline]
-    pub fn operator(&self, rng: &mut Rng) -> Operator {
-        Operator::ALL[self.wheel.draw(rng.bits())]
+    pub fn apply(
+        &self,
+        mutant: &mut Mutant,
+        rng: &mut Rng,
+        materials: &Materials,
+    ) -> Option<Operator> {
+        let mut bits = rng.bits();
+        for _ in 0..u64::BITS / Wheel::BITS {
+            let operator = Operator::ALL[self.wheel.draw(bits)];
+            if operator.apply(mutant, rng, materials) {
+                return Some(operator);
+            }
+            bits >>= Wheel::BITS;
+        }
+        None
     }
 
     /// An arm to credit, and the number of operators to stack.

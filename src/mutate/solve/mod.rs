@@ -69,6 +69,11 @@ impl Patch {
         self.position
     }
 
+    /// What it writes.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
     /// Changes a mutant that was reset to the observed input.
     pub fn apply(&self, mutant: &mut Mutant) {
         let end = self.position + self.removed;
