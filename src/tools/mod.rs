@@ -1,5 +1,6 @@
 //! The subcommands: everything that rfuzz does besides fuzzing.
 
+mod campaigns;
 pub mod cc;
 pub mod cmin;
 pub mod report;

@@ -1,30 +1,45 @@
 //! From crashing inputs to distinct bugs.
+//!
+//! A [`Subject`] says how to run the target, and a [`Replayer`] runs it on one input under the
+//! `tracer`. The faulting `stack` and the `testimony` on stderr make a [`Fault`], whose signature
+//! says which [`Bug`] it is. [`Live`] does the same during a campaign, through a helper process.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+mod binary;
+mod bugs;
+mod class;
+mod fault;
+mod helper;
+mod launch;
+mod live;
+mod ptrace;
+mod replayer;
+mod runtime;
+mod signature;
+mod stack;
+mod subject;
+mod symbols;
+mod testimony;
+mod tracer;
 
+use std::path::Path;
+
+pub use bugs::{Bug, Crashes, find_bugs};
+pub use helper::serve;
+pub use live::Live;
+pub use replayer::{Replayer, Settings, replay_in_one_process};
+pub use subject::Subject;
+pub use symbols::Frame;
+
+use crate::store::read;
 use crate::target::TargetSpec;
 
-/// Counts distinct bugs while a campaign runs.
-pub struct Live;
-
-impl Live {
-    pub fn start(_target: &TargetSpec) -> Self {
-        Self
-    }
-
-    pub fn submit(&mut self, _crash_file: PathBuf) {}
-
-    pub fn bugs(&self) -> Vec<String> {
-        Vec::new()
-    }
-
-    pub fn finish(self, _deadline: Duration) -> Vec<String> {
-        Vec::new()
-    }
-}
-
 /// A shell command that replays one of the crashes under `output`.
-pub fn replay_hint(_target: &TargetSpec, _output: &Path) -> Option<String> {
-    None
+pub fn replay_hint(target: &TargetSpec, output: &Path) -> Option<String> {
+    let instances = read::instances(output).ok()?;
+    let crash = instances.iter().flat_map(read::Instance::crashes).next()?;
+    Some(
+        Subject::new(target.clone(), None)
+            .ok()?
+            .replay_command(&crash),
+    )
 }

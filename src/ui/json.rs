@@ -9,9 +9,9 @@ use serde::Serialize;
 
 use super::lines::Pace;
 use super::view::{Message, View};
-use super::{Output, Summary, stdout, totals};
+use super::{Output, Summary, stdout};
 use crate::log::{Level, is_active};
-use crate::status::{Phase, Snapshot};
+use crate::status::{Phase, Snapshot, totals};
 
 pub const VERSION: u32 = 1;
 const INTERVAL: Duration = Duration::from_secs(1);

@@ -11,8 +11,6 @@ mod screen;
 mod stdout;
 mod summary;
 pub mod text;
-#[path = "../status/totals.rs"]
-pub mod totals;
 mod view;
 pub mod yields;
 

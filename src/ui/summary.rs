@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::lines::crashes_and_bugs;
 use super::text::{self, harmless, plural};
-use super::totals;
-use crate::status::Snapshot;
+use crate::shell;
+use crate::status::{Snapshot, totals};
 
 /// `rfuzz triage` lists the rest.
 const LISTED_BUGS: usize = 10;
@@ -24,7 +24,7 @@ pub struct Summary {
 impl Summary {
     fn rows(&self, total: &Snapshot) -> Vec<(&'static str, String)> {
         let bugs = &total.findings.bugs;
-        let output = text::shell_word(&self.output);
+        let output = shell::quote(&self.output);
         let mut rows = vec![
             ("runs", runs(total)),
             ("coverage", coverage(total)),

@@ -1,34 +1,8 @@
 //! Figures as short text, and outside text made safe to print.
 
-use std::ffi::OsStr;
-use std::fmt::Write;
-use std::os::unix::ffi::OsStrExt;
-
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 pub use crate::log::harmless;
-use crate::log::is_active;
-
-/// One word of a shell command, safe both to print and to paste.
-pub fn shell_word(word: impl AsRef<OsStr>) -> String {
-    let word = word.as_ref();
-    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"%+,-./:=@_".contains(byte);
-    match word.to_str() {
-        Some(text) if !text.is_empty() && word.as_bytes().iter().all(is_plain) => text.into(),
-        Some(text) if !text.contains(is_active) => format!("'{}'", text.replace('\'', r"'\''")),
-        _ => {
-            let mut quoted = String::from("$'");
-            for byte in word.as_bytes() {
-                if is_plain(byte) {
-                    quoted.push(char::from(*byte));
-                } else {
-                    let _ = write!(quoted, "\\x{byte:02x}");
-                }
-            }
-            quoted + "'"
-        }
-    }
-}
 
 /// Cuts `text` to `width` cells, marking the cut.
 pub fn clip(text: &str, width: usize) -> String {
@@ -120,8 +94,6 @@ pub fn percent(part: impl Into<u64>, whole: impl Into<u64>) -> String {
 mod tests {
     use super::*;
     use proptest::prelude::*;
-    use std::ffi::OsString;
-    use std::os::unix::ffi::OsStringExt;
 
     #[test]
     fn counts_round_without_growing_a_digit() {
@@ -136,26 +108,6 @@ mod tests {
     fn durations_show_their_two_largest_units() {
         let expected = ["59s", "1m 00s", "1h 01m", "2d 03h"];
         assert_eq!([59, 60, 3661, 183_600].map(duration), expected);
-    }
-
-    #[test]
-    fn a_shell_reads_each_word_back_unchanged() {
-        let words: [&[u8]; 5] = [
-            b"id:0,a+b",
-            b"",
-            b"it's $(id) `id`",
-            b"\x1b[2J\n'",
-            b"\xffa",
-        ];
-        for word in words {
-            let quoted = shell_word(OsString::from_vec(word.to_vec()));
-            assert!(!quoted.contains(is_active));
-            let script = format!("printf %s {quoted}");
-            let shell = std::process::Command::new("bash")
-                .args(["-c", &script])
-                .output();
-            assert_eq!(shell.unwrap().stdout, word);
-        }
     }
 
     proptest! {

@@ -3,9 +3,8 @@
 use std::collections::VecDeque;
 
 use super::history::History;
-use super::totals;
 use crate::log::Level;
-use crate::status::Snapshot;
+use crate::status::{Snapshot, totals};
 
 /// More than the tallest screen shows.
 const KEPT_MESSAGES: usize = 64;

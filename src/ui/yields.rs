@@ -1,8 +1,8 @@
 //! Stages gathered into the strategies that a reader thinks in.
 
 use super::text;
-use super::totals::add_stage;
 use crate::status::StageYield;
+use crate::status::totals::add_stage;
 
 /// Stages that keep the queue in order and are not meant to find anything.
 const UPKEEP: [&str; 3] = ["calibration", "trim", "sync"];
@@ -23,7 +23,10 @@ fn strategy(stage: &str) -> &str {
 /// upkeep is left out and the least fruitful ones share a row.
 pub fn by_strategy(stages: &[StageYield], limit: usize) -> Vec<StageYield> {
     let mut rows = Vec::new();
-    for stage in stages.iter().filter(|stage| stage.runs > 0) {
+    for stage in stages
+        .iter()
+        .filter(|stage| stage.runs > 0 || stage.finds > 0)
+    {
         add_stage(&mut rows, &text::harmless(strategy(&stage.name)), stage);
     }
     let is_upkeep = |row: &StageYield| UPKEEP.contains(&row.name.as_str());

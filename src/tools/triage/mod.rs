@@ -1,0 +1,134 @@
+//! `rfuzz triage`: from a campaign's crashes to a list of bugs.
+
+pub mod listing;
+mod minimize;
+pub mod sources;
+
+use std::ffi::OsString;
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::{Context, campaigns};
+use crate::sync::remote;
+use crate::triage::{self, Bug, Crashes, Settings};
+use crate::{log, signals};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A campaign's output directory, or the URL of its object store
+    #[arg(value_name = "OUT")]
+    output: PathBuf,
+    /// Print {"bugs": [...]} and nothing else on stdout
+    #[arg(long)]
+    json: bool,
+    /// Shrink each bug's input, into minimized/ in its instance directory
+    #[arg(long)]
+    minimize: bool,
+    /// The file that the target reads, if it is not the recorded one
+    #[arg(short, long, value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// Where the crashes of a URL are put
+    #[arg(long, value_name = "DIR", default_value = "rfuzz-triage")]
+    download_to: PathBuf,
+    /// Without AWS keys, take them from the machine's instance role
+    #[arg(long)]
+    sync_instance_role: bool,
+    /// OUT is one crash: run it after the persistent-mode inputs recorded before it; exit 2 if it crashes
+    #[arg(long, conflicts_with_all = ["json", "minimize"])]
+    replay: bool,
+    /// OUT is a running instance: examine the crashes named on stdin
+    #[arg(long, hide = true)]
+    serve: bool,
+    #[command(flatten)]
+    replays: Replays,
+}
+
+/// The flags that `rfuzz report` shares.
+#[derive(clap::Args)]
+pub struct Replays {
+    /// The time limit of each replay
+    #[arg(short, long, value_name = "MS", default_value_t = 5000, value_parser = clap::value_parser!(u64).range(5..=86_400_000))]
+    timeout: u64,
+    /// How many stack frames tell one bug from another
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    depth: u8,
+    /// How many replays run at once [default: all allowed cores]
+    #[arg(short, long, value_name = "N")]
+    jobs: Option<NonZeroUsize>,
+    /// The command to replay on, such as a sanitizer build [default: the recorded one]
+    #[arg(last = true, value_name = "TARGET")]
+    pub command: Vec<OsString>,
+}
+
+impl Replays {
+    fn settings(&self) -> Settings {
+        Settings {
+            timeout: Duration::from_millis(self.timeout),
+            depth: self.depth.into(),
+        }
+    }
+
+    pub fn find_bugs<'a>(&self, sets: &'a [Crashes]) -> Result<Vec<Bug<'a>>> {
+        let jobs = self.jobs.or(std::thread::available_parallelism().ok());
+        let bar = progress(
+            "replaying crashes",
+            sets.iter().map(|set| set.files.len()).sum(),
+        );
+        let bugs = triage::find_bugs(sets, self.settings(), jobs.map_or(1, usize::from), &|| {
+            bar.inc(1)
+        });
+        bar.finish_and_clear();
+        if signals::stop_requested() {
+            log::warn("stopped early: some crashes may not have been replayed");
+        }
+        bugs
+    }
+}
+
+pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+    let (settings, command) = (args.replays.settings(), &args.replays.command);
+    let mut template = context.target.clone();
+    template.input.file = args.file.as_deref().map(std::path::absolute).transpose()?;
+    if args.serve {
+        triage::serve(&args.output, &template, settings)?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    if args.replay {
+        return triage::replay_in_one_process(&args.output, command, &template, settings.timeout)
+            .map(ExitCode::from);
+    }
+    let sets = if remote::is_url(args.output.as_os_str()) {
+        let store = campaigns::remote(&args.output, args.sync_instance_role, context);
+        sources::in_store(&store, &args.download_to, command, &template)?
+    } else {
+        sources::in_directory(&args.output, command, &template)?
+    };
+    let mut bugs = args.replays.find_bugs(&sets)?;
+    if args.minimize {
+        minimize::all(&mut bugs, settings)?;
+    }
+    campaigns::print(&if args.json {
+        listing::json(&bugs)
+    } else {
+        listing::text(&bugs)
+    })?;
+    Ok(if signals::stop_requested() {
+        ExitCode::FAILURE
+    } else {
+        ExitCode::SUCCESS
+    })
+}
+
+/// On stderr, and only if that is a terminal.
+fn progress(task: &'static str, steps: usize) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len}");
+    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
+    ProgressBar::new(steps as u64)
+        .with_style(style)
+        .with_message(task)
+}

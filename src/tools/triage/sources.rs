@@ -1,0 +1,57 @@
+//! Finds the crashes to replay, and the command for each.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use crate::config::Remote;
+use crate::problem::Problem;
+use crate::store::{layout, read};
+use crate::sync::remote;
+use crate::target::TargetSpec;
+use crate::triage::{Crashes, Subject};
+
+/// Each instance has its own recorded command: a campaign may mix builds.
+pub fn in_directory(
+    output: &Path,
+    command: &[OsString],
+    template: &TargetSpec,
+) -> Result<Vec<Crashes>> {
+    let mut sets = Vec::new();
+    for instance in read::instances(output)? {
+        let files = instance.crashes();
+        if files.is_empty() {
+            continue;
+        }
+        let subject = Subject::of(Some(&instance), command, template)
+            .with_context(|| format!("cannot replay the crashes of {}", instance.dir.display()))?;
+        if let Some(file) = subject
+            .fixed_file()
+            .filter(|_| template.input.file.is_none() && instance.is_running())
+        {
+            let what = format!(
+                "the target reads {}, which the running campaign is using",
+                file.display()
+            );
+            return Err(Problem::new(what)
+                .cure("stop the campaign first, or name a command with @@ after --")
+                .into());
+        }
+        sets.push(Crashes { subject, files });
+    }
+    Ok(sets)
+}
+
+/// Downloads into `directory/crashes`, so that `directory` can be triaged again like an instance.
+pub fn in_store(
+    store: &Remote,
+    directory: &Path,
+    command: &[OsString],
+    template: &TargetSpec,
+) -> Result<Vec<Crashes>> {
+    let subject = Subject::of(None, command, template)?;
+    let crashes = remote::download_crashes(store, &directory.join(layout::CRASHES))?;
+    let files = crashes.into_iter().map(|crash| crash.path).collect();
+    Ok(vec![Crashes { subject, files }])
+}

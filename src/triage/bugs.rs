@@ -1,0 +1,185 @@
+//! Replays a campaign's crashes and groups them into bugs.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use anyhow::{Result, anyhow};
+
+use super::fault::Fault;
+use super::replayer::{Method, Replayer, Settings};
+use super::signature::Catalogue;
+use super::subject::Subject;
+use crate::store::read;
+use crate::{log, signals};
+
+/// How often a bug's smallest input is run again, to see how reliable it is.
+const CONFIRMATIONS: usize = 3;
+
+/// Crashes that are replayed in the same way.
+pub struct Crashes {
+    pub subject: Subject,
+    pub files: Vec<PathBuf>,
+}
+
+struct Examined<'a> {
+    subject: &'a Subject,
+    file: &'a Path,
+    size: usize,
+    fault: Fault,
+    method: Option<Method>,
+}
+
+pub struct Bug<'a> {
+    pub subject: &'a Subject,
+    /// As `input` shows it.
+    pub fault: Fault,
+    pub crashes: Vec<&'a Path>,
+    /// The smallest of the crashes.
+    pub input: PathBuf,
+    pub size: usize,
+    /// How many replays of `input` showed this bug, and how many there were.
+    pub repeats: (usize, usize),
+    method: Option<Method>,
+}
+
+impl Bug<'_> {
+    pub fn reproduces(&self) -> bool {
+        self.method.is_some()
+    }
+
+    pub fn needs_history(&self) -> bool {
+        self.method == Some(Method::AfterHistory)
+    }
+
+    pub fn replay_command(&self) -> String {
+        if self.needs_history() {
+            self.subject.history_command(&self.input)
+        } else {
+            self.subject.replay_command(&self.input)
+        }
+    }
+
+    /// Whether `data` in place of the bug's input shows this very bug.
+    pub fn is_shown_by(&self, data: &[u8], replayer: &mut Replayer) -> Result<bool> {
+        let fault = replayer.run(self.method.unwrap_or(Method::Alone), &self.input, data)?;
+        Ok(fault.is_some_and(|fault| fault.signature.matches(&self.fault.signature)))
+    }
+
+    fn confirm(&mut self, settings: Settings) -> Result<()> {
+        let (data, mut replayer) = (
+            read::input(&self.input)?,
+            Replayer::new(self.subject, settings)?,
+        );
+        for _ in 0..CONFIRMATIONS {
+            self.repeats.0 += usize::from(self.is_shown_by(&data, &mut replayer)?);
+            self.repeats.1 += 1;
+        }
+        Ok(())
+    }
+}
+
+/// The bugs, those that reproduce first and then the commonest. After a stop request, those so far.
+pub fn find_bugs<'a>(
+    sets: &'a [Crashes],
+    settings: Settings,
+    jobs: usize,
+    advance: &(dyn Fn() + Sync),
+) -> Result<Vec<Bug<'a>>> {
+    let mut catalogue = Catalogue::default();
+    let mut groups: Vec<Vec<Examined>> = Vec::new();
+    for set in sets {
+        for crash in examine_all(set, settings, jobs, advance)? {
+            let index = catalogue.file(&crash.fault.signature);
+            groups.resize_with(groups.len().max(index + 1), Vec::new);
+            groups[index].push(crash);
+        }
+    }
+    let mut bugs: Vec<Bug> = groups.into_iter().filter_map(represent).collect();
+    for bug in bugs
+        .iter_mut()
+        .filter(|bug| bug.reproduces() && !signals::stop_requested())
+    {
+        bug.confirm(settings)?;
+    }
+    bugs.sort_by_key(|bug| (!bug.reproduces(), std::cmp::Reverse(bug.crashes.len())));
+    Ok(bugs)
+}
+
+/// Picks the smallest input, among those that say where the bug is and are simplest to replay.
+fn represent(group: Vec<Examined>) -> Option<Bug> {
+    let crashes = group.iter().map(|crash| crash.file).collect();
+    let merit = |crash: &Examined| (!crash.fault.signature.is_placed(), crash.method, crash.size);
+    let best = group.into_iter().min_by_key(merit)?;
+    Some(Bug {
+        subject: best.subject,
+        fault: best.fault,
+        crashes,
+        input: best.file.into(),
+        size: best.size,
+        repeats: (0, 0),
+        method: best.method,
+    })
+}
+
+/// In the order of the files, however many threads run them.
+fn examine_all<'a>(
+    set: &'a Crashes,
+    settings: Settings,
+    jobs: usize,
+    advance: &(dyn Fn() + Sync),
+) -> Result<Vec<Examined<'a>>> {
+    let next = AtomicUsize::new(0);
+    let work = || -> Result<Vec<Examined>> {
+        let mut replayer = Replayer::new(&set.subject, settings)?;
+        let mut done = Vec::new();
+        while let Some(file) = set.files.get(next.fetch_add(1, Ordering::Relaxed)) {
+            let examined = examine(&set.subject, file, &mut replayer)?;
+            if signals::stop_requested() {
+                break;
+            }
+            done.extend(examined);
+            advance();
+        }
+        Ok(done)
+    };
+    let jobs = if set.subject.fixed_file().is_some() {
+        1
+    } else {
+        jobs.min(set.files.len())
+    };
+    std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..jobs).map(|_| scope.spawn(work)).collect();
+        let mut all = Vec::new();
+        for thread in threads {
+            all.extend(
+                thread
+                    .join()
+                    .map_err(|_| anyhow!("a replay thread failed"))??,
+            );
+        }
+        all.sort_by_key(|crash| crash.file);
+        Ok(all)
+    })
+}
+
+fn examine<'a>(
+    subject: &'a Subject,
+    file: &'a Path,
+    replayer: &mut Replayer,
+) -> Result<Option<Examined<'a>>> {
+    let data = match read::input(file) {
+        Ok(data) => data,
+        Err(error) => {
+            log::warn(format!("skipping {}: {error}", file.display()));
+            return Ok(None);
+        }
+    };
+    let (fault, method) = replayer.examine(file, &data)?;
+    Ok(Some(Examined {
+        subject,
+        file,
+        size: data.len(),
+        fault,
+        method,
+    }))
+}

@@ -1,0 +1,187 @@
+//! What went wrong in one run, from its signal, its stack and its last words.
+
+use super::class::{Class, signal_name};
+use super::ptrace::Cause;
+use super::runtime;
+use super::signature::Signature;
+use super::stack::Shape;
+use super::symbols::{Frame, Symbols};
+use super::testimony::{self, Testimony};
+use super::tracer::{End, Strike, Trace};
+
+/// How many frames a report shows.
+const SHOWN_FRAMES: usize = 8;
+/// glibc's `abort` sends its signal three calls down, and `assert` adds two more.
+const ABORT_FRAMES: usize = 3;
+/// Accesses below this address come from a null pointer.
+const NULL_PAGE: u64 = 4096;
+
+#[derive(Clone, Debug)]
+pub struct Fault {
+    /// Such as `SIGSEGV`, `heap-buffer-overflow` or `panic`.
+    pub kind: String,
+    pub detail: Option<String>,
+    /// The frame at fault and its callers, without the runtime's.
+    pub frames: Vec<Frame>,
+    pub signature: Signature,
+}
+
+impl Fault {
+    /// A crash of which nothing is known but its class.
+    pub fn bare(class: Class, kind: String) -> Self {
+        Self {
+            kind,
+            detail: None,
+            frames: Vec::new(),
+            signature: Signature::nowhere(class),
+        }
+    }
+
+    /// None if the run did not crash. `depth` frames tell bugs apart.
+    pub fn of(
+        trace: &Trace,
+        crash_code: Option<u8>,
+        symbols: &mut Symbols,
+        depth: usize,
+    ) -> Option<Self> {
+        let testimony = explain(trace, crash_code)?;
+        let strike = trace.strike.as_ref();
+        let stack = match strike {
+            Some(strike) if testimony.stack.is_empty() => &strike.stack.frames,
+            _ => &testimony.stack,
+        };
+        let all = symbols.resolve(stack);
+        let mut frames: Vec<Frame> = all
+            .iter()
+            .filter(|frame| !runtime::owns(frame))
+            .cloned()
+            .collect();
+        // In a static, stripped binary `abort` looks like any other function.
+        let is_nameless =
+            all.iter().all(|frame| frame.function.is_none()) && frames.len() == all.len();
+        let depth = if is_nameless && strike.is_some_and(|strike| strike.cause == Cause::Sent) {
+            frames.drain(..ABORT_FRAMES.min(frames.len()));
+            depth + ABORT_FRAMES - 1
+        } else {
+            depth
+        };
+        if frames.is_empty() && testimony.place.is_none() {
+            frames = all;
+        }
+        Some(Self::blame(testimony, strike, frames, depth))
+    }
+
+    fn blame(
+        mut testimony: Testimony,
+        strike: Option<&Strike>,
+        mut frames: Vec<Frame>,
+        depth: usize,
+    ) -> Self {
+        let is_smashed = strike.is_some_and(|strike| strike.stack.shape == Shape::Smashed);
+        let own_stack_frames = frames.iter().filter(|frame| !frame.is_inlined).count();
+        if is_smashed
+            && own_stack_frames <= 1
+            && testimony.class == Class::Memory
+            && testimony.stack.is_empty()
+        {
+            testimony = Testimony::new(
+                "stack-smash",
+                Class::StackSmash,
+                "a return address was overwritten",
+            );
+        }
+        let class = testimony.class;
+        if let Some(place) = testimony.place {
+            start_at(place, &mut frames);
+        } else if class != Class::Memory && class != Class::StackOverflow {
+            let helpers = frames
+                .iter()
+                .take_while(|frame| runtime::is_last_word(frame))
+                .count();
+            frames.drain(..helpers.min(frames.len().saturating_sub(1)));
+        }
+        let signature = match class {
+            Class::StackOverflow => Signature::of_recursion(&frames),
+            Class::StackSmash => {
+                Signature::in_function(class, frames.iter().find(|frame| !frame.is_inlined))
+            }
+            _ => Signature::at_line(class, &frames, depth),
+        };
+        frames.truncate(SHOWN_FRAMES);
+        Self {
+            kind: testimony.kind,
+            detail: Some(testimony.detail).filter(|detail| !detail.is_empty()),
+            frames,
+            signature,
+        }
+    }
+}
+
+/// The best account of the crash, if there was one.
+fn explain(trace: &Trace, crash_code: Option<u8>) -> Option<Testimony> {
+    let strike = trace.strike.as_ref();
+    let is_hardware_fault = strike.is_some_and(|strike| strike.cause != Cause::Sent);
+    if trace.end == End::Cut || trace.end == End::Exit(0) && crash_code != Some(0) {
+        return None;
+    }
+    // A sanitizer's report of a signal tells less than the signal itself.
+    let said = testimony::sanitizer(&trace.stderr).or_else(|| testimony::panic(&trace.stderr));
+    if let Some(said) = said.filter(|_| !is_hardware_fault) {
+        return Some(said);
+    }
+    let signal = match (strike, trace.end) {
+        (Some(strike), _) => strike.signal,
+        (None, End::Signal(signal)) => signal,
+        (None, End::Exit(code)) if crash_code.map(i32::from) == Some(code) => {
+            return Some(Testimony::new(
+                "exit-code",
+                Class::Exit(code),
+                &code.to_string(),
+            ));
+        }
+        (None, _) => return None,
+    };
+    let complaint = testimony::last_message(&trace.stderr).filter(|_| signal == libc::SIGABRT);
+    Some(complaint.unwrap_or_else(|| of_signal(signal, strike)))
+}
+
+fn of_signal(signal: i32, strike: Option<&Strike>) -> Testimony {
+    if strike.is_some_and(|strike| strike.stack.shape == Shape::Overflowed) {
+        return Testimony::new("stack-overflow", Class::StackOverflow, "");
+    }
+    let class = Class::of_signal(signal);
+    let detail = match strike.map(|strike| strike.cause) {
+        _ if class != Class::Memory => String::new(),
+        Some(Cause::Access(address @ ..NULL_PAGE)) => format!("null pointer, address {address:#x}"),
+        Some(Cause::Access(address)) => format!("address {address:#x}"),
+        Some(Cause::Instruction) => "wild pointer".into(),
+        _ => String::new(),
+    };
+    Testimony::new(&signal_name(signal), class, &detail)
+}
+
+/// Makes the line that the target itself named the first frame, unless that is the runtime's.
+fn start_at(mut place: Frame, frames: &mut Vec<Frame>) {
+    let file = place.file.clone().unwrap_or_default();
+    if runtime::is_source(&file) && !frames.is_empty() {
+        return;
+    }
+    let name = file.rsplit('/').next().unwrap_or_default();
+    let is_there = |frame: &Frame| {
+        frame
+            .file
+            .as_ref()
+            .is_some_and(|other| other.ends_with(name))
+    };
+    let exact = frames
+        .iter()
+        .position(|frame| is_there(frame) && frame.line == place.line);
+    if let Some(index) = exact {
+        place = Frame {
+            file: place.file,
+            ..frames[index].clone()
+        };
+        frames.drain(..=index);
+    }
+    frames.insert(0, place);
+}

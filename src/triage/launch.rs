@@ -1,0 +1,127 @@
+//! The commands that triage starts, and the state in which their processes begin.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::Signal;
+use nix::unistd::{Gid, Uid, getpid, getppid, setgid, setgroups, setsid, setuid};
+
+use super::subject::Subject;
+use crate::target::{Environment, InputFile, TargetSpec};
+
+const SANITIZERS: [&str; 5] = ["ASAN", "UBSAN", "MSAN", "TSAN", "LSAN"];
+/// A plain report on stderr, with module offsets for us to resolve.
+const REPORT_OPTIONS: &str = "symbolize=0:log_path=stderr:color=never:print_summary=1:\
+    stack_trace_format=DEFAULT:strip_path_prefix='':print_stacktrace=1:report_error_type=1";
+/// What would make a target wait for a fuzzer, or send its stderr elsewhere.
+const WITHHELD_PREFIXES: [&str; 3] = ["__AFL_", "AFL_DRIVER_", "RUST_BACKTRACE"];
+
+/// The leak checker traces the process itself, so it cannot work under our tracer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Leaks {
+    Ignore,
+    Check,
+}
+
+/// The target on `input`.
+pub fn target(subject: &Subject, input: &InputFile, leaks: Leaks) -> io::Result<Command> {
+    let spec = &subject.spec;
+    let mut command = Command::new(std::path::absolute(&subject.program.path)?);
+    let variables = Environment::new(spec, &subject.program).into_pairs();
+    command.arg0(&spec.program).args(input.arguments(spec));
+    command
+        .env_clear()
+        .envs(for_reports(variables, leaks))
+        .stdout(Stdio::null());
+    match input.stdin() {
+        Some(stdin) => command.stdin(stdin.try_clone_to_owned()?),
+        None => command.stdin(Stdio::null()),
+    };
+    if let Some(there) = &subject.working_dir {
+        command.current_dir(there);
+    }
+    let groups = spec.groups.iter().copied().map(Gid::from_raw).collect();
+    confine(
+        &mut command,
+        Limits {
+            memory: subject.memory_limit(),
+            user: spec.user,
+            groups,
+        },
+    );
+    Ok(command)
+}
+
+/// This very binary, even if its file has since been replaced.
+pub fn rfuzz(spec: &TargetSpec, arguments: &[OsString]) -> Command {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0("rfuzz").args(arguments);
+    command
+        .env_clear()
+        .envs(for_reports(spec.environment.clone(), Leaks::Ignore));
+    command.stdin(Stdio::null()).stdout(Stdio::null());
+    confine(&mut command, Limits::default());
+    command
+}
+
+fn for_reports(variables: Vec<(OsString, OsString)>, leaks: Leaks) -> BTreeMap<OsString, OsString> {
+    let mut variables = BTreeMap::from_iter(variables);
+    variables.retain(|name, _| {
+        !WITHHELD_PREFIXES
+            .iter()
+            .any(|prefix| name.as_bytes().starts_with(prefix.as_bytes()))
+    });
+    let leak_options = match leaks {
+        Leaks::Ignore => "detect_leaks=0",
+        Leaks::Check => "detect_leaks=1:malloc_context_size=30",
+    };
+    for sanitizer in SANITIZERS {
+        let options = variables
+            .entry(format!("{sanitizer}_OPTIONS").into())
+            .or_default();
+        options.push(format!(":{REPORT_OPTIONS}:{leak_options}"));
+    }
+    variables
+}
+
+#[derive(Default)]
+struct Limits {
+    memory: Option<u64>,
+    user: Option<u32>,
+    groups: Vec<Gid>,
+}
+
+/// The process leads a session of its own, dumps no core, and dies with the thread that starts it.
+fn confine(command: &mut Command, limits: Limits) {
+    let parent = getpid();
+    let prepare = move || {
+        setsid()?;
+        // A limit of 1, unlike 0, also stops a piped dump. A hard limit of 0 may forbid it.
+        let _ = setrlimit(Resource::RLIMIT_CORE, 1, 1);
+        if let Some(bytes) = limits.memory {
+            let _ = setrlimit(Resource::RLIMIT_AS, bytes, bytes);
+        }
+        if let Some(primary) = limits.groups.first() {
+            setgroups(&limits.groups)?;
+            setgid(*primary)?;
+        }
+        if let Some(user) = limits.user {
+            setuid(Uid::from_raw(user))?;
+        }
+        // After the change of user, which clears it.
+        set_pdeathsig(Signal::SIGKILL)?;
+        if getppid() == parent {
+            Ok(())
+        } else {
+            Err(io::ErrorKind::BrokenPipe.into())
+        }
+    };
+    // SAFETY: the closure makes only system calls, and allocates nothing.
+    unsafe { command.pre_exec(prepare) };
+}

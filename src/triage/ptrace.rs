@@ -1,0 +1,142 @@
+//! The system calls of tracing. They take signals as numbers, since targets use real-time ones too.
+
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::ptr::null_mut;
+
+use nix::errno::Errno;
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
+use nix::unistd::Pid;
+
+/// Larger than any processor's general registers.
+const MAX_RECORD_BYTES: usize = 512;
+
+pub enum Event {
+    Exited {
+        code: i32,
+    },
+    Killed {
+        signal: i32,
+    },
+    /// Stopped with this signal about to be delivered.
+    Signal(i32),
+    /// Stopped by job control.
+    Suspended,
+    /// Stopped for a fork, a new thread, an exec or a wake-up.
+    Other,
+}
+
+/// Where a signal came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// A process, usually the target itself.
+    Sent,
+    /// An instruction that touched this address.
+    Access(u64),
+    /// An instruction, with no address known.
+    Instruction,
+}
+
+/// Makes the child stop at its first instruction. Where tracing is forbidden, it just runs.
+pub fn stop_at_exec(command: &mut Command) {
+    let trace_me = || {
+        request(libc::PTRACE_TRACEME, 0, 0);
+        Ok(())
+    };
+    // SAFETY: the closure makes one system call.
+    unsafe { command.pre_exec(trace_me) };
+}
+
+/// Exchanges the tracing of [`stop_at_exec`] for the kind under which job control works, follows
+/// all threads and children, and kills them if the tracer dies.
+pub fn seize(process: i32) {
+    let options = libc::PTRACE_O_EXITKILL
+        | libc::PTRACE_O_TRACECLONE
+        | libc::PTRACE_O_TRACEFORK
+        | libc::PTRACE_O_TRACEVFORK
+        | libc::PTRACE_O_TRACEEXEC;
+    request(libc::PTRACE_DETACH, process, libc::SIGSTOP);
+    let stopped = WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
+    while waitid(Id::Pid(Pid::from_raw(process)), stopped) == Err(Errno::EINTR) {}
+    request(libc::PTRACE_SEIZE, process, options);
+    kill(process, libc::SIGCONT);
+}
+
+/// The next event among this thread's children and tracees, while there are any.
+pub fn next_event() -> Option<(i32, Event)> {
+    let mut status = 0;
+    let thread = loop {
+        // SAFETY: `status` outlives the call.
+        match unsafe { libc::waitpid(-1, &raw mut status, libc::__WALL | libc::__WNOTHREAD) } {
+            -1 if Errno::last() == Errno::EINTR => {}
+            -1 => return None,
+            thread => break thread,
+        }
+    };
+    let event = if libc::WIFEXITED(status) {
+        Event::Exited {
+            code: libc::WEXITSTATUS(status),
+        }
+    } else if libc::WIFSIGNALED(status) {
+        Event::Killed {
+            signal: libc::WTERMSIG(status),
+        }
+    } else {
+        match (status >> 16, libc::WSTOPSIG(status)) {
+            (0, signal) => Event::Signal(signal),
+            (libc::PTRACE_EVENT_STOP, signal) if signal != libc::SIGTRAP => Event::Suspended,
+            _ => Event::Other,
+        }
+    };
+    Some((thread, event))
+}
+
+/// Lets a thread go on, delivering `signal` unless it is 0.
+pub fn resume(thread: i32, signal: i32) {
+    request(libc::PTRACE_CONT, thread, signal);
+}
+
+/// Leaves a thread suspended until it gets SIGCONT.
+pub fn stay_suspended(thread: i32) {
+    request(libc::PTRACE_LISTEN, thread, 0);
+}
+
+/// A negative `process` names a group.
+pub fn kill(process: i32, signal: i32) {
+    // SAFETY: no memory is involved.
+    unsafe { libc::kill(process, signal) };
+}
+
+/// The thread's `NT_PRSTATUS` record.
+pub fn registers(thread: i32) -> Option<Vec<u8>> {
+    let mut record = vec![0u8; MAX_RECORD_BYTES];
+    let mut buffer = libc::iovec {
+        iov_base: record.as_mut_ptr().cast(),
+        iov_len: record.len(),
+    };
+    let kind = libc::NT_PRSTATUS as usize;
+    // SAFETY: the kernel writes at most `iov_len` bytes to `record`, and their count to `buffer`.
+    Errno::result(unsafe { libc::ptrace(libc::PTRACE_GETREGSET, thread, kind, &raw mut buffer) })
+        .ok()?;
+    record.truncate(buffer.iov_len);
+    Some(record)
+}
+
+/// Of the signal at which the thread has stopped.
+pub fn cause(thread: i32) -> Option<Cause> {
+    let info = nix::sys::ptrace::getsiginfo(Pid::from_raw(thread)).ok()?;
+    Some(match info.si_code {
+        ..=0 => Cause::Sent,
+        libc::SI_KERNEL => Cause::Instruction,
+        // SAFETY: the kernel filled the whole union, and the pointer is only read as a number.
+        _ => Cause::Access(unsafe { info.si_addr() } as u64),
+    })
+}
+
+/// A failure means that the thread has died, which the next event tells, or that tracing is
+/// forbidden, which leaves the target to run by itself.
+fn request(kind: impl TryInto<u32>, thread: i32, data: i32) {
+    let Ok(kind) = kind.try_into() else { return };
+    // SAFETY: none of the requests made here takes a pointer.
+    unsafe { libc::ptrace(kind as _, thread, null_mut::<u8>(), data as usize) };
+}

@@ -1,0 +1,149 @@
+//! The address space of a stopped process, read through `/proc`.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+/// Below the stack pointer, what a call, a push or a leaf function may touch.
+const RED_ZONE: u64 = 256;
+/// The largest frame for which a stack overflow is still recognised.
+const MAX_FRAME_BYTES: u64 = 1 << 30;
+
+pub struct Mapping {
+    pub range: Range<u64>,
+    pub file_offset: u64,
+    pub path: Option<PathBuf>,
+    is_writable: bool,
+    is_executable: bool,
+}
+
+impl Mapping {
+    fn parse(line: &[u8]) -> Option<Self> {
+        let mut fields = line.splitn(6, |byte| *byte == b' ');
+        let mut text = || std::str::from_utf8(fields.next()?).ok();
+        let hex = |digits| u64::from_str_radix(digits, 16).ok();
+        let ((start, end), permissions, offset) = (text()?.split_once('-')?, text()?, text()?);
+        let name = fields.nth(2).unwrap_or_default().trim_ascii_start();
+        Some(Self {
+            range: hex(start)?..hex(end)?,
+            file_offset: hex(offset)?,
+            path: name
+                .starts_with(b"/")
+                .then(|| OsStr::from_bytes(name).into()),
+            is_writable: permissions.contains('w'),
+            is_executable: permissions.contains('x'),
+        })
+    }
+}
+
+pub struct Memory {
+    contents: File,
+    /// In order of address.
+    mappings: Vec<Mapping>,
+    word_size: u64,
+}
+
+impl Memory {
+    pub fn of(thread: i32, word_size: u64) -> Option<Self> {
+        let maps = std::fs::read(format!("/proc/{thread}/maps")).ok()?;
+        Some(Self {
+            contents: File::open(format!("/proc/{thread}/mem")).ok()?,
+            mappings: maps
+                .split(|byte| *byte == b'\n')
+                .filter_map(Mapping::parse)
+                .collect(),
+            word_size,
+        })
+    }
+
+    pub fn mapping(&self, address: u64) -> Option<&Mapping> {
+        let index = self
+            .mappings
+            .partition_point(|mapping| mapping.range.end <= address);
+        self.mappings
+            .get(index)
+            .filter(|mapping| mapping.range.contains(&address))
+    }
+
+    pub fn is_code(&self, address: u64) -> bool {
+        self.mapping(address)
+            .is_some_and(|mapping| mapping.is_executable)
+    }
+
+    pub fn word(&self, address: u64) -> Option<u64> {
+        let mut bytes = [0; 8];
+        self.contents
+            .read_exact_at(&mut bytes[..self.word_size as usize], address)
+            .ok()?;
+        Some(u64::from_le_bytes(bytes))
+    }
+
+    /// Whether `fault` lies between a stack pointer that has left its stack and that stack.
+    pub fn is_exhausted_stack(&self, sp: u64, fault: u64) -> bool {
+        let lowest = sp.saturating_sub(RED_ZONE);
+        let mut writable = self.mappings.iter().filter(|mapping| mapping.is_writable);
+        writable
+            .find(|mapping| mapping.range.end > lowest)
+            .is_some_and(|stack| {
+                (lowest..stack.range.start).contains(&fault)
+                    && stack.range.start - lowest < MAX_FRAME_BYTES
+            })
+    }
+
+    /// The slots in `range` that hold what could be a return address, each with that address.
+    pub fn return_addresses(&self, range: Range<u64>) -> Vec<(u64, u64)> {
+        let mut found = Vec::new();
+        for mapping in self.mappings.iter().filter(|mapping| mapping.is_writable) {
+            let start = range.start.max(mapping.range.start) & !(self.word_size - 1);
+            let mut bytes =
+                vec![0; range.end.min(mapping.range.end).saturating_sub(start) as usize];
+            if self.contents.read_exact_at(&mut bytes, start).is_err() {
+                continue;
+            }
+            let words = bytes
+                .chunks_exact(self.word_size as usize)
+                .map(little_endian);
+            let slots = (start..).step_by(self.word_size as usize);
+            found.extend(
+                slots
+                    .zip(words)
+                    .filter(|&(_, word)| self.follows_call(word)),
+            );
+        }
+        found
+    }
+
+    pub fn follows_call(&self, address: u64) -> bool {
+        let mut before = [0; 7];
+        self.is_code(address)
+            && self
+                .contents
+                .read_exact_at(&mut before, address.wrapping_sub(7))
+                .is_ok()
+            && ends_with_call(before)
+    }
+}
+
+pub fn little_endian(bytes: &[u8]) -> u64 {
+    bytes
+        .iter()
+        .rev()
+        .fold(0, |word, byte| word << 8 | u64::from(*byte))
+}
+
+/// `bl` or `blr`.
+#[cfg(target_arch = "aarch64")]
+fn ends_with_call(code: [u8; 7]) -> bool {
+    let instruction = little_endian(&code[3..]);
+    instruction >> 26 == 0b10_0101 || instruction & 0xffff_fc1f == 0xd63f_0000
+}
+
+/// `e8` with a displacement, or `ff /2` in any of its lengths.
+#[cfg(not(target_arch = "aarch64"))]
+fn ends_with_call(code: [u8; 7]) -> bool {
+    let is_indirect = |length: usize| code[7 - length] == 0xff && code[8 - length] >> 3 & 7 == 2;
+    code[2] == 0xe8 || [2, 3, 4, 6, 7].into_iter().any(is_indirect)
+}

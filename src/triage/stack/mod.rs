@@ -1,0 +1,177 @@
+//! The call stack of a stopped thread, with no debugger and no help from the target.
+//!
+//! Frames come from each binary's call-frame information, so frame pointers are not needed. Where
+//! that fails (a wild jump, hand-written assembly), the stack is searched for return addresses.
+
+mod memory;
+mod module;
+mod registers;
+mod unwind;
+
+use std::path::PathBuf;
+
+use memory::Memory;
+use module::Modules;
+pub use registers::Registers;
+use unwind::Step;
+
+/// Enough to see a recursion go round many times.
+const MAX_FRAMES: usize = 256;
+/// How far from the stack pointer return addresses are looked for.
+const SEARCH_BYTES: u64 = 64 << 10;
+/// A stack overflow with fewer frames than this was probably unwound wrongly.
+const DEEP: usize = 16;
+/// How many starting points are tried for such a stack.
+const MAX_RESTARTS: usize = 32;
+
+/// An instruction, as the linker addressed it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub module: PathBuf,
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Shape {
+    #[default]
+    Sound,
+    /// The thread ran out of stack.
+    Overflowed,
+    /// The return address of the last frame was overwritten.
+    Smashed,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Stack {
+    /// Innermost first.
+    pub frames: Vec<Address>,
+    pub shape: Shape,
+    /// The thread is inside a signal handler.
+    pub in_handler: bool,
+}
+
+/// `fault` is the address that a segmentation fault named.
+pub fn capture(thread: i32, registers: Registers, fault: Option<u64>) -> Option<Stack> {
+    let memory = Memory::of(thread, registers.word_size())?;
+    let mut walker = Walker {
+        memory: &memory,
+        modules: Modules::default(),
+    };
+    Some(if !memory.is_code(registers.pc) {
+        walker.after_wild_jump(registers)
+    } else if fault.is_some_and(|fault| memory.is_exhausted_stack(registers.sp(), fault)) {
+        walker.after_overflow(registers)
+    } else {
+        walker.walk(registers)
+    })
+}
+
+struct Walker<'a> {
+    memory: &'a Memory,
+    modules: Modules,
+}
+
+impl Walker<'_> {
+    fn walk(&mut self, mut registers: Registers) -> Stack {
+        let mut stack = Stack::default();
+        for _ in 0..MAX_FRAMES {
+            stack.frames.extend(self.address(registers.instruction()));
+            registers = match self.step(&registers) {
+                Step::Caller(caller) if self.memory.is_code(caller.pc) => caller,
+                // Coroutines and some C libraries end their stacks so.
+                Step::Caller(caller) if caller.pc == 0 => break,
+                Step::Caller(_) | Step::Unreadable => {
+                    stack.shape = Shape::Smashed;
+                    break;
+                }
+                Step::Unknown => match self.callers_above(&registers).into_iter().next() {
+                    Some(caller) => caller,
+                    None => break,
+                },
+                Step::Outermost => break,
+            };
+            stack.in_handler |= registers.is_exact;
+        }
+        stack
+    }
+
+    /// AFL's assembly instrumentation moves the stack pointer without saying so, and is often
+    /// what runs out of stack.
+    fn after_overflow(&mut self, registers: Registers) -> Stack {
+        let mut stack = self.walk(registers);
+        if stack.frames.len() < DEEP {
+            let restarts = self
+                .callers_above(&registers)
+                .into_iter()
+                .take(MAX_RESTARTS);
+            let mut stacks = restarts.map(|caller| self.walk(caller));
+            stack = stacks
+                .find(|stack| stack.frames.len() >= DEEP)
+                .unwrap_or(stack);
+        }
+        Stack {
+            shape: Shape::Overflowed,
+            ..stack
+        }
+    }
+
+    /// Either a return to an overwritten address, or a call through a bad pointer.
+    fn after_wild_jump(&mut self, registers: Registers) -> Stack {
+        let popped = registers.sp().wrapping_sub(registers.word_size());
+        let caller = registers.just_after_call(self.memory);
+        match caller.filter(|caller| self.memory.follows_call(caller.pc)) {
+            Some(caller) if self.memory.word(popped) != Some(registers.pc) || registers.pc == 0 => {
+                self.walk(caller)
+            }
+            _ => Stack {
+                frames: self
+                    .function_that_returned(&registers)
+                    .into_iter()
+                    .collect(),
+                shape: Shape::Smashed,
+                in_handler: false,
+            },
+        }
+    }
+
+    /// The calls that a function made leave return addresses into it below the stack pointer.
+    /// It is the function whose frame, unwound from one of those, ends where the stack now does.
+    fn function_that_returned(&mut self, registers: &Registers) -> Option<Address> {
+        let sp = registers.sp();
+        let slots = self
+            .memory
+            .return_addresses(sp.saturating_sub(SEARCH_BYTES)..sp);
+        let found = slots.into_iter().rev().find(|&(slot, pc)| {
+            let before = registers.returning_from(slot, pc).with_frame_ending_at(sp);
+            matches!(self.step(&before), Step::Caller(after) if after.sp() == sp)
+        });
+        self.address(found?.1 - 1)
+    }
+
+    /// Each return address above the stack pointer, nearest first, as a frame to go on from.
+    fn callers_above(&self, registers: &Registers) -> Vec<Registers> {
+        let sp = registers.sp();
+        let slots = self
+            .memory
+            .return_addresses(sp..sp.saturating_add(SEARCH_BYTES));
+        let callers = slots
+            .into_iter()
+            .map(|(slot, pc)| registers.returning_from(slot, pc));
+        callers.collect()
+    }
+
+    fn step(&mut self, registers: &Registers) -> Step {
+        match self.modules.locate(self.memory, registers.instruction()) {
+            Some((module, offset)) => unwind::step(module, offset, registers, self.memory),
+            None => Step::Unknown,
+        }
+    }
+
+    fn address(&mut self, instruction: u64) -> Option<Address> {
+        let (module, offset) = self.modules.locate(self.memory, instruction)?;
+        Some(Address {
+            module: module.path.clone(),
+            offset,
+        })
+    }
+}

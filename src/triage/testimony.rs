@@ -1,0 +1,228 @@
+//! What a dying target says on stderr: a sanitizer's report, a panic or the C library's complaint.
+
+use super::class::Class;
+use super::stack::Address;
+use super::symbols::Frame;
+
+/// Longer messages are cut: they may quote the whole input.
+const MAX_DETAIL_CHARS: usize = 300;
+
+/// What the C and C++ runtimes print just before they abort, most telling first.
+const LAST_MESSAGES: [(&str, &str, Class); 12] = [
+    ("stack smashing detected", "stack-smash", Class::StackSmash),
+    ("buffer overflow detected", "buffer-overflow", Class::Memory),
+    ("double free", "double-free", Class::Memory),
+    ("free(): ", "heap-corruption", Class::Memory),
+    ("alloc(): ", "heap-corruption", Class::Memory),
+    ("munmap_chunk(): ", "heap-corruption", Class::Memory),
+    ("corrupted size vs", "heap-corruption", Class::Memory),
+    ("corrupted double-linked", "heap-corruption", Class::Memory),
+    (
+        "terminate called after throwing",
+        "uncaught-exception",
+        Class::Exception,
+    ),
+    ("uncaught exception", "uncaught-exception", Class::Exception),
+    (": Assertion ", "assertion-failure", Class::Assertion),
+    ("Assertion failed", "assertion-failure", Class::Assertion),
+];
+/// How many of the last lines may hold one of them.
+const LAST_LINES: usize = 3;
+
+#[derive(Debug)]
+pub struct Testimony {
+    pub kind: String,
+    pub class: Class,
+    pub detail: String,
+    /// The first stack of a sanitizer's report.
+    pub stack: Vec<Address>,
+    /// The source line that a panic or UBSan names.
+    pub place: Option<Frame>,
+}
+
+impl Testimony {
+    pub fn new(kind: &str, class: Class, detail: &str) -> Self {
+        Self {
+            kind: kind.into(),
+            class,
+            detail: detail.trim().chars().take(MAX_DETAIL_CHARS).collect(),
+            stack: Vec::new(),
+            place: None,
+        }
+    }
+}
+
+/// The first sanitizer report.
+pub fn sanitizer(stderr: &str) -> Option<Testimony> {
+    let mut lines = stderr.lines().skip_while(|line| !opens_report(line));
+    let opening = lines.next()?;
+    let body: Vec<&str> = lines.collect();
+    let summary = body
+        .iter()
+        .find_map(|line| line.strip_prefix("SUMMARY: ")?.split_once(": "));
+    let mut testimony = if let Some((place, message)) = opening.split_once(": runtime error: ") {
+        let kind = summary.map_or("undefined-behavior".into(), |(_, rest)| kind_in(rest));
+        Testimony {
+            place: source_line(place),
+            ..Testimony::new(&kind, Class::Undefined, message)
+        }
+    } else if opening.contains("LeakSanitizer") {
+        let size = summary.map(|(_, rest)| rest).unwrap_or_default();
+        Testimony::new("memory-leak", Class::Leak, size)
+    } else {
+        let (_, claim) = opening.split_once("Sanitizer: ")?;
+        let kind = kind_in(summary.map_or(claim, |(_, rest)| rest));
+        let is_access = |line: &&&str| line.starts_with("READ of") || line.starts_with("WRITE of");
+        let access = body
+            .iter()
+            .find(is_access)
+            .and_then(|line| line.split(" at ").next());
+        Testimony::new(&kind, Class::of_sanitizer(&kind), access.unwrap_or(claim))
+    };
+    let is_frame = |line: &&&str| line.trim_start().starts_with('#');
+    let frames = body
+        .iter()
+        .skip_while(|line| !is_frame(line))
+        .take_while(is_frame);
+    testimony.stack = frames.filter_map(|line| address_in(line)).collect();
+    Some(testimony)
+}
+
+fn opens_report(line: &str) -> bool {
+    let is_memory_warning =
+        line.contains("WARNING: MemorySanitizer: ") || line.contains("WARNING: ThreadSanitizer: ");
+    let is_error = line.contains("ERROR: ") && line.contains("Sanitizer: ");
+    let is_undefined = line
+        .split_once(": runtime error: ")
+        .is_some_and(|(place, _)| source_line(place).is_some());
+    is_memory_warning || is_error || is_undefined
+}
+
+/// The words before the place in `heap-use-after-free (/bin/a+0x12)` or `data race a.c:3 in f`.
+fn kind_in(claim: &str) -> String {
+    let is_word = |word: &&str| {
+        !["on", "in"].contains(word)
+            && word
+                .chars()
+                .all(|letter| letter.is_ascii_alphabetic() || letter == '-')
+    };
+    let words: Vec<&str> = claim.split(' ').take_while(is_word).collect();
+    match words.join("-") {
+        kind if kind.is_empty() => "sanitizer-error".into(),
+        kind => kind,
+    }
+}
+
+/// `#0 0x55d1 (/bin/target+0x4f2a) (BuildId: 12ab)`.
+fn address_in(line: &str) -> Option<Address> {
+    let (before, after) = line.rsplit_once("+0x")?;
+    Some(Address {
+        module: before.split_once(" (")?.1.into(),
+        offset: u64::from_str_radix(after.split_once(')')?.0, 16).ok()?,
+    })
+}
+
+/// `src/main.rs:12:5`.
+fn source_line(place: &str) -> Option<Frame> {
+    let (rest, column) = place.rsplit_once(':')?;
+    let (file, line) = rest.rsplit_once(':')?;
+    column.parse::<u32>().ok()?;
+    Some(Frame {
+        file: Some(file.into()),
+        line: Some(line.parse().ok()?),
+        ..Frame::default()
+    })
+}
+
+/// The first Rust panic: later ones are its consequences.
+pub fn panic(stderr: &str) -> Option<Testimony> {
+    let mut lines = stderr.lines();
+    let claim = lines.find_map(|line| {
+        Some(
+            line.split_once("thread '")?
+                .1
+                .split_once(" panicked at ")?
+                .1,
+        )
+    })?;
+    // Before Rust 1.73 the message came first, in quotes.
+    let (message, place) = match claim.strip_prefix('\'') {
+        Some(quoted) => quoted.rsplit_once("', ").unwrap_or((quoted, "")),
+        None => (
+            lines.next().unwrap_or_default(),
+            claim.trim_end_matches(':'),
+        ),
+    };
+    Some(Testimony {
+        place: source_line(place),
+        ..Testimony::new("panic", Class::Panic, message)
+    })
+}
+
+/// Why the C or C++ runtime aborted.
+pub fn last_message(stderr: &str) -> Option<Testimony> {
+    let mut last: Vec<&str> = stderr.lines().rev().take(LAST_LINES).collect();
+    last.reverse();
+    LAST_MESSAGES.iter().find_map(|(words, kind, class)| {
+        let at = last.iter().rposition(|line| line.contains(words))?;
+        let message: Vec<&str> = last[at..].iter().map(|line| line.trim()).collect();
+        let message = message.join(" ");
+        let from = message.find("Assertion ").unwrap_or(0);
+        Some(Testimony::new(kind, *class, &message[from..]))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    #[test]
+    fn only_the_first_stack_of_a_report_is_taken() {
+        let report = sanitizer(
+            "noise\n==1==ERROR: AddressSanitizer: attempting double-free on 0x60 in thread T0:\n    \
+             #0 0x55  (/my (old) dir/a+0x1f) (BuildId: 12)\n    #1 0x56  (/lib/libc.so.6+0x2a)\n\n\
+             freed by thread T0 here:\n    #0 0x57  (/a+0x99)\n\
+             SUMMARY: AddressSanitizer: double-free (/a+0x1f) (BuildId: 12)\n",
+        );
+        let report = report.unwrap();
+        assert_eq!(
+            (report.kind.as_str(), report.class),
+            ("double-free", Class::Memory)
+        );
+        let first = Address {
+            module: "/my (old) dir/a".into(),
+            offset: 0x1f,
+        };
+        assert_eq!((report.stack.len(), &report.stack[0]), (2, &first));
+    }
+
+    #[test]
+    fn both_forms_of_a_panic_give_their_place_and_message() {
+        for stderr in [
+            "thread 'main' (71) panicked at src/a.rs:3:9:\nit's over\nnote: run with",
+            "thread 'main' panicked at 'it's over', src/a.rs:3:9\n",
+        ] {
+            let panic = panic(stderr).unwrap();
+            assert_eq!(panic.detail, "it's over");
+            assert_eq!(panic.place.unwrap().place(), "src/a.rs:3");
+        }
+    }
+
+    #[test]
+    fn a_program_that_talks_of_runtime_errors_is_no_sanitizer() {
+        assert!(sanitizer("script.lua: runtime error: nil value\n").is_none());
+    }
+
+    proptest! {
+        #[test]
+        fn any_mix_of_report_fragments_gives_a_bounded_detail(
+            stderr in "(ERROR: ASanitizer: |SUMMARY: |: runtime error: |thread '| panicked at |\
+                       a:1:2|#0 \\(|\\+0x|: Assertion |é{200}|[':,) \n]){0,30}"
+        ) {
+            for testimony in [sanitizer(&stderr), panic(&stderr), last_message(&stderr)].iter().flatten() {
+                prop_assert!(testimony.detail.chars().count() <= MAX_DETAIL_CHARS);
+            }
+        }
+    }
+}
