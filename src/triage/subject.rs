@@ -5,7 +5,6 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use memchr::memmem;
 
 use super::binary;
 use crate::problem::Problem;
@@ -70,7 +69,7 @@ impl Subject {
         }
         let fuzzing_args = spec.args.clone();
         if spec.input.file.is_none()
-            && !names_input(&spec)
+            && !spec.has_placeholder()
             && binary::contains_any(&program.path, &DRIVERS)
         {
             spec.args.retain(|arg| !is_loop_argument(arg));
@@ -122,12 +121,8 @@ impl Subject {
             .map(|(name, value)| format!("{}={}", quote(name), quote(value)))
             .collect();
         words.push(quote(&spec.program));
-        words.extend(
-            spec.args
-                .iter()
-                .map(|arg| quote(substitute(arg, placeholder(spec), input.as_ref()))),
-        );
-        if self.fixed_file().is_none() && !names_input(spec) {
+        words.extend(spec.args_naming(&input).iter().map(quote));
+        if self.fixed_file().is_none() && !spec.has_placeholder() {
             words.extend(["<".into(), quote(&input)]);
         }
         steps.push(words.join(" "));
@@ -204,7 +199,7 @@ fn avoid_fixed_file(spec: &mut TargetSpec, base: &Path, file: &Path) {
             *arg = OsString::from_vec([&bytes[..start], placeholder.as_bytes()].concat());
         }
     }
-    if names_input(spec) {
+    if spec.has_placeholder() {
         spec.input.extension = file.extension().map(Into::into);
     } else {
         spec.input.file = Some(whole(file));
@@ -216,23 +211,6 @@ fn placeholder(spec: &TargetSpec) -> &OsStr {
     custom
         .filter(|text| !text.is_empty())
         .unwrap_or("@@".as_ref())
-}
-
-fn names_input(spec: &TargetSpec) -> bool {
-    spec.args
-        .iter()
-        .any(|arg| memmem::find(arg.as_bytes(), placeholder(spec).as_bytes()).is_some())
-}
-
-fn substitute(arg: &OsStr, placeholder: &OsStr, path: &OsStr) -> OsString {
-    let mut bytes = arg.as_bytes().to_vec();
-    if let Some(start) = memmem::find(&bytes, placeholder.as_bytes()) {
-        bytes.splice(
-            start..start + placeholder.len(),
-            path.as_bytes().iter().copied(),
-        );
-    }
-    OsString::from_vec(bytes)
 }
 
 /// `1000`, `-1000` or `-`: what AFL++'s driver takes in place of a file.

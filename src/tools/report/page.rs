@@ -124,11 +124,11 @@ fn charts(members: &[Member]) -> Html {
         members.iter().map(line).collect()
     };
     let edges = counted(
-        |row| f64::from(row.edges),
+        |row| row.edges as f64,
         |status| status.coverage.edges_found,
     );
     let crashes = counted(
-        |row| f64::from(row.crashes),
+        |row| row.crashes as f64,
         |status| status.findings.saved_crashes,
     );
     let speeds: Vec<Series> = members.iter().map(|member| speed(&member.plot)).collect();

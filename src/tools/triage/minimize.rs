@@ -1,8 +1,9 @@
 //! Shrinks each bug's input, keeping only changes after which it is still the same bug.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use super::progress;
+use crate::log::harmless;
+use crate::tools::showmap::progress::Progress;
 use crate::signals;
 use crate::store::{atomic, read};
 use crate::tools::tmin;
@@ -11,22 +12,29 @@ use crate::triage::{Bug, Replayer, Settings};
 /// Beside `crashes/`, where wrappers of afl-fuzz do not take its files for new crashes.
 const FOLDER: &str = "minimized";
 
+/// A stop request keeps what has been gained so far.
 pub fn all(bugs: &mut [Bug], settings: Settings) -> Result<()> {
-    let bar = progress("minimizing bugs", bugs.len());
-    for bug in bar.wrap_iter(bugs.iter_mut()) {
+    let progress = Progress::new(None, false);
+    for bug in bugs {
         if bug.reproduces() && !bug.needs_history() && !signals::stop_requested() {
-            minimize(bug, settings)?;
+            progress.describe(&harmless(&bug.fault.signature.title));
+            minimize(bug, settings, &progress)?;
         }
     }
-    bar.finish_and_clear();
     Ok(())
 }
 
-fn minimize(bug: &mut Bug, settings: Settings) -> Result<()> {
+fn minimize(bug: &mut Bug, settings: Settings, progress: &Progress) -> Result<()> {
     let mut replayer = Replayer::new(bug.subject, settings)?;
-    let small = tmin::minimize(read::input(&bug.input)?, &mut |candidate| {
+    let mut small = read::input(&bug.input)?;
+    let search = tmin::minimize(&mut small, 1, &mut |candidate| {
+        ensure!(!signals::stop_requested(), "stopped");
+        progress.step();
         bug.is_shown_by(candidate, &mut replayer)
-    })?;
+    });
+    if !signals::stop_requested() {
+        search?;
+    }
     let instance = bug.input.ancestors().nth(2).unwrap_or(".".as_ref());
     let folder = instance.join(FOLDER);
     let path = folder.join(bug.input.file_name().unwrap_or_default());

@@ -11,8 +11,8 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use indicatif::{ProgressBar, ProgressStyle};
 
+use super::showmap::progress::Progress;
 use super::{Context, campaigns};
 use crate::sync::remote;
 use crate::triage::{self, Bug, Crashes, Settings};
@@ -75,14 +75,12 @@ impl Replays {
 
     pub fn find_bugs<'a>(&self, sets: &'a [Crashes]) -> Result<Vec<Bug<'a>>> {
         let jobs = self.jobs.or(std::thread::available_parallelism().ok());
-        let bar = progress(
-            "replaying crashes",
-            sets.iter().map(|set| set.files.len()).sum(),
-        );
+        let crashes = sets.iter().map(|set| set.files.len()).sum();
+let progress = Progress::new(Some(crashes), false);
         let bugs = triage::find_bugs(sets, self.settings(), jobs.map_or(1, usize::from), &|| {
-            bar.inc(1)
+            progress.step()
         });
-        bar.finish_and_clear();
+        drop(progress);
         if signals::stop_requested() {
             log::warn("stopped early: some crashes may not have been replayed");
         }
@@ -122,13 +120,4 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
     } else {
         ExitCode::SUCCESS
     })
-}
-
-/// On stderr, and only if that is a terminal.
-fn progress(task: &'static str, steps: usize) -> ProgressBar {
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {pos}/{len}");
-    let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
-    ProgressBar::new(steps as u64)
-        .with_style(style)
-        .with_message(task)
 }
