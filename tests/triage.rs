@@ -17,7 +17,10 @@ const FAULTS: &str = "triage/faults.c";
 fn crashes(inputs: impl IntoIterator<Item: AsRef<[u8]>>) -> Scratch {
     let scratch = Scratch::new();
     for (id, input) in inputs.into_iter().enumerate() {
-        scratch.write(format!("out/default/crashes/id:{id:06},sig:06,src:000000"), input);
+        scratch.write(
+            format!("out/default/crashes/id:{id:06},sig:06,src:000000"),
+            input,
+        );
     }
     scratch
 }
@@ -30,7 +33,10 @@ fn along_paths(faults: &str) -> Vec<String> {
 
 fn triage(scratch: &Scratch, flags: &[&str], command: &[&OsStr]) -> Finished {
     let mut triage = rfuzz();
-    triage.current_dir(scratch.root()).args(["triage", "out"]).args(flags);
+    triage
+        .current_dir(scratch.root())
+        .args(["triage", "out"])
+        .args(flags);
     run(triage.arg("--").args(command))
 }
 
@@ -41,7 +47,11 @@ fn parse(finished: Finished) -> Vec<Value> {
 }
 
 fn bugs_on(scratch: &Scratch, target: &Path) -> Vec<Value> {
-    parse(triage(scratch, &["--json"], &[target.as_ref(), "@@".as_ref()]))
+    parse(triage(
+        scratch,
+        &["--json"],
+        &[target.as_ref(), "@@".as_ref()],
+    ))
 }
 
 fn recorded_bugs(scratch: &Scratch) -> Vec<Value> {
@@ -64,18 +74,32 @@ fn expect_bugs(bugs: &[Value], source: &str, expected: &[(&str, &str, u64)]) {
     let found = bugs.iter().map(|bug| {
         let top = &bug["frames"][0];
         assert!(text(&top["file"]).ends_with(source), "{bug:#}");
-        assert!(bug["reproduces"] == true && bug["flaky"] == false, "{bug:#}");
-        (top["line"].as_u64().unwrap() as usize, text(&bug["kind"]), bug["count"].as_u64().unwrap())
+        assert!(
+            bug["reproduces"] == true && bug["flaky"] == false,
+            "{bug:#}"
+        );
+        (
+            top["line"].as_u64().unwrap() as usize,
+            text(&bug["kind"]),
+            bug["count"].as_u64().unwrap(),
+        )
     });
-    let expected = expected.iter().map(|&(fault, kind, count)| (line_of(source, fault), kind, count));
+    let expected = expected
+        .iter()
+        .map(|&(fault, kind, count)| (line_of(source, fault), kind, count));
     assert_eq!(found.collect::<BTreeSet<_>>(), expected.clone().collect());
     assert_eq!(bugs.len(), expected.len());
 }
 
 /// Runs a bug's replay command as a user would.
 fn replay(scratch: &Scratch, bug: &Value) -> Finished {
-    let script = format!("rfuzz() {{ '{RFUZZ}' \"$@\"; }}; {}; exit", text(&bug["replay"]));
-    run(command("bash").current_dir(scratch.root()).args(["-c", &script]))
+    let script = format!(
+        "rfuzz() {{ '{RFUZZ}' \"$@\"; }}; {}; exit",
+        text(&bug["replay"])
+    );
+    run(command("bash")
+        .current_dir(scratch.root())
+        .args(["-c", &script]))
 }
 
 #[test]
@@ -115,7 +139,9 @@ fn the_listing_names_the_smallest_input_the_stack_and_a_command_that_crashes() {
     let line = line_of(FAULTS, "write_null");
     triage(&scratch, &[], &[target.as_ref()])
         .expect_success()
-        .expect_text(&format!("Bug 1: memory error in write_null (faults.c:{line})"))
+        .expect_text(&format!(
+            "Bug 1: memory error in write_null (faults.c:{line})"
+        ))
         .expect_text("SIGSEGV: null pointer")
         .expect_text("#1 by_detour at ")
         .expect_text("id:000001,sig:06,src:000000 (2 bytes)")
@@ -134,10 +160,18 @@ fn stripped_binaries_are_grouped_by_address() {
     let target = Build::new(FAULTS, Toolchain::Gcc).flags(["-s"]).finish();
     let bugs = bugs_on(&scratch, &target);
     assert_eq!(bugs.len(), 4, "{bugs:#?}");
-    assert!(bugs.iter().all(|bug| text(&bug["title"]).contains(" at faults+0x")));
+    assert!(
+        bugs.iter()
+            .all(|bug| text(&bug["title"]).contains(" at faults+0x"))
+    );
 
-    let target = Build::new(FAULTS, Toolchain::Gcc).flags(["-s", "-static"]).finish();
-    assert_eq!(bugs_on(&crashes(["a0", "A0", "a0 again"]), &target).len(), 2);
+    let target = Build::new(FAULTS, Toolchain::Gcc)
+        .flags(["-s", "-static"])
+        .finish();
+    assert_eq!(
+        bugs_on(&crashes(["a0", "A0", "a0 again"]), &target).len(),
+        2
+    );
 }
 
 #[test]
@@ -145,8 +179,16 @@ fn debug_information_is_followed_to_a_separate_file() {
     let (scratch, folder) = (crashes(["n0"]), Scratch::on_disk());
     let script = "objcopy --only-keep-debug \"$0\" t.debug && objcopy -S --add-gnu-debuglink=t.debug \"$0\" t";
     let mut split = command("sh");
-    run(split.current_dir(folder.root()).args(["-c", script]).arg(build(FAULTS, Toolchain::Gcc))).expect_success();
-    expect_bugs(&bugs_on(&scratch, &folder.path("t")), FAULTS, &[("write_null", "SIGSEGV", 1)]);
+    run(split
+        .current_dir(folder.root())
+        .args(["-c", script])
+        .arg(build(FAULTS, Toolchain::Gcc)))
+    .expect_success();
+    expect_bugs(
+        &bugs_on(&scratch, &folder.path("t")),
+        FAULTS,
+        &[("write_null", "SIGSEGV", 1)],
+    );
 }
 
 #[test]
@@ -162,14 +204,26 @@ fn one_runaway_recursion_is_one_bug_by_either_route() {
 #[test]
 fn one_smashed_stack_is_one_bug_wherever_it_returns_to() {
     let fill = |word: &[u8; 8], words| [b"S0......".to_vec(), word.repeat(words)].concat();
-    let inputs = [fill(b"ABCDE\0\0\0", 8), fill(b"AAAAAAAA", 8), fill(&[0; 8], 9), fill(b"AAAAAAAA", 5000)];
-    for flags in [["-O0", "-fno-stack-protector"], ["-O2", "-fno-stack-protector"], ["-O2", "-fstack-protector-all"]] {
+    let inputs = [
+        fill(b"ABCDE\0\0\0", 8),
+        fill(b"AAAAAAAA", 8),
+        fill(&[0; 8], 9),
+        fill(b"AAAAAAAA", 5000),
+    ];
+    for flags in [
+        ["-O0", "-fno-stack-protector"],
+        ["-O2", "-fno-stack-protector"],
+        ["-O2", "-fstack-protector-all"],
+    ] {
         let target = Build::new(FAULTS, Toolchain::Gcc).flags(flags).finish();
         let bugs = bugs_on(&crashes(&inputs), &target);
         assert_eq!(bugs.len(), 1, "{flags:?}: {bugs:#?}");
         assert_eq!(bugs[0]["title"], "stack smash in smash");
         // Even the return to a valid-looking address names the culprit.
-        assert_eq!(bugs_on(&crashes(&inputs[..1]), &target)[0]["title"], "stack smash in smash");
+        assert_eq!(
+            bugs_on(&crashes(&inputs[..1]), &target)[0]["title"],
+            "stack smash in smash"
+        );
     }
 }
 
@@ -205,9 +259,12 @@ fn rust_panics_are_grouped_by_place_and_their_messages_made_harmless() {
     let source = "triage/two_panics.rs";
     let scratch = crashes(["<\x1b[2J", "<other>", "long", "longer"]);
     for strategy in ["-Cpanic=unwind", "-Cpanic=abort"] {
-        let target = Build::new(source, Toolchain::Rustc).flags([strategy]).finish();
+        let target = Build::new(source, Toolchain::Rustc)
+            .flags([strategy])
+            .finish();
         let expected = [("bad_tag", "panic", 2), ("bad_index", "panic", 2)];
-        expect_bugs(&bugs_on(&scratch, &target), source, &expected);
+        let bugs = parse(triage(&scratch, &["--json"], &[target.as_ref()]));
+        expect_bugs(&bugs, source, &expected);
         triage(&scratch, &[], &[target.as_ref()]).expect_text(r"panic: bad tag <\u{1b}[2J");
     }
 }
@@ -222,12 +279,18 @@ fn harnesses_and_persistent_targets_of_every_toolchain_replay() {
     }
     let folder = Scratch::on_disk();
     let mut libfuzzer = Clang.command(false);
-    libfuzzer.args(["-g", "-fsanitize=fuzzer", "-o"]).arg(folder.path("libfuzzer"));
+    libfuzzer
+        .args(["-g", "-fsanitize=fuzzer", "-o"])
+        .arg(folder.path("libfuzzer"));
     run(libfuzzer.arg(testbin("harness.c"))).expect_success();
     targets.push(folder.path("libfuzzer"));
     for target in targets {
         // The number is the loop count that ClusterFuzz and FuzzBench pass.
-        let bugs = parse(triage(&scratch, &["--json"], &[target.as_ref(), "2147483647".as_ref()]));
+        let bugs = parse(triage(
+            &scratch,
+            &["--json"],
+            &[target.as_ref(), "2147483647".as_ref()],
+        ));
         let file = text(&bugs[0]["frames"][0]["file"]);
         assert!(file.contains("testbins/"), "{target:?}: {bugs:#?}");
         assert!(!replay(&scratch, &bugs[0]).status.success(), "{bugs:#?}");
@@ -237,7 +300,14 @@ fn harnesses_and_persistent_targets_of_every_toolchain_replay() {
 #[test]
 fn a_crash_behind_a_wrapper_script_is_found() {
     let target = build(FAULTS, Toolchain::Gcc);
-    let command = ["sh", "-c", "\"$0\" \"$1\"; exit 3", target.to_str().unwrap(), "@@"].map(OsStr::new);
+    let command = [
+        "sh",
+        "-c",
+        "\"$0\" \"$1\"; exit 3",
+        target.to_str().unwrap(),
+        "@@",
+    ]
+    .map(OsStr::new);
     let bugs = parse(triage(&crashes(["n0"]), &["--json"], &command));
     expect_bugs(&bugs, FAULTS, &[("write_null", "SIGSEGV", 1)]);
 }
@@ -259,22 +329,41 @@ fn minimizing_keeps_the_bug_and_leaves_the_crashes_alone() {
     // Cutting from the front would leave `a0`, which is another bug.
     let input = "n1a0 and a long tail";
     let (scratch, target) = (crashes([input]), build(FAULTS, Toolchain::Gcc));
-    let bugs = parse(triage(&scratch, &["--json", "--minimize"], &[target.as_ref()]));
+    let bugs = parse(triage(
+        &scratch,
+        &["--json", "--minimize"],
+        &[target.as_ref()],
+    ));
     let small = scratch.path(text(&bugs[0]["input"]));
     assert!(small.starts_with(scratch.path("out/default/minimized")));
-    assert_eq!((fs::read(small).unwrap().len(), &bugs[0]["size"]), (2, &2.into()));
+    assert_eq!(
+        (fs::read(small).unwrap().len(), &bugs[0]["size"]),
+        (2, &2.into())
+    );
     replay(&scratch, &bugs[0]).expect_code(128 + libc::SIGSEGV);
-    assert_eq!(Instance(scratch.path("out/default")).contents("crashes"), [input.as_bytes()]);
+    assert_eq!(
+        Instance(scratch.path("out/default")).contents("crashes"),
+        [input.as_bytes()]
+    );
 }
 
 #[test]
 fn what_cannot_be_triaged_is_explained() {
     let scratch = crashes(["n0"]);
-    triage(&scratch, &[], &[]).expect_code(1).expect_text("name it after --");
-    triage(&scratch, &[], &["./absent".as_ref()]).expect_code(1).expect_text("was not found");
-    triage(&Scratch::new(), &[], &[]).expect_code(1).expect_text("cannot read the output directory");
+    triage(&scratch, &[], &[])
+        .expect_code(1)
+        .expect_text("name it after --");
+    triage(&scratch, &[], &["./absent".as_ref()])
+        .expect_code(1)
+        .expect_text("was not found");
+    triage(&Scratch::new(), &[], &[])
+        .expect_code(1)
+        .expect_text("cannot read the output directory");
     fs::remove_file(&Instance(scratch.path("out/default")).crashes()[0]).unwrap();
-    assert_eq!(triage(&scratch, &["--json"], &[]).expect_success().stdout, "{\"bugs\":[]}\n");
+    assert_eq!(
+        triage(&scratch, &["--json"], &[]).expect_success().stdout,
+        "{\"bugs\":[]}\n"
+    );
 }
 
 #[test]
@@ -294,12 +383,20 @@ fn the_campaign_counts_distinct_bugs_and_tells_how_to_replay() {
     }
     let mut process = campaign.flags(["--json", "-G", "2"]).spawn();
     for fault in ["write_null", "give_up"] {
-        process.wait_for_text(&format!(" in {fault} (faults.c:{})", line_of(FAULTS, fault)));
+        process.wait_for_text(&format!(
+            " in {fault} (faults.c:{})",
+            line_of(FAULTS, fault)
+        ));
     }
     let stdout = process.stop(Signal::SIGINT).expect_success().stdout;
     let summary: Value = serde_json::from_str(stdout.lines().last().unwrap()).unwrap();
     let bugs = summary["bugs"].as_array().unwrap();
-    assert_eq!(bugs.iter().filter(|bug| text(bug).contains("write_null")).count(), 1);
+    assert_eq!(
+        bugs.iter()
+            .filter(|bug| text(bug).contains("write_null"))
+            .count(),
+        1
+    );
     assert!(summary["saved_crashes"].as_u64().unwrap() > bugs.len() as u64);
     let replayed = run(command("bash").args(["-c", text(&summary["replay"])]));
     assert!(replayed.crashed(), "{replayed}");
@@ -311,13 +408,18 @@ fn a_fixed_input_file_is_left_to_the_running_campaign_and_used_afterwards() {
     let campaign = Campaign::new(build(source, Toolchain::Afl404)).seed("crash", FAULTY_INPUT);
     let mut process = campaign.clone().flags(["--json", "-f", "input"]).spawn();
     process.wait_for_text("SIGABRT, not replayed");
-    triage(&campaign.scratch, &[], &[]).expect_code(1).expect_text("running campaign is using");
+    triage(&campaign.scratch, &[], &[])
+        .expect_code(1)
+        .expect_text("running campaign is using");
     process.stop(Signal::SIGINT).expect_success();
 
     // From another directory: the target must still run in the campaign's.
     let elsewhere = Scratch::new();
     let mut triage = rfuzz();
-    let bugs = parse(run(triage.current_dir(elsewhere.root()).args(["triage", "--json"]).arg(campaign.out())));
+    let bugs = parse(run(triage
+        .current_dir(elsewhere.root())
+        .args(["triage", "--json"])
+        .arg(campaign.out())));
     let count = campaign.instance().crashes().len() as u64;
     expect_bugs(&bugs, source, &[("fixed_file", "SIGABRT", count)]);
     replay(&elsewhere, &bugs[0]).expect_code(128 + libc::SIGABRT);
@@ -326,7 +428,10 @@ fn a_fixed_input_file_is_left_to_the_running_campaign_and_used_afterwards() {
 #[test]
 fn an_argument_that_names_the_input_file_gets_a_private_copy() {
     let campaign = Campaign::new(build("program.c", Toolchain::Afl404)).seed("crash", FAULTY_INPUT);
-    let mut process = campaign.flags(["--json", "-f", "input"]).args(["./input"]).spawn();
+    let mut process = campaign
+        .flags(["--json", "-f", "input"])
+        .args(["./input"])
+        .spawn();
     process.wait_for_text("SIGABRT in main (program.c:");
 }
 
@@ -334,7 +439,9 @@ fn an_argument_that_names_the_input_file_gets_a_private_copy() {
 fn a_crash_that_needs_earlier_inputs_is_replayed_after_them() {
     let source = "triage/stateful.c";
     for toolchain in [Toolchain::Afl404, Toolchain::Afl440] {
-        let campaign = Campaign::unseeded(build(source, toolchain)).seed("1", "arm").seed("2", "fire");
+        let campaign = Campaign::unseeded(build(source, toolchain))
+            .seed("1", "arm")
+            .seed("2", "fire");
         let campaign = campaign.env("AFL_PERSISTENT_RECORD", "1000").until_crash();
         campaign.run().expect_success();
         let bugs = recorded_bugs(&campaign.scratch);
@@ -348,32 +455,50 @@ fn a_crash_that_needs_earlier_inputs_is_replayed_after_them() {
     }
 }
 
-/// The live processes whose environment holds `mark`, each as its command line.
-fn marked_processes(mark: &Path) -> Vec<String> {
-    let read = |process: &PathBuf, name| String::from_utf8_lossy(&fs::read(process.join(name)).unwrap_or_default()).into_owned();
-    let processes = fs::read_dir("/proc").unwrap().flatten().map(|entry| entry.path());
-    let marked = processes.filter(|process| read(process, "environ").contains(mark.to_str().unwrap()));
-    marked.map(|process| read(&process, "cmdline")).collect()
+/// The `/proc` directories of a process and of all its descendants.
+fn family(pid: &str) -> Vec<PathBuf> {
+    let mut members = vec![Path::new("/proc").join(pid)];
+    for thread in fs::read_dir(members[0].join("task"))
+        .into_iter()
+        .flatten()
+        .flatten()
+    {
+        let children = fs::read_to_string(thread.path().join("children")).unwrap_or_default();
+        members.extend(children.split_whitespace().flat_map(family));
+    }
+    members
+}
+
+/// Empty once the process has died.
+fn command_line(process: &Path) -> String {
+    fs::read_to_string(process.join("cmdline")).unwrap_or_default()
 }
 
 #[test]
-fn a_replay_that_hangs_neither_delays_a_stop_nor_survives_sigkill() {
-    let campaign = Campaign::new(build(FAULTS, Toolchain::Afl404)).flags(["-E", "1"]);
-    campaign.run().expect_success();
-    campaign.scratch.write("out/default/crashes/id:000000,sig:06,src:000000", "z0");
-    let mark = campaign.scratch.path("mark");
-    let mut resumed = rfuzz();
-    resumed.env("MARK", &mark).args(["-i", "-", "-o"]).arg(campaign.out());
-    resumed.arg("--").arg(build(FAULTS, Toolchain::Afl404));
+fn a_replay_that_hangs_neither_holds_up_a_stop_nor_survives_sigkill() {
+    let campaign = Campaign::new(build(FAULTS, Toolchain::Afl404));
+    campaign.clone().flags(["-E", "1"]).run().expect_success();
+    campaign
+        .scratch
+        .write("out/default/crashes/id:000000,sig:06,src:000000", "z0");
     for signal in [Signal::SIGINT, Signal::SIGKILL] {
-        let mut process = Process::spawn(&mut resumed);
-        let is_replaying = || marked_processes(&mark).iter().any(|command| command.contains(".cur_input"));
-        process.wait_until("the replay", is_replaying);
+        let mut process = campaign.clone().input("-").spawn();
+        let (pid, mut members) = (process.pid().to_string(), Vec::new());
+        process.wait_until("the replay", || {
+            members = family(&pid);
+            members
+                .iter()
+                .any(|member| command_line(member).contains(".cur_input"))
+        });
         let finished = process.stop(signal);
         if signal == Signal::SIGINT {
-            finished.expect_success().expect_text("not yet sorted into bugs");
+            finished
+                .expect_success()
+                .expect_text("not yet sorted into bugs");
         }
-        wait_until("every process to end", || marked_processes(&mark).is_empty());
+        wait_until("every process to end", || {
+            members.iter().all(|member| command_line(member).is_empty())
+        });
     }
 }
 
@@ -382,14 +507,26 @@ fn the_crashes_in_an_object_store_are_downloaded_and_triaged() {
     let target = build("program.c", Toolchain::Afl404);
     let campaign = Campaign::new(&target).seed("crash", FAULTY_INPUT);
     let url = format!("file://{}", campaign.scratch.path("bucket").display());
-    campaign.clone().flags(["--sync-url", &url, "--sync-host", "alpha"]).until_crash().run().expect_success();
+    campaign
+        .clone()
+        .flags(["--sync-url", &url, "--sync-host", "alpha"])
+        .until_crash()
+        .run()
+        .expect_success();
 
     let elsewhere = Scratch::new();
     let mut triage = rfuzz();
-    triage.current_dir(elsewhere.root()).args(["triage", "--json", &url]);
-    run(&mut triage).expect_code(1).expect_text("name it after --");
+    triage
+        .current_dir(elsewhere.root())
+        .args(["triage", "--json", &url]);
+    run(&mut triage)
+        .expect_code(1)
+        .expect_text("name it after --");
     let bugs = parse(run(triage.arg("--").arg(&target)));
     assert_eq!(bugs[0]["frames"][0]["function"], "main");
     replay(&elsewhere, &bugs[0]).expect_code(128 + libc::SIGABRT);
-    run(rfuzz().args(["status", &url])).expect_success().expect_text("1 host, 0 running").expect_text("alpha");
+    run(rfuzz().args(["status", &url]))
+        .expect_success()
+        .expect_text("1 host, 0 running")
+        .expect_text("alpha");
 }

@@ -5,6 +5,7 @@
 
 use std::path::Path;
 
+use super::stack::VDSO;
 use super::symbols::Frame;
 
 const LIBRARIES: &str = "ld libc libm libdl librt libpthread libgcc_s libstdc++ libc++ libc++abi \
@@ -65,7 +66,8 @@ const LAST_WORDS: [&str; 7] = [
 pub fn is_library(module: &Path) -> bool {
     let name = module.file_name().unwrap_or_default().to_string_lossy();
     let stem = name.split(['.', '-']).next().unwrap_or_default();
-    name.contains(".so") && LIBRARIES.split_whitespace().any(|library| library == stem)
+    let is_listed = LIBRARIES.split_whitespace().any(|library| library == stem);
+    name == VDSO || name.contains(".so") && is_listed
 }
 
 pub fn is_source(file: &str) -> bool {

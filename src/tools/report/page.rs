@@ -123,10 +123,7 @@ fn charts(members: &[Member]) -> Html {
         };
         members.iter().map(line).collect()
     };
-    let edges = counted(
-        |row| row.edges as f64,
-        |status| status.coverage.edges_found,
-    );
+    let edges = counted(|row| row.edges as f64, |status| status.coverage.edges_found);
     let crashes = counted(
         |row| row.crashes as f64,
         |status| status.findings.saved_crashes,

@@ -3,9 +3,9 @@
 use anyhow::{Context, Result, ensure};
 
 use crate::log::harmless;
-use crate::tools::showmap::progress::Progress;
 use crate::signals;
 use crate::store::{atomic, read};
+use crate::tools::showmap::progress::Progress;
 use crate::tools::tmin;
 use crate::triage::{Bug, Replayer, Settings};
 

@@ -76,7 +76,7 @@ impl Replays {
     pub fn find_bugs<'a>(&self, sets: &'a [Crashes]) -> Result<Vec<Bug<'a>>> {
         let jobs = self.jobs.or(std::thread::available_parallelism().ok());
         let crashes = sets.iter().map(|set| set.files.len()).sum();
-let progress = Progress::new(Some(crashes), false);
+        let progress = Progress::new(Some(crashes), false);
         let bugs = triage::find_bugs(sets, self.settings(), jobs.map_or(1, usize::from), &|| {
             progress.step()
         });

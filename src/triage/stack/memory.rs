@@ -7,6 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
+/// Code that the kernel lends each process, and that has no file.
+pub const VDSO: &str = "[vdso]";
 /// Below the stack pointer, what a call, a push or a leaf function may touch.
 const RED_ZONE: u64 = 256;
 /// The largest frame for which a stack overflow is still recognised.
@@ -30,8 +32,7 @@ impl Mapping {
         Some(Self {
             range: hex(start)?..hex(end)?,
             file_offset: hex(offset)?,
-            path: name
-                .starts_with(b"/")
+            path: (name.starts_with(b"/") || name == VDSO.as_bytes())
                 .then(|| OsStr::from_bytes(name).into()),
             is_writable: permissions.contains('w'),
             is_executable: permissions.contains('x'),
@@ -73,6 +74,12 @@ impl Memory {
             .is_some_and(|mapping| mapping.is_executable)
     }
 
+    pub fn bytes(&self, range: Range<u64>) -> Option<Vec<u8>> {
+        let mut bytes = vec![0; range.end.checked_sub(range.start)? as usize];
+        self.contents.read_exact_at(&mut bytes, range.start).ok()?;
+        Some(bytes)
+    }
+
     pub fn word(&self, address: u64) -> Option<u64> {
         let mut bytes = [0; 8];
         self.contents
@@ -98,11 +105,9 @@ impl Memory {
         let mut found = Vec::new();
         for mapping in self.mappings.iter().filter(|mapping| mapping.is_writable) {
             let start = range.start.max(mapping.range.start) & !(self.word_size - 1);
-            let mut bytes =
-                vec![0; range.end.min(mapping.range.end).saturating_sub(start) as usize];
-            if self.contents.read_exact_at(&mut bytes, start).is_err() {
+            let Some(bytes) = self.bytes(start..range.end.min(mapping.range.end)) else {
                 continue;
-            }
+            };
             let words = bytes
                 .chunks_exact(self.word_size as usize)
                 .map(little_endian);

@@ -11,6 +11,7 @@ mod unwind;
 use std::path::PathBuf;
 
 use memory::Memory;
+pub use memory::VDSO;
 use module::Modules;
 pub use registers::Registers;
 use unwind::Step;

@@ -1,13 +1,12 @@
 //! The binaries mapped into a process: where their code was linked, and their unwinding tables.
 
 use std::collections::HashMap;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
 
-use memmap2::Mmap;
 use object::{Object, ObjectSection, ObjectSegment};
 
-use super::memory::Memory;
+use super::memory::{Mapping, Memory, VDSO};
 use crate::triage::binary;
 
 /// A range of the file, and the address at which it was linked.
@@ -28,7 +27,7 @@ impl Extent {
 
 pub struct Module {
     pub path: PathBuf,
-    file: Mmap,
+    file: Box<dyn Deref<Target = [u8]>>,
     segments: Vec<Extent>,
     pub eh_frame: Extent,
     pub eh_frame_hdr: Extent,
@@ -36,9 +35,13 @@ pub struct Module {
 }
 
 impl Module {
-    fn open(path: &Path) -> Option<Self> {
-        let file = binary::map(path)?;
-        let elf = object::File::parse(&*file).ok()?;
+    fn open(path: &Path, mapping: &Mapping, memory: &Memory) -> Option<Self> {
+        let file: Box<dyn Deref<Target = [u8]>> = if path == Path::new(VDSO) {
+            Box::new(memory.bytes(mapping.range.clone())?)
+        } else {
+            Box::new(binary::map(path)?)
+        };
+        let elf = object::File::parse(&**file).ok()?;
         let section = |name| {
             let section = elf.section_by_name(name);
             let extent =
@@ -85,7 +88,7 @@ impl Modules {
         let module = self
             .0
             .entry(path.clone())
-            .or_insert_with(|| Module::open(path))
+            .or_insert_with(|| Module::open(path, mapping, memory))
             .as_ref()?;
         let file_offset = instruction - mapping.range.start + mapping.file_offset;
         Some((module, module.linked_address(file_offset)?))
