@@ -381,7 +381,7 @@ fn the_campaign_counts_distinct_bugs_and_tells_how_to_replay() {
     for input in along_paths("na") {
         campaign = campaign.seed(&input, &input);
     }
-    let mut process = campaign.flags(["--json", "-G", "2"]).spawn();
+    let mut process = campaign.clone().flags(["--json", "-G", "2"]).spawn();
     for fault in ["write_null", "give_up"] {
         process.wait_for_text(&format!(
             " in {fault} (faults.c:{})",
@@ -429,6 +429,7 @@ fn a_fixed_input_file_is_left_to_the_running_campaign_and_used_afterwards() {
 fn an_argument_that_names_the_input_file_gets_a_private_copy() {
     let campaign = Campaign::new(build("program.c", Toolchain::Afl404)).seed("crash", FAULTY_INPUT);
     let mut process = campaign
+        .clone()
         .flags(["--json", "-f", "input"])
         .args(["./input"])
         .spawn();

@@ -77,18 +77,10 @@ impl Fault {
         mut frames: Vec<Frame>,
         depth: usize,
     ) -> Self {
-        let is_smashed = strike.is_some_and(|strike| strike.stack.shape == Shape::Smashed);
-        let own_stack_frames = frames.iter().filter(|frame| !frame.is_inlined).count();
-        if is_smashed
-            && own_stack_frames <= 1
-            && testimony.class == Class::Memory
-            && testimony.stack.is_empty()
+        if let Some(strike) =
+            strike.filter(|_| testimony.class == Class::Memory && testimony.stack.is_empty())
         {
-            testimony = Testimony::new(
-                "stack-smash",
-                Class::StackSmash,
-                "a return address was overwritten",
-            );
+            testimony = smash(strike.stack.shape, &frames).unwrap_or(testimony);
         }
         let class = testimony.class;
         if let Some(place) = testimony.place {
@@ -158,6 +150,17 @@ fn of_signal(signal: i32, strike: Option<&Strike>) -> Testimony {
         _ => String::new(),
     };
     Testimony::new(&signal_name(signal), class, &detail)
+}
+
+/// Damage to a frame further out than the faulting one is not what caused this fault.
+fn smash(shape: Shape, own: &[Frame]) -> Option<Testimony> {
+    let own_frames = own.iter().filter(|frame| !frame.is_inlined).count();
+    let detail = match shape {
+        Shape::Smashed if own_frames <= 1 => "a return address was overwritten",
+        Shape::Overrun => "an access ran off the end of the stack",
+        _ => return None,
+    };
+    Some(Testimony::new("stack-smash", Class::StackSmash, detail))
 }
 
 /// Makes the line that the target itself named the first frame, unless that is the runtime's.

@@ -7,6 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
+use crate::batch::MAX_INPUT_LEN;
+
 /// Code that the kernel lends each process, and that has no file.
 pub const VDSO: &str = "[vdso]";
 /// Below the stack pointer, what a call, a push or a leaf function may touch.
@@ -98,6 +100,14 @@ impl Memory {
                 (lowest..stack.range.start).contains(&fault)
                     && stack.range.start - lowest < MAX_FRAME_BYTES
             })
+    }
+
+    /// Whether `fault` lies just past the oldest frame of the stack that holds `sp`.
+    pub fn is_above_stack(&self, sp: u64, fault: u64) -> bool {
+        let distance = self
+            .mapping(sp)
+            .and_then(|stack| fault.checked_sub(stack.range.end));
+        distance.is_some_and(|distance| distance < MAX_INPUT_LEN as u64)
     }
 
     /// The slots in `range` that hold what could be a return address, each with that address.

@@ -40,6 +40,8 @@ pub enum Shape {
     Overflowed,
     /// The return address of the last frame was overwritten.
     Smashed,
+    /// An access ran out of a local buffer, past every frame and off the stack.
+    Overrun,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -62,6 +64,11 @@ pub fn capture(thread: i32, registers: Registers, fault: Option<u64>) -> Option<
         walker.after_wild_jump(registers)
     } else if fault.is_some_and(|fault| memory.is_exhausted_stack(registers.sp(), fault)) {
         walker.after_overflow(registers)
+    } else if fault.is_some_and(|fault| memory.is_above_stack(registers.sp(), fault)) {
+        Stack {
+            shape: Shape::Overrun,
+            ..walker.walk(registers)
+        }
     } else {
         walker.walk(registers)
     })
