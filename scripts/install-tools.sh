@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs what the tests, the linters and the benchmarks need and this machine lacks.
+# Any arguments are further Debian packages.
 set -euo pipefail
 
 packages=(
@@ -14,6 +15,7 @@ packages=(
   clang-format clang-tidy shellcheck python3-dev python3-venv
   # The libraries that the benchmarks fuzz.
   duktape-dev libstb-dev nlohmann-json3-dev
+  "$@"
 )
 python_packages=(mypy==2.5.0 python-afl==0.7.3 ruff==0.17.8)
 

@@ -40,9 +40,9 @@ lint_c() {
 
 lint_python() {
   mapfile -t sources < <(test_sources py)
-  check "$venv/bin/ruff" check --quiet scripts "${sources[@]}"
-  check "$venv/bin/ruff" format --quiet --diff scripts "${sources[@]}"
-  check "$venv/bin/mypy" --strict --cache-dir target/mypy scripts/**/*.py
+  check "$venv/bin/ruff" check --quiet scripts scripts/duel "${sources[@]}"
+  check "$venv/bin/ruff" format --quiet --diff scripts scripts/duel "${sources[@]}"
+  check "$venv/bin/mypy" --strict --cache-dir target/mypy scripts/duel scripts/**/*.py
 }
 
 lint_shell() {

@@ -1,0 +1,166 @@
+"""Runs fuzzers two at a time, a core each, and judges what they find with afl-showmap."""
+
+import hashlib
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from .builds import Target, Words, afl440
+from .results import PEERS, Key, Run
+
+ENVIRONMENT = {
+    "AFL_NO_UI": "1",
+    "AFL_NO_AFFINITY": "1",
+    "AFL_SKIP_CPUFREQ": "1",
+    "AFL_I_DONT_CARE_ABOUT_MISSING_CRASHES": "1",
+}
+# Seconds that a fuzzer may overrun before it is stopped.
+GRACE = 30
+# A curve keeps one point for each such step in time, which bounds the size of saved results.
+TIME_STEP = 1.03
+
+
+@dataclass(frozen=True)
+class Fuzzer:
+    name: str
+    words: tuple[str, ...] = ()
+    build: str = ""
+
+    @staticmethod
+    def named(text: str, scratch: Path) -> "Fuzzer":
+        """A peer's name, or a path and flags. A copy is run, so the binary may be rebuilt."""
+        first, *flags = shlex.split(text)
+        if first == "libfuzzer":
+            return Fuzzer(first, tuple(flags))
+        if first in PEERS:
+            peer = afl440() / "bin/afl-fuzz" if first == "afl440" else "/usr/bin/afl-fuzz"
+            return Fuzzer(text, (str(peer), *flags))
+        found = shutil.which(first)
+        if not found:
+            sys.exit(f"{first} is neither a program nor one of {', '.join(PEERS)}")
+        copy = shutil.copy(found, tempfile.mkdtemp(dir=scratch))
+        build = hashlib.sha1(Path(copy).read_bytes()).hexdigest()[:12]
+        return Fuzzer(" ".join([Path(first).name, *flags]), (copy, *flags), build)
+
+    def can_run(self, target: Target) -> bool:
+        return not (target.is_rust and (self.name == "libfuzzer" or target.old_runtime))
+
+
+@dataclass(frozen=True)
+class Job:
+    key: Key
+    fuzzer: Fuzzer
+    target: Target
+
+    def command(self, out: Path) -> Words:
+        target, seconds, seed = self.target, str(self.key.seconds), str(self.key.trial + 1)
+        if self.fuzzer.name == "libfuzzer":
+            (out / "queue").mkdir()
+            flags = [f"-max_total_time={seconds}", f"-seed={seed}", "-print_final_stats=1"]
+            flags += [f"-artifact_prefix={out}/", *self.fuzzer.words]
+            return [target.build("libfuzzer"), *flags, out / "queue", target.seeds]
+        line: Words = [*self.fuzzer.words, "-i", target.seeds, "-o", out, "-V", seconds, "-s", seed]
+        if self.key.mode == "fork":
+            return [*line, "--", target.build("fork"), "@@"]
+        if self.key.mode == "cmplog":
+            line = [*line, "-c", self._compare_logger()]
+        return [*line, "--", target.build("persistent")]
+
+    def _compare_logger(self) -> str | Path:
+        if self.target.is_rust:
+            return "0"
+        needs_switch = self.fuzzer.name.startswith("afl440")
+        return self.target.cmplog_switch() if needs_switch else self.target.build("cmplog")
+
+
+def race(jobs: list[Job]) -> list[Run]:
+    """Runs the jobs at once, each pinned with all its children. None is judged until all end."""
+    cores = sorted(os.sched_getaffinity(0))
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as scratch, ThreadPoolExecutor() as pool:
+        outs = [Path(tempfile.mkdtemp(dir=scratch)) for _ in jobs]
+        commands = [job.command(out) for job, out in zip(jobs, outs, strict=True)]
+        references = [Target(job.target.source).build("fork") for job in jobs]
+        spans = list(pool.map(fuzz, jobs, commands, outs, cores))
+        return list(pool.map(judge, jobs, references, outs, spans))
+
+
+def fuzz(job: Job, command: Words, out: Path, core: int) -> tuple[float, float]:
+    """Gives the times at which it started and ended."""
+    limit = ["timeout", "--foreground", "-k5", str(job.key.seconds + GRACE)]
+    with out.with_suffix(".log").open("wb") as log:
+        started = time.time()
+        subprocess.run(
+            [*limit, "taskset", "-c", str(core), *command],
+            env={**os.environ, **ENVIRONMENT},
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+        )
+    return started, time.time()
+
+
+def judge(job: Job, reference: Path, out: Path, span: tuple[float, float]) -> Run:
+    started, ended = span
+    log = out.with_suffix(".log").read_text(errors="replace")
+    stats = out / "default/fuzzer_stats"
+    if stats.exists():
+        execs, queue = re.search(r"execs_done\s*: (\d+)", stats.read_text()), out / "default/queue"
+    else:
+        execs, queue = re.search(r"number_of_executed_units: (\d+)", log), out / "queue"
+    if not execs:
+        sys.exit(f"{job.key}: the fuzzer left no figures. Its last words:\n{log[-800:]}")
+    if ended - started < job.key.seconds - 1:
+        print(f"warning: {job.key} ended after {ended - started:.0f} s", file=sys.stderr)
+
+    def found_at(path: Path) -> float:
+        stamp = re.search(r"\btime:(\d+)", path.name)
+        return int(stamp[1]) / 1000 if stamp else max(0, path.stat().st_mtime - started)
+
+    finds = [(0.0, path) for path in job.target.seeds.iterdir()]
+    finds += [(found_at(path), path) for path in queue.iterdir() if path.is_file()]
+    curve = edges_over_time(reference, sorted(finds))
+    return Run(round(int(execs[1]) / (ended - started), 1), thinned(curve))
+
+
+def edges_over_time(reference: Path, finds: list[tuple[float, Path]]) -> list[tuple[float, int]]:
+    """Replays the finds, oldest first, on one reference binary: no fuzzer marks its own work."""
+    seen: set[str] = set()
+    curve = []
+    with tempfile.TemporaryDirectory() as scratch:
+        inputs, maps = Path(scratch) / "in", Path(scratch) / "maps"
+        inputs.mkdir()
+        for index, (_, path) in enumerate(finds):
+            shutil.copy(path, inputs / str(index))
+        showmap: Words = [afl440() / "bin/afl-showmap", "-q", "-e", "-t", "1000"]
+        command: Words = [*showmap, "-i", inputs, "-o", maps, "--", reference, "@@"]
+        shown = subprocess.run(command, cwd=scratch, capture_output=True)
+        for index, (at, _) in enumerate(finds):
+            if (maps / str(index)).exists():
+                seen.update((maps / str(index)).read_text().split())
+                curve.append((round(at, 3), len(seen)))
+    if not seen:
+        sys.exit(f"afl-showmap saw no edges in {reference}:\n{shown.stdout.decode()[-800:]}")
+    return curve
+
+
+def thinned(curve: list[tuple[float, int]]) -> list[tuple[float, int]]:
+    """Keeps the last rise in each step of time, so that nothing is credited early."""
+    kept: list[tuple[float, int]] = []
+    step_began = 0.0
+    for at, edges in curve:
+        if kept and edges == kept[-1][1]:
+            continue
+        if kept and at <= step_began * TIME_STEP:
+            kept.pop()
+        else:
+            step_began = at
+        kept.append((at, edges))
+    return kept

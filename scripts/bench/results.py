@@ -1,0 +1,160 @@
+"""What runs leave behind, how it is stored, and the figures that compare two fuzzers."""
+
+import json
+import math
+import os
+import platform
+import re
+import sys
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from statistics import geometric_mean, median
+
+FORMAT = 1
+MODES = ["persistent", "cmplog", "fork"]
+PEERS = {"afl440": "AFL++ 4.40c", "afl404": "AFL++ 4.04c", "libfuzzer": "libFuzzer"}
+# Every fuzzer covers a target with fewer edges at once, so it measures speed alone.
+FEWEST_EDGES = 50
+# No find is timed more finely than this.
+SOONEST = 0.05
+
+
+def mode_for(fuzzer: str, mode: str) -> str:
+    """libFuzzer has one way to run, and it includes compare logging."""
+    return "cmplog" if fuzzer == "libfuzzer" else mode
+
+
+@dataclass(frozen=True)
+class Key:
+    fuzzer: str
+    target: str
+    mode: str
+    seconds: int
+    trial: int
+
+
+@dataclass
+class Run:
+    execs_per_second: float
+    edges_over_time: list[tuple[float, int]]
+
+    @property
+    def edges(self) -> int:
+        return self.edges_over_time[-1][1]
+
+    def edges_at(self, time: float) -> int:
+        return max((seen for at, seen in self.edges_over_time if at <= time), default=0)
+
+    def seconds_to(self, edges: float) -> float:
+        return next((at for at, seen in self.edges_over_time if seen >= edges), math.inf)
+
+
+def this_machine() -> str:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    processor = model[1] if model else platform.machine()
+    return f"{processor}, {os.cpu_count()} cores, Linux {platform.release().split('-')[0]}"
+
+
+@dataclass
+class Results:
+    machine: str = field(default_factory=this_machine)
+    builds: dict[str, str] = field(default_factory=dict)
+    """A hash of each fuzzer's binary. The first fuzzer is the one that reports are about."""
+    runs: dict[Key, Run] = field(default_factory=dict)
+
+    @staticmethod
+    def load(path: Path) -> "Results":
+        try:
+            saved = json.loads(path.read_text())
+            if saved["format"] != FORMAT:
+                sys.exit(f"{path} has format {saved['format']}, and this script reads {FORMAT}")
+            runs = {Key(**key): Run(**run) for key, run in saved["runs"]}
+            return Results(saved["machine"], saved["builds"], runs)
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            sys.exit(f"cannot read results from {path}: {error!r}")
+
+    def save(self, path: Path) -> None:
+        head = json.dumps({"format": FORMAT, "machine": self.machine, "builds": self.builds})
+        pairs = ([asdict(key), asdict(run)] for key, run in self.runs.items())
+        lines = ",\n".join(json.dumps(pair, separators=(",", ":")) for pair in pairs)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(".partial")
+        partial.write_text(f'{head[:-1]}, "runs": [\n{lines}\n]}}\n')
+        partial.replace(path)
+
+    def enrol(self, fuzzer: str, build: str) -> None:
+        """Forgets the runs of any other build of this fuzzer."""
+        if self.builds.get(fuzzer) != build:
+            self.runs = {key: run for key, run in self.runs.items() if key.fuzzer != fuzzer}
+        self.builds[fuzzer] = build
+
+    def trials(self, fuzzer: str, target: str, mode: str, seconds: int) -> list[Run]:
+        wanted = (fuzzer, target, mode_for(fuzzer, mode), seconds)
+        keys = [
+            key for key in self.runs if (key.fuzzer, key.target, key.mode, key.seconds) == wanted
+        ]
+        return [self.runs[key] for key in sorted(keys, key=lambda key: key.trial)]
+
+
+@dataclass
+class Row:
+    """Fuzzer A against fuzzer B, on one target in one mode."""
+
+    target: str
+    mode: str
+    seconds: int
+    a: list[Run]
+    b: list[Run]
+
+    @property
+    def goal(self) -> float:
+        return median(run.edges for run in self.b)
+
+    @property
+    def speed(self) -> float:
+        pairs = zip(self.a, self.b, strict=False)
+        return median(a.execs_per_second / b.execs_per_second for a, b in pairs)
+
+    @property
+    def edges(self) -> float:
+        return median(run.edges for run in self.a) / self.goal
+
+    @property
+    def sooner(self) -> float:
+        return self.seconds / max(SOONEST, median(run.seconds_to(self.goal) for run in self.a))
+
+    @property
+    def measures_search(self) -> bool:
+        return self.goal >= FEWEST_EDGES
+
+    def columns(self) -> dict[str, str | float]:
+        return {
+            "target": self.target,
+            "mode": self.mode,
+            "a_execs_s": round(median(run.execs_per_second for run in self.a)),
+            "b_execs_s": round(median(run.execs_per_second for run in self.b)),
+            "speed": round(self.speed, 2),
+            "a_edges": median(run.edges for run in self.a),
+            "b_edges": self.goal,
+            "edges": round(self.edges, 3),
+            "sooner": round(self.sooner, 1),
+        }
+
+
+def mean(ratios: Iterable[float]) -> float:
+    """The geometric mean, which one ratio of 0 makes 0."""
+    values = list(ratios)
+    return geometric_mean(values) if values and all(values) else 0
+
+
+def summary(rows: list[Row]) -> str:
+    searches = [row for row in rows if row.measures_search]
+    if not searches:
+        return f"Geometric mean: speed {mean(row.speed for row in rows):.2f}."
+    return (
+        f"Geometric means, over targets with {FEWEST_EDGES} edges or more:"
+        f" speed {mean(row.speed for row in searches):.2f},"
+        f" edges {mean(row.edges for row in searches):.3f},"
+        f" sooner {mean(row.sooner for row in searches):.1f}."
+    )
