@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 const NAME_MAX: usize = 255;
 /// Leaves room for every number at its widest, the marks and an extension.
 const LABEL_MAX: usize = 64;
-const EXTENSION_MAX: usize = 32;
+const EXTENSION_MAX: usize = 50;
 
 /// How an input came to be.
 #[derive(Clone, Copy, Debug)]

@@ -154,7 +154,7 @@ pub fn bounded(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
 }
 
 /// Refuses all but regular files, and does not wait for a FIFO's writer.
-pub(super) fn open_regular(path: &Path) -> io::Result<File> {
+pub fn open_regular(path: &Path) -> io::Result<File> {
     let file = OpenOptions::new()
         .read(true)
         .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)

@@ -10,13 +10,13 @@ use std::time::{Duration, Instant, SystemTime};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Import;
-use super::watch::{Change, ListingClock, Notifier};
+use super::watch::{self, Change, ListingClock, Notifier};
 use crate::batch::MAX_INPUT_LEN;
 use crate::store::layout::{QUEUE, README, SEEDS};
 use crate::store::read::{self, Instance};
 use crate::store::{Name, SeedRecord, SeedSet};
 
-/// A file found by listing counts as whole once it has stayed the same for this long.
+/// With nothing better to go by, a file counts as whole once it has stayed the same for this long.
 const SETTLING_TIME: Duration = Duration::from_millis(400);
 /// Where no event says that a writer has finished, a file this young is read once more.
 const SLOWEST_WRITER: Duration = Duration::from_secs(30);
@@ -250,6 +250,10 @@ impl Progress {
     fn has_settled(&mut self, path: &Path, file: &FileKey, arrival: Arrival) -> bool {
         if arrival == Arrival::Whole {
             return true;
+        }
+        if let Some(has_writer) = self.has_events.then(|| watch::has_writer(path)).flatten() {
+            self.being_written.extend(has_writer.then(|| file.clone()));
+            return !has_writer;
         }
         let Ok(metadata) = path.metadata() else {
             return false;

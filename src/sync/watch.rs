@@ -2,10 +2,14 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
+use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
+use nix::errno::Errno;
 use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify, WatchDescriptor};
+
+use crate::store::read;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Change {
@@ -94,6 +98,25 @@ fn is_local(folder: &Path) -> bool {
     let local = [EXT4, XFS, BTRFS, TMPFS, RAMFS, OVERLAY, F2FS, ZFS, BCACHEFS];
     nix::sys::statfs::statfs(folder)
         .is_ok_and(|system| local.contains(&(system.filesystem_type().0 as u32)))
+}
+
+/// Whether any process has the file open for writing. None if the kernel will not say, as for
+/// another user's file.
+///
+/// It grants a read lease only on a file with no writer. Closing the file ends the lease.
+pub fn has_writer(path: &Path) -> Option<bool> {
+    const F_SETSIG: libc::c_int = 10;
+    let file = read::open_regular(path).ok()?;
+    let control = |command, value: libc::c_int| {
+        // SAFETY: the descriptor is open, and both commands take a plain integer.
+        Errno::result(unsafe { libc::fcntl(file.as_raw_fd(), command, value) })
+    };
+    // A writer that comes during the lease raises a signal. This one is ignored; SIGIO would kill.
+    control(F_SETSIG, libc::SIGURG).ok()?;
+    match control(libc::F_SETLEASE, libc::F_RDLCK) {
+        Ok(_) => Some(false),
+        Err(error) => (error == Errno::EAGAIN).then_some(true),
+    }
 }
 
 /// Tells from a directory's modification time when it is worth listing again.

@@ -117,14 +117,19 @@ fn copies_from_visible_queues_are_skipped_but_others_are_not() {
 
 #[test]
 fn a_file_is_not_read_until_its_writer_closes_it() {
-    let mut bench = Bench::new(true);
-    let mut file = File::create(bench.path("one", "id:000000")).unwrap();
-    file.write_all(b"half").unwrap();
-    bench.put("one", "id:000001", "next");
-    assert_eq!(bench.imports_through("next"), ["next"]);
-    file.write_all(b" and half").unwrap();
-    drop(file);
-    assert_eq!(bench.imports_through("half and half"), ["half and half"]);
+    for began_before_us in [false, true] {
+        let mut bench = Bench::new(true);
+        let mut file = File::create(bench.path("one", "id:000000")).unwrap();
+        file.write_all(b"half").unwrap();
+        if began_before_us {
+            bench.peers = start(bench.root.path(), true);
+        }
+        bench.put("one", "id:000001", "next");
+        assert_eq!(bench.imports_through("next"), ["next"]);
+        file.write_all(b" and half").unwrap();
+        drop(file);
+        assert_eq!(bench.imports_through("half and half"), ["half and half"]);
+    }
 }
 
 #[test]
