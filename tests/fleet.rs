@@ -1,0 +1,279 @@
+//! One campaign on several hosts, through a real S3 server and through a shared directory.
+
+mod common;
+mod doors;
+mod s3;
+
+use std::fs;
+use std::io::ErrorKind;
+use std::net::TcpListener;
+
+use common::*;
+use doors::{CRASHING, add_key, has_keys, key};
+use nix::sys::signal::Signal;
+use s3::{KEY_ID, SECRET, Server, URL, batch, batch_key};
+use serde_json::Value;
+
+const READY: &str = "All set and ready to roll!";
+
+fn wait_for_keys(process: &mut Process, host: &Campaign, doors: &[u8]) {
+    process.wait_until("keys from other hosts", || has_keys(&host.instance(), doors));
+}
+
+fn runs(host: &Campaign) -> u64 {
+    host.instance().try_stats().map_or(0, |stats| stats.count("execs_done"))
+}
+
+fn expect_fuzzing_goes_on(process: &mut Process, host: &Campaign) {
+    let before = runs(host);
+    process.wait_until("more runs", || runs(host) > before + 20);
+}
+
+fn copies_of_key(server: &Server, kind: &str, door: u8) -> usize {
+    let inputs = server.inputs(kind);
+    inputs.iter().filter(|input| input.starts_with(&key(door))).count()
+}
+
+#[test]
+fn three_hosts_converge_on_the_same_coverage() {
+    let server = Server::start();
+    let hosts = [0, 1, 2].map(|door| server.enlist(doors::campaign(&[door]), &format!("host-{door}")));
+    let mut processes = hosts.each_ref().map(Campaign::spawn);
+    for (process, host) in processes.iter_mut().zip(&hosts) {
+        wait_for_keys(process, host, &[0, 1, 2]);
+    }
+    add_key(&hosts[2], 3);
+    for (process, host) in processes.iter_mut().zip(&hosts) {
+        wait_for_keys(process, host, &[3]);
+    }
+    for process in processes {
+        process.stop(Signal::SIGTERM).expect_success();
+    }
+
+    let edges = hosts.map(|host| host.instance().stats().count("edges_found"));
+    assert_eq!(edges, [edges[0]; 3]);
+    let copies = [0, 1, 2, 3].map(|door| copies_of_key(&server, "queue", door));
+    assert_eq!(copies, [1; 4], "an import was sent back");
+}
+
+#[test]
+fn fuzzing_outlasts_a_killed_store_and_everything_goes_up_later() {
+    let mut server = Server::start();
+    let host = server.enlist(doors::campaign(&[0]), "host").flags(["--json"]);
+    let mut process = host.spawn();
+    process.wait_until("the seeds' upload", || copies_of_key(&server, "queue", 0) == 1);
+
+    server.kill();
+    add_key(&host, 1);
+    add_key(&host, CRASHING[0]);
+    process.wait_for_text("the store is down");
+    process.wait_for_text("\"trouble\":\"");
+    expect_fuzzing_goes_on(&mut process, &host);
+
+    let published_meanwhile = batch(&key(2));
+    server.put(&batch_key(0, &published_meanwhile), &published_meanwhile);
+    server.restart();
+    process.wait_until("the late uploads", || {
+        copies_of_key(&server, "queue", 1) == 1 && copies_of_key(&server, "crashes", CRASHING[0]) > 0
+    });
+    wait_for_keys(&mut process, &host, &[2]);
+    process.wait_for_text("the store is back");
+}
+
+#[test]
+fn a_frozen_store_holds_up_neither_fuzzing_nor_the_end_and_a_resume_publishes() {
+    let mut server = Server::start();
+    let host = server.enlist(doors::campaign(&[0]), "host");
+    let mut process = host.clone().flags(["--json"]).spawn();
+    process.wait_until("the seeds' upload", || copies_of_key(&server, "queue", 0) == 1);
+
+    server.signal(Signal::SIGSTOP);
+    process.wait_for_text("slow: waiting");
+    add_key(&host, 1);
+    wait_for_keys(&mut process, &host, &[1]);
+    expect_fuzzing_goes_on(&mut process, &host);
+    let stopped = process.stop(Signal::SIGTERM);
+    stopped.expect_success().expect_text("a resume with -i - publishes them");
+
+    server.kill();
+    server.restart();
+    host.input("-").flags(["-E", "50"]).run().expect_success();
+    assert_eq!([0, 1].map(|door| copies_of_key(&server, "queue", door)), [1, 1]);
+}
+
+#[test]
+fn a_killed_host_comes_back_empty_and_catches_up_from_the_bucket_alone() {
+    let server = Server::start();
+    let host = server.enlist(doors::campaign(&[0]), "host");
+    let mut process = host.spawn();
+    process.wait_for_text(READY);
+    add_key(&host, 1);
+    let is_published = |door| copies_of_key(&server, "queue", door) == 1;
+    process.wait_until("the uploads", || is_published(0) && is_published(1));
+    process.stop(Signal::SIGKILL);
+
+    let reborn = server.enlist(Campaign::unseeded(doors::target()), "host");
+    let mut process = reborn.spawn();
+    wait_for_keys(&mut process, &reborn, &[0, 1]);
+    process.stop(Signal::SIGTERM).expect_success();
+    assert!(is_published(0) && is_published(1));
+}
+
+#[test]
+fn a_stopping_host_flushes_and_status_and_triage_read_the_fleet() {
+    let server = Server::start();
+    server.tool(&["status", URL]).expect_code(1).expect_text("there is no campaign");
+    let hosts = [("north", CRASHING[0]), ("south", CRASHING[1])].map(|(name, crash)| {
+        let host = server.enlist(doors::campaign(&[crash]), name);
+        host.clone().flags(["-E", "40"]).run().expect_success();
+        host
+    });
+
+    server.tool(&["status", URL]).expect_success().expect_text("north").expect_text("south");
+    let status = server.tool(&["status", URL, "--json"]).expect_success();
+    let total = hosts.iter().map(runs).sum::<u64>();
+    status.expect_text(&format!("{total}"));
+
+    let target = doors::target();
+    let triage = server.tool(&["triage", URL, "--json", "--", target.to_str().unwrap()]);
+    let triage = triage.expect_success().expect_text("trapdoor").expect_text("cliff");
+    let report: Value = serde_json::from_str(&triage.stdout).unwrap();
+    assert_eq!(report["bugs"].as_array().unwrap().len(), 2, "{triage}");
+}
+
+#[test]
+fn a_host_with_workers_has_one_link_and_publishes_for_them_all() {
+    let server = Server::start();
+    let gift = batch(&key(0));
+    server.put(&batch_key(0, &gift), &gift);
+    let host = server.enlist(doors::campaign(&[]), "host").flags(["-j", "3"]);
+    let mut process = host.spawn();
+    let workers = ["default", "default-2", "default-3"].map(|name| host.instance_named(name));
+    process.wait_until("the gift to spread", || {
+        workers.iter().all(|worker| has_keys(worker, &[0]) && worker.try_stats().is_some())
+    });
+    let has_link = workers.each_ref().map(|worker| worker.path("bucket_state").exists());
+    assert_eq!(has_link, [true, false, false]);
+
+    let last_moment = "out/default-3/crashes/id:000000,sig:06,src:000000,time:9,execs:9,op:havoc,rep:1";
+    host.scratch.write(last_moment, key(CRASHING[0]));
+    process.stop(Signal::SIGINT).expect_success();
+    assert_eq!(copies_of_key(&server, "crashes", CRASHING[0]), 1);
+    assert_eq!(copies_of_key(&server, "queue", 0), 1);
+
+    let total: u64 = workers.iter().map(|worker| worker.stats().count("execs_done")).sum();
+    server.tool(&["status", URL, "--json"]).expect_success().expect_text(&total.to_string());
+}
+
+#[test]
+fn a_listing_of_several_pages_is_read_to_its_end() {
+    let server = Server::start();
+    // Equal batches are fetched once, which keeps this quick.
+    let filler = batch(b"filler");
+    for age_s in 1000..3100 {
+        server.put(&batch_key(age_s, &filler), &filler);
+    }
+    for (door, age_s) in [(0, 5000), (1, 1500), (2, 500)] {
+        let body = batch(&key(door));
+        server.put(&batch_key(age_s, &body), &body);
+    }
+    let host = server.enlist(doors::campaign(&[]), "host");
+    wait_for_keys(&mut host.spawn(), &host, &[0, 1, 2]);
+}
+
+#[test]
+fn corrupt_and_oversize_objects_and_hostile_names_are_skipped_with_a_warning() {
+    let server = Server::start();
+    let (good, bad) = (batch(&key(0)), batch(&key(1)));
+    server.put(&batch_key(600, &good), &bad);
+    server.put(&batch_key(601, &bad[..14]), &bad[..14]);
+    let huge = fs::File::create(server.put(&batch_key(602, &bad), b"")).unwrap();
+    huge.set_len(1 << 40).unwrap();
+    for host in ["$(touch pwned)", "\u{1b}[2J", "new\nline", "..%2F..%2Fpwned", "a/b"] {
+        server.put(&batch_key(603, &bad).replace("elsewhere", host), &bad);
+    }
+    server.put("v1/hosts/\u{7}", b"");
+    server.put(&batch_key(500, &good), &good);
+
+    let host = server.enlist(doors::campaign(&[]), "host");
+    let mut process = host.spawn();
+    wait_for_keys(&mut process, &host, &[0]);
+    let stopped = process.stop(Signal::SIGTERM).expect_success();
+    let text = stopped.text();
+    for reason in ["its checksum", "cut short", "over the limit", "not a name of rfuzz's"] {
+        assert!(text.contains(reason), "no {reason:?} in {text}");
+    }
+    assert_eq!(text.matches("in the store: ").count(), 9, "{text}");
+    assert!(!text.contains('\u{1b}') && !has_keys(&host.instance(), &[1]), "{text}");
+    let paths = run(command("find").arg(host.scratch.root())).stdout;
+    assert!(!paths.contains("pwned") && !paths.contains("elsewhere"), "{paths}");
+}
+
+#[test]
+fn without_keys_it_stops_at_once_and_without_the_flag_it_connects_to_nothing() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
+    let endpoint = format!("http://{}", listener.local_addr().unwrap());
+    // Were the refusal ever to fail, the search for a role would lead here as well.
+    let campaign = (doors::campaign(&[]).flags(["-E", "40"]))
+        .env("AWS_ENDPOINT_URL", &endpoint)
+        .env("AWS_METADATA_ENDPOINT", &endpoint);
+
+    let refused = campaign.clone().flags(["--sync-url", URL]).run().expect_code(1);
+    refused.expect_text("not set: AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY");
+    assert!(!campaign.out().exists());
+
+    let campaign = campaign.env("AWS_ACCESS_KEY_ID", KEY_ID).env("AWS_SECRET_ACCESS_KEY", SECRET);
+    campaign.run().expect_success();
+    assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
+}
+
+#[test]
+fn wrong_keys_and_a_missing_bucket_are_explained() {
+    let server = Server::start();
+    let campaign = server.enlist(doors::campaign(&[]), "host");
+    let wrong_key = campaign.clone().env("AWS_SECRET_ACCESS_KEY", "mistyped");
+    let no_bucket = campaign.flags(["--sync-url", "s3://absent/doors"]);
+    for (campaign, cure) in [(wrong_key, "check AWS_SECRET_ACCESS_KEY"), (no_bucket, "create the bucket")] {
+        // An error if the store answers promptly, and else a warning.
+        campaign.spawn().wait_for_text(cure);
+    }
+}
+
+#[test]
+fn keys_reach_neither_the_log_nor_the_output_nor_the_target() {
+    let server = Server::start();
+    let scratch = Scratch::new();
+    let hook = format!("env > {0}.new && mv {0}.new {0}", scratch.path("hook").display());
+    let host = server.enlist(doors::campaign(&[]), "host").env("AFL_DEBUG", "1");
+    let host = host.flags(["-j", "2", "-I", &hook]);
+    let mut process = host.spawn();
+    process.wait_until("fuzzing", || runs(&host) > 0);
+    add_key(&host, CRASHING[0]);
+    process.wait_until("the command of -I", || scratch.path("hook").exists());
+
+    let worker = host.instance().stats().count("fuzzer_pid");
+    let children = fs::read_to_string(format!("/proc/{worker}/task/{worker}/children")).unwrap();
+    let environment = |child| fs::read(format!("/proc/{child}/environ")).ok();
+    let environments = children.split_whitespace().filter_map(environment).collect::<Vec<_>>();
+    let mut seen = String::from_utf8_lossy(&environments.concat()).into_owned();
+    assert!(seen.contains("__AFL_SHM_ID") && !seen.contains("RFUZZ_WORKER"), "{seen}");
+
+    seen += &process.stop(Signal::SIGTERM).expect_success().text();
+    assert!(!seen.contains(SECRET) && !seen.contains(KEY_ID), "{seen}");
+    let mut search = command("grep");
+    search.args(["-r", "-e", SECRET, "-e", KEY_ID]).arg(host.out()).arg(scratch.root());
+    run(&mut search).expect_code(1);
+}
+
+#[test]
+fn hosts_share_through_a_directory_with_no_keys() {
+    let shared = Scratch::new();
+    let url = format!("file://{}", shared.path("not/yet/there").display());
+    let hosts = [0, 1].map(|door| doors::campaign(&[door]).flags(["--sync-url", &url]));
+    let mut processes = hosts.each_ref().map(Campaign::spawn);
+    for (process, host) in processes.iter_mut().zip(&hosts) {
+        wait_for_keys(process, host, &[0, 1]);
+    }
+    run(rfuzz().args(["status", &url])).expect_success();
+}
