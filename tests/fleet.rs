@@ -31,7 +31,7 @@ fn expect_fuzzing_goes_on(process: &mut Process, host: &Campaign) {
 
 fn copies_of_key(server: &Server, kind: &str, door: u8) -> usize {
     let inputs = server.inputs(kind);
-    inputs.iter().filter(|input| input.starts_with(&key(door))).count()
+    inputs.iter().filter(|input| **input == key(door)).count()
 }
 
 #[test]
@@ -216,6 +216,7 @@ fn without_keys_it_stops_at_once_and_without_the_flag_it_connects_to_nothing() {
     let endpoint = format!("http://{}", listener.local_addr().unwrap());
     // Were the refusal ever to fail, the search for a role would lead here as well.
     let campaign = (doors::campaign(&[]).flags(["-E", "40"]))
+        .env("NO_PROXY", "127.0.0.1")
         .env("AWS_ENDPOINT_URL", &endpoint)
         .env("AWS_METADATA_ENDPOINT", &endpoint);
 

@@ -31,6 +31,5 @@ pub fn add_key(campaign: &Campaign, door: u8) {
 
 pub fn has_keys(instance: &Instance, doors: &[u8]) -> bool {
     let queue = instance.contents("queue");
-    let has_key = |&door| queue.iter().any(|entry| entry.starts_with(&key(door)));
-    doors.iter().all(has_key)
+    doors.iter().all(|&door| queue.contains(&key(door)))
 }
