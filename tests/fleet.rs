@@ -17,11 +17,15 @@ use serde_json::Value;
 const READY: &str = "All set and ready to roll!";
 
 fn wait_for_keys(process: &mut Process, host: &Campaign, doors: &[u8]) {
-    process.wait_until("keys from other hosts", || has_keys(&host.instance(), doors));
+    process.wait_until("keys from other hosts", || {
+        has_keys(&host.instance(), doors)
+    });
 }
 
 fn runs(host: &Campaign) -> u64 {
-    host.instance().try_stats().map_or(0, |stats| stats.count("execs_done"))
+    host.instance()
+        .try_stats()
+        .map_or(0, |stats| stats.count("execs_done"))
 }
 
 fn expect_fuzzing_goes_on(process: &mut Process, host: &Campaign) {
@@ -37,7 +41,8 @@ fn copies_of_key(server: &Server, kind: &str, door: u8) -> usize {
 #[test]
 fn three_hosts_converge_on_the_same_coverage() {
     let server = Server::start();
-    let hosts = [0, 1, 2].map(|door| server.enlist(doors::campaign(&[door]), &format!("host-{door}")));
+    let hosts =
+        [0, 1, 2].map(|door| server.enlist(doors::campaign(&[door]), &format!("host-{door}")));
     let mut processes = hosts.each_ref().map(Campaign::spawn);
     for (process, host) in processes.iter_mut().zip(&hosts) {
         wait_for_keys(process, host, &[0, 1, 2]);
@@ -59,9 +64,13 @@ fn three_hosts_converge_on_the_same_coverage() {
 #[test]
 fn fuzzing_outlasts_a_killed_store_and_everything_goes_up_later() {
     let mut server = Server::start();
-    let host = server.enlist(doors::campaign(&[0]), "host").flags(["--json"]);
+    let host = server
+        .enlist(doors::campaign(&[0]), "host")
+        .flags(["--json"]);
     let mut process = host.spawn();
-    process.wait_until("the seeds' upload", || copies_of_key(&server, "queue", 0) == 1);
+    process.wait_until("the seeds' upload", || {
+        copies_of_key(&server, "queue", 0) == 1
+    });
 
     server.kill();
     add_key(&host, 1);
@@ -74,7 +83,8 @@ fn fuzzing_outlasts_a_killed_store_and_everything_goes_up_later() {
     server.put(&batch_key(0, &published_meanwhile), &published_meanwhile);
     server.restart();
     process.wait_until("the late uploads", || {
-        copies_of_key(&server, "queue", 1) == 1 && copies_of_key(&server, "crashes", CRASHING[0]) > 0
+        copies_of_key(&server, "queue", 1) == 1
+            && copies_of_key(&server, "crashes", CRASHING[0]) > 0
     });
     wait_for_keys(&mut process, &host, &[2]);
     process.wait_for_text("the store is back");
@@ -85,7 +95,9 @@ fn a_frozen_store_holds_up_neither_fuzzing_nor_the_end_and_a_resume_publishes() 
     let mut server = Server::start();
     let host = server.enlist(doors::campaign(&[0]), "host");
     let mut process = host.clone().flags(["--json"]).spawn();
-    process.wait_until("the seeds' upload", || copies_of_key(&server, "queue", 0) == 1);
+    process.wait_until("the seeds' upload", || {
+        copies_of_key(&server, "queue", 0) == 1
+    });
 
     server.signal(Signal::SIGSTOP);
     process.wait_for_text("slow: waiting");
@@ -93,12 +105,17 @@ fn a_frozen_store_holds_up_neither_fuzzing_nor_the_end_and_a_resume_publishes() 
     wait_for_keys(&mut process, &host, &[1]);
     expect_fuzzing_goes_on(&mut process, &host);
     let stopped = process.stop(Signal::SIGTERM);
-    stopped.expect_success().expect_text("a resume with -i - publishes them");
+    stopped
+        .expect_success()
+        .expect_text("a resume with -i - publishes them");
 
     server.kill();
     server.restart();
     host.input("-").flags(["-E", "50"]).run().expect_success();
-    assert_eq!([0, 1].map(|door| copies_of_key(&server, "queue", door)), [1, 1]);
+    assert_eq!(
+        [0, 1].map(|door| copies_of_key(&server, "queue", door)),
+        [1, 1]
+    );
 }
 
 #[test]
@@ -122,21 +139,31 @@ fn a_killed_host_comes_back_empty_and_catches_up_from_the_bucket_alone() {
 #[test]
 fn a_stopping_host_flushes_and_status_and_triage_read_the_fleet() {
     let server = Server::start();
-    server.tool(&["status", URL]).expect_code(1).expect_text("there is no campaign");
+    server
+        .tool(&["status", URL])
+        .expect_code(1)
+        .expect_text("there is no campaign");
     let hosts = [("north", CRASHING[0]), ("south", CRASHING[1])].map(|(name, crash)| {
         let host = server.enlist(doors::campaign(&[crash]), name);
         host.clone().flags(["-E", "40"]).run().expect_success();
         host
     });
 
-    server.tool(&["status", URL]).expect_success().expect_text("north").expect_text("south");
+    server
+        .tool(&["status", URL])
+        .expect_success()
+        .expect_text("north")
+        .expect_text("south");
     let status = server.tool(&["status", URL, "--json"]).expect_success();
     let total = hosts.iter().map(runs).sum::<u64>();
     status.expect_text(&format!("{total}"));
 
     let target = doors::target();
     let triage = server.tool(&["triage", URL, "--json", "--", target.to_str().unwrap()]);
-    let triage = triage.expect_success().expect_text("trapdoor").expect_text("cliff");
+    let triage = triage
+        .expect_success()
+        .expect_text("trapdoor")
+        .expect_text("cliff");
     let report: Value = serde_json::from_str(&triage.stdout).unwrap();
     assert_eq!(report["bugs"].as_array().unwrap().len(), 2, "{triage}");
 }
@@ -146,23 +173,36 @@ fn a_host_with_workers_has_one_link_and_publishes_for_them_all() {
     let server = Server::start();
     let gift = batch(&key(0));
     server.put(&batch_key(0, &gift), &gift);
-    let host = server.enlist(doors::campaign(&[]), "host").flags(["-j", "3"]);
+    let host = server
+        .enlist(doors::campaign(&[]), "host")
+        .flags(["-j", "3"]);
     let mut process = host.spawn();
     let workers = ["default", "default-2", "default-3"].map(|name| host.instance_named(name));
     process.wait_until("the gift to spread", || {
-        workers.iter().all(|worker| has_keys(worker, &[0]) && worker.try_stats().is_some())
+        workers
+            .iter()
+            .all(|worker| has_keys(worker, &[0]) && worker.try_stats().is_some())
     });
-    let has_link = workers.each_ref().map(|worker| worker.path("bucket_state").exists());
+    let has_link = workers
+        .each_ref()
+        .map(|worker| worker.path("bucket_state").exists());
     assert_eq!(has_link, [true, false, false]);
 
-    let last_moment = "out/default-3/crashes/id:000000,sig:06,src:000000,time:9,execs:9,op:havoc,rep:1";
+    let last_moment =
+        "out/default-3/crashes/id:000000,sig:06,src:000000,time:9,execs:9,op:havoc,rep:1";
     host.scratch.write(last_moment, key(CRASHING[0]));
     process.stop(Signal::SIGINT).expect_success();
     assert_eq!(copies_of_key(&server, "crashes", CRASHING[0]), 1);
     assert_eq!(copies_of_key(&server, "queue", 0), 1);
 
-    let total: u64 = workers.iter().map(|worker| worker.stats().count("execs_done")).sum();
-    server.tool(&["status", URL, "--json"]).expect_success().expect_text(&total.to_string());
+    let total: u64 = workers
+        .iter()
+        .map(|worker| worker.stats().count("execs_done"))
+        .sum();
+    server
+        .tool(&["status", URL, "--json"])
+        .expect_success()
+        .expect_text(&total.to_string());
 }
 
 #[test]
@@ -189,7 +229,13 @@ fn corrupt_and_oversize_objects_and_hostile_names_are_skipped_with_a_warning() {
     server.put(&batch_key(601, &bad[..14]), &bad[..14]);
     let huge = fs::File::create(server.put(&batch_key(602, &bad), b"")).unwrap();
     huge.set_len(1 << 40).unwrap();
-    for host in ["$(touch pwned)", "\u{1b}[2J", "new\nline", "..%2F..%2Fpwned", "a/b"] {
+    for host in [
+        "$(touch pwned)",
+        "\u{1b}[2J",
+        "new\nline",
+        "..%2F..%2Fpwned",
+        "a/b",
+    ] {
         server.put(&batch_key(603, &bad).replace("elsewhere", host), &bad);
     }
     server.put("v1/hosts/\u{7}", b"");
@@ -200,13 +246,24 @@ fn corrupt_and_oversize_objects_and_hostile_names_are_skipped_with_a_warning() {
     wait_for_keys(&mut process, &host, &[0]);
     let stopped = process.stop(Signal::SIGTERM).expect_success();
     let text = stopped.text();
-    for reason in ["its checksum", "cut short", "over the limit", "not a name of rfuzz's"] {
+    for reason in [
+        "its checksum",
+        "cut short",
+        "over the limit",
+        "not a name of rfuzz's",
+    ] {
         assert!(text.contains(reason), "no {reason:?} in {text}");
     }
     assert_eq!(text.matches("in the store: ").count(), 9, "{text}");
-    assert!(!text.contains('\u{1b}') && !has_keys(&host.instance(), &[1]), "{text}");
+    assert!(
+        !text.contains('\u{1b}') && !has_keys(&host.instance(), &[1]),
+        "{text}"
+    );
     let paths = run(command("find").arg(host.scratch.root())).stdout;
-    assert!(!paths.contains("pwned") && !paths.contains("elsewhere"), "{paths}");
+    assert!(
+        !paths.contains("pwned") && !paths.contains("elsewhere"),
+        "{paths}"
+    );
 }
 
 #[test]
@@ -220,11 +277,17 @@ fn without_keys_it_stops_at_once_and_without_the_flag_it_connects_to_nothing() {
         .env("AWS_ENDPOINT_URL", &endpoint)
         .env("AWS_METADATA_ENDPOINT", &endpoint);
 
-    let refused = campaign.clone().flags(["--sync-url", URL]).run().expect_code(1);
+    let refused = campaign
+        .clone()
+        .flags(["--sync-url", URL])
+        .run()
+        .expect_code(1);
     refused.expect_text("not set: AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY");
     assert!(!campaign.out().exists());
 
-    let campaign = campaign.env("AWS_ACCESS_KEY_ID", KEY_ID).env("AWS_SECRET_ACCESS_KEY", SECRET);
+    let campaign = campaign
+        .env("AWS_ACCESS_KEY_ID", KEY_ID)
+        .env("AWS_SECRET_ACCESS_KEY", SECRET);
     campaign.run().expect_success();
     assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 }
@@ -235,7 +298,10 @@ fn wrong_keys_and_a_missing_bucket_are_explained() {
     let campaign = server.enlist(doors::campaign(&[]), "host");
     let wrong_key = campaign.clone().env("AWS_SECRET_ACCESS_KEY", "mistyped");
     let no_bucket = campaign.flags(["--sync-url", "s3://absent/doors"]);
-    for (campaign, cure) in [(wrong_key, "check AWS_SECRET_ACCESS_KEY"), (no_bucket, "create the bucket")] {
+    for (campaign, cure) in [
+        (wrong_key, "check AWS_SECRET_ACCESS_KEY"),
+        (no_bucket, "create the bucket"),
+    ] {
         // An error if the store answers promptly, and else a warning.
         campaign.spawn().wait_for_text(cure);
     }
@@ -245,8 +311,13 @@ fn wrong_keys_and_a_missing_bucket_are_explained() {
 fn keys_reach_neither_the_log_nor_the_output_nor_the_target() {
     let server = Server::start();
     let scratch = Scratch::new();
-    let hook = format!("env > {0}.new && mv {0}.new {0}", scratch.path("hook").display());
-    let host = server.enlist(doors::campaign(&[]), "host").env("AFL_DEBUG", "1");
+    let hook = format!(
+        "env > {0}.new && mv {0}.new {0}",
+        scratch.path("hook").display()
+    );
+    let host = server
+        .enlist(doors::campaign(&[]), "host")
+        .env("AFL_DEBUG", "1");
     let host = host.flags(["-j", "2", "-I", &hook]);
     let mut process = host.spawn();
     process.wait_until("fuzzing", || runs(&host) > 0);
@@ -256,14 +327,23 @@ fn keys_reach_neither_the_log_nor_the_output_nor_the_target() {
     let worker = host.instance().stats().count("fuzzer_pid");
     let children = fs::read_to_string(format!("/proc/{worker}/task/{worker}/children")).unwrap();
     let environment = |child| fs::read(format!("/proc/{child}/environ")).ok();
-    let environments = children.split_whitespace().filter_map(environment).collect::<Vec<_>>();
+    let environments = children
+        .split_whitespace()
+        .filter_map(environment)
+        .collect::<Vec<_>>();
     let mut seen = String::from_utf8_lossy(&environments.concat()).into_owned();
-    assert!(seen.contains("__AFL_SHM_ID") && !seen.contains("RFUZZ_WORKER"), "{seen}");
+    assert!(
+        seen.contains("__AFL_SHM_ID") && !seen.contains("RFUZZ_WORKER"),
+        "{seen}"
+    );
 
     seen += &process.stop(Signal::SIGTERM).expect_success().text();
     assert!(!seen.contains(SECRET) && !seen.contains(KEY_ID), "{seen}");
     let mut search = command("grep");
-    search.args(["-r", "-e", SECRET, "-e", KEY_ID]).arg(host.out()).arg(scratch.root());
+    search
+        .args(["-r", "-e", SECRET, "-e", KEY_ID])
+        .arg(host.out())
+        .arg(scratch.root());
     run(&mut search).expect_code(1);
 }
 

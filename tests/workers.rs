@@ -44,7 +44,9 @@ fn wait_for_workers(process: &mut Process, workers: &[Instance]) -> Vec<Pid> {
 fn with_descendants(pid: Pid) -> Vec<Pid> {
     let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children"));
     let children = children.unwrap_or_default();
-    let children = children.split_whitespace().map(|id| Pid::from_raw(id.parse().unwrap()));
+    let children = children
+        .split_whitespace()
+        .map(|id| Pid::from_raw(id.parse().unwrap()));
     children.flat_map(with_descendants).chain([pid]).collect()
 }
 
@@ -72,12 +74,17 @@ fn workers_are_ordinary_instances_that_share_finds_and_stop_on_one_ctrl_c() {
     let workers = workers(&campaign, 3);
     let pids = wait_for_workers(&mut process, &workers);
 
-    let whatsup = run(Afl::V404.command("afl-whatsup").arg("-s").arg(campaign.out()));
+    let whatsup = run(Afl::V404
+        .command("afl-whatsup")
+        .arg("-s")
+        .arg(campaign.out()));
     whatsup.expect_text("Fuzzers alive : 3");
 
     // Only the first worker reads -F, so the others can have this from it alone.
     campaign.scratch.write("foreign/key", key(0));
-    process.wait_until("the find to spread", || workers.iter().all(|one| has_keys(one, &[0])));
+    process.wait_until("the find to spread", || {
+        workers.iter().all(|one| has_keys(one, &[0]))
+    });
     let names = format!("{:?}", workers[2].queue());
     assert!(names.contains("sync:default,"), "{names}");
 
@@ -96,7 +103,11 @@ fn strategies_vary_unless_the_user_chose_one_and_the_run_limit_is_shared() {
     let runs = total_runs(&campaign, 3);
     assert!((600..700).contains(&runs), "{runs}");
 
-    campaign.clone().flags(["-p", "explore"]).run().expect_success();
+    campaign
+        .clone()
+        .flags(["-p", "explore"])
+        .run()
+        .expect_success();
     assert_eq!(schedules(&campaign, 3), ["explore"; 3]);
 }
 
@@ -105,17 +116,24 @@ fn zero_means_a_worker_on_each_allowed_core() {
     let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
     let cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap());
     let cores: Vec<String> = cores.take(2).map(|core| core.to_string()).collect();
-    let count = cores.len().min(std::thread::available_parallelism().unwrap().get());
+    let count = cores
+        .len()
+        .min(std::thread::available_parallelism().unwrap().get());
     // -b, because other tests' fuzzers may have left no core free.
     let campaign = with_workers(&doors::campaign(&[]), 0).flags(["-b", &cores[0]]);
     let mut confined = command("taskset");
-    confined.args(["-c", &cores.join(","), RFUZZ]).args(campaign.command().get_args());
+    confined
+        .args(["-c", &cores.join(","), RFUZZ])
+        .args(campaign.command().get_args());
     let mut process = Process::spawn(confined.env_remove("AFL_NO_AFFINITY"));
 
     let pids = wait_for_workers(&mut process, &workers(&campaign, count));
     for (pid, core) in pids.iter().zip(&cores) {
         let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-        assert!(status.contains(&format!("Cpus_allowed_list:\t{core}\n")), "{status}");
+        assert!(
+            status.contains(&format!("Cpus_allowed_list:\t{core}\n")),
+            "{status}"
+        );
     }
     assert_eq!(fs::read_dir(campaign.out()).unwrap().count(), count);
 }
@@ -129,7 +147,9 @@ fn nothing_survives_a_sigkill_of_the_parent() {
     let family = with_descendants(process.pid());
     assert!(family.len() >= 5, "no forkservers among {family:?}");
     process.stop(Signal::SIGKILL);
-    wait_until("every descendant to end", || !family.iter().copied().any(is_alive));
+    wait_until("every descendant to end", || {
+        !family.iter().copied().any(is_alive)
+    });
 }
 
 #[test]
@@ -157,7 +177,9 @@ fn a_dead_worker_is_restarted_ever_later_and_keeps_its_finds() {
 fn a_start_up_error_is_shown_once() {
     let uninstrumented = build("program.c", Toolchain::Gcc);
     let alone = Campaign::new(&uninstrumented).run().expect_code(1);
-    let together = with_workers(&Campaign::new(&uninstrumented), 4).run().expect_code(1);
+    let together = with_workers(&Campaign::new(&uninstrumented), 4)
+        .run()
+        .expect_code(1);
     assert_eq!(together.stderr, alone.stderr);
     assert!(!together.text().contains("restarts in"), "{together}");
 }
@@ -176,21 +198,36 @@ fn the_campaign_ends_with_an_error_when_no_worker_can_go_on() {
     let campaign = with_workers(&doors::campaign(&[]), 2);
     let mut process = campaign.spawn();
     wait_for_workers(&mut process, &workers(&campaign, 2));
-    wait_until("the output's removal", || fs::remove_dir_all(campaign.out()).is_ok());
-    process.wait().expect_code(1).expect_text("no worker can be kept running");
+    wait_until("the output's removal", || {
+        fs::remove_dir_all(campaign.out()).is_ok()
+    });
+    process
+        .wait()
+        .expect_code(1)
+        .expect_text("no worker can be kept running");
 }
 
 #[test]
 fn one_input_file_for_several_workers_is_refused() {
     let campaign = with_workers(&doors::campaign(&[]), 2).flags(["-f", "input"]);
-    campaign.run().expect_code(1).expect_text("pass the input as @@");
+    campaign
+        .run()
+        .expect_code(1)
+        .expect_text("pass the input as @@");
 }
 
 #[test]
 fn limits_on_time_end_the_whole_campaign() {
     let campaign = with_workers(&doors::campaign(&[]), 2);
-    for limited in [campaign.clone().flags(["-V", "1"]), campaign.env("AFL_EXIT_ON_TIME", "1")] {
-        let text = limited.flags(["--fail-on-crash"]).run().expect_success().text();
+    for limited in [
+        campaign.clone().flags(["-V", "1"]),
+        campaign.env("AFL_EXIT_ON_TIME", "1"),
+    ] {
+        let text = limited
+            .flags(["--fail-on-crash"])
+            .run()
+            .expect_success()
+            .text();
         assert!(!text.contains("restarts in"), "{text}");
     }
 }
@@ -212,17 +249,23 @@ fn a_single_instance_resumes_with_more_workers_and_then_with_fewer() {
     let first_queue: HashSet<_> = campaign.instance().queue().into_iter().collect();
 
     let resumed = campaign.clone().input("-");
-    with_workers(&resumed, 3).flags(["-E", "300"]).run().expect_success();
+    with_workers(&resumed, 3)
+        .flags(["-E", "300"])
+        .run()
+        .expect_success();
     assert!(workers(&campaign, 3).iter().all(|one| has_keys(one, &[0])));
     assert!(total_runs(&campaign, 3) >= 400);
 
     // The last find of a worker, which no other had time to import.
     let next_id = workers(&campaign, 3)[2].queue().len();
-    let name = format!("out/default-3/queue/id:{next_id:06},src:000000,time:9,execs:9,op:havoc,rep:1");
+    let name =
+        format!("out/default-3/queue/id:{next_id:06},src:000000,time:9,execs:9,op:havoc,rep:1");
     campaign.scratch.write(name, key(1));
     let mut process = with_workers(&resumed, 2).spawn();
     let kept = workers(&campaign, 2);
-    process.wait_until("the dropped worker's find", || kept.iter().all(|one| has_keys(one, &[0, 1])));
+    process.wait_until("the dropped worker's find", || {
+        kept.iter().all(|one| has_keys(one, &[0, 1]))
+    });
     process.stop(Signal::SIGTERM).expect_success();
     assert!(first_queue.is_subset(&campaign.instance().queue().into_iter().collect()));
 }

@@ -23,7 +23,10 @@ impl Server {
     pub fn start() -> Self {
         let scratch = Scratch::new();
         fs::create_dir(scratch.path("corpora")).unwrap();
-        let free = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+        let free = TcpListener::bind("127.0.0.1:0")
+            .unwrap()
+            .local_addr()
+            .unwrap();
         let mut server = Self {
             scratch,
             port: free.port(),
@@ -37,9 +40,13 @@ impl Server {
     pub fn restart(&mut self) {
         let mut server = command("s3s-fs");
         server.args(["--host", "127.0.0.1", "--port", &self.port.to_string()]);
-        server.args(["--access-key", KEY_ID, "--secret-key", SECRET]).arg(self.scratch.root());
+        server
+            .args(["--access-key", KEY_ID, "--secret-key", SECRET])
+            .arg(self.scratch.root());
         let process = self.process.insert(Process::spawn(&mut server));
-        process.wait_until("the server", || TcpStream::connect(("127.0.0.1", self.port)).is_ok());
+        process.wait_until("the server", || {
+            TcpStream::connect(("127.0.0.1", self.port)).is_ok()
+        });
     }
 
     pub fn kill(&mut self) {
@@ -52,7 +59,10 @@ impl Server {
 
     pub fn variables(&self) -> [(&'static str, String); 4] {
         [
-            ("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{}", self.port)),
+            (
+                "AWS_ENDPOINT_URL",
+                format!("http://127.0.0.1:{}", self.port),
+            ),
             ("NO_PROXY", "127.0.0.1".to_owned()),
             ("AWS_ACCESS_KEY_ID", KEY_ID.to_owned()),
             ("AWS_SECRET_ACCESS_KEY", SECRET.to_owned()),
@@ -69,7 +79,10 @@ impl Server {
     /// Runs a subcommand with the settings for this server.
     pub fn tool(&self, arguments: &[&str]) -> Finished {
         let mut tool = rfuzz();
-        run(tool.envs(self.variables()).current_dir(self.scratch.root()).args(arguments))
+        run(tool
+            .envs(self.variables())
+            .current_dir(self.scratch.root())
+            .args(arguments))
     }
 
     /// Stores an object under the campaign's prefix, and returns its file.
@@ -97,7 +110,12 @@ impl Server {
 
 /// A batch of one input.
 pub fn batch(input: &[u8]) -> Vec<u8> {
-    [b"RFUZZB1\n".as_slice(), &(input.len() as u32).to_le_bytes(), input].concat()
+    [
+        b"RFUZZB1\n".as_slice(),
+        &(input.len() as u32).to_le_bytes(),
+        input,
+    ]
+    .concat()
 }
 
 /// The key of a queue batch that was published `age_s` ago.
