@@ -76,7 +76,7 @@ fn fuzzing_outlasts_a_killed_store_and_everything_goes_up_later() {
     add_key(&host, 1);
     add_key(&host, CRASHING[0]);
     process.wait_for_text("the store is down");
-    process.wait_for_text("\"trouble\":\"");
+    process.wait_for_text("\"store_trouble\":\"");
     expect_fuzzing_goes_on(&mut process, &host);
 
     let published_meanwhile = batch(&key(2));
@@ -312,7 +312,7 @@ fn keys_reach_neither_the_log_nor_the_output_nor_the_target() {
     let server = Server::start();
     let scratch = Scratch::new();
     let hook = format!(
-        "env > {0}.new && mv {0}.new {0}",
+        "env | grep AWS_ > {0}.new; mv {0}.new {0}",
         scratch.path("hook").display()
     );
     let host = server
@@ -326,19 +326,18 @@ fn keys_reach_neither_the_log_nor_the_output_nor_the_target() {
 
     let worker = host.instance().stats().count("fuzzer_pid");
     let children = fs::read_to_string(format!("/proc/{worker}/task/{worker}/children")).unwrap();
-    let environment = |child| fs::read(format!("/proc/{child}/environ")).ok();
-    let environments = children
-        .split_whitespace()
-        .filter_map(environment)
-        .collect::<Vec<_>>();
-    let mut seen = String::from_utf8_lossy(&environments.concat()).into_owned();
-    assert!(
-        seen.contains("__AFL_SHM_ID") && !seen.contains("RFUZZ_WORKER"),
-        "{seen}"
-    );
+    let target = doors::target().canonicalize().unwrap();
+    let is_target =
+        |child: &&str| fs::read_link(format!("/proc/{child}/exe")).is_ok_and(|exe| exe == target);
+    let forkserver = children.split_whitespace().find(is_target).unwrap();
+    let environment = fs::read(format!("/proc/{forkserver}/environ")).unwrap();
+    // A failure must not print it: it holds all of the developer's variables.
+    let environment = String::from_utf8_lossy(&environment);
+    assert!(environment.contains("__AFL_SHM_ID"));
+    assert!(!environment.contains("AWS_") && !environment.contains("RFUZZ_WORKER"));
 
-    seen += &process.stop(Signal::SIGTERM).expect_success().text();
-    assert!(!seen.contains(SECRET) && !seen.contains(KEY_ID), "{seen}");
+    let log = process.stop(Signal::SIGTERM).expect_success().text();
+    assert!(!log.contains(SECRET) && !log.contains(KEY_ID), "{log}");
     let mut search = command("grep");
     search
         .args(["-r", "-e", SECRET, "-e", KEY_ID])

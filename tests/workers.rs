@@ -269,3 +269,15 @@ fn a_single_instance_resumes_with_more_workers_and_then_with_fewer() {
     process.stop(Signal::SIGTERM).expect_success();
     assert!(first_queue.is_subset(&campaign.instance().queue().into_iter().collect()));
 }
+
+#[test]
+fn a_flat_directory_of_afls_is_refused_with_the_way_out() {
+    let campaign = with_workers(&doors::campaign(&[]), 2).input("-");
+    campaign
+        .scratch
+        .write("out/queue/id:000000,orig:seed", "seed");
+    campaign
+        .run()
+        .expect_code(1)
+        .expect_text("a subdirectory called default");
+}

@@ -101,7 +101,11 @@ struct Crew<'a> {
 impl Crew<'_> {
     fn supervise(&mut self, observe: &mut dyn FnMut(&[Snapshot])) -> Result<()> {
         for tick in (0..TICKS_PER_FRAME).cycle() {
-            if self.is_over() {
+            if signals::stop_requested() || self.slots.iter().all(Slot::is_finished) {
+                break;
+            }
+            if let Some(reason) = self.limit_reached() {
+                self.explain_stop(reason);
                 break;
             }
             self.start_those_due();
@@ -109,7 +113,11 @@ impl Crew<'_> {
             for index in 0..self.slots.len() {
                 match self.attend(index) {
                     Ending::Alone => {}
-                    Ending::Everyone => return Ok(()),
+                    Ending::Everyone if index == 0 => return Ok(()),
+                    Ending::Everyone => {
+                        self.explain_stop("Stopping at the first crash (AFL_BENCH_UNTIL_CRASH)");
+                        return Ok(());
+                    }
                     Ending::Refused(error) => return Err(anyhow!(error)),
                 }
             }
@@ -122,21 +130,29 @@ impl Crew<'_> {
         Ok(())
     }
 
-    fn is_over(&mut self) -> bool {
+    /// The reason to stop, if one of the limits that hold for all workers together is reached.
+    fn limit_reached(&mut self) -> Option<&'static str> {
         let finds = self.slots.iter().map(|slot| slot.snapshot.timing.last_find);
         let last_find = finds.max().unwrap_or(0);
         let is_starting = self.slots[0].snapshot.phase == Phase::Starting;
         if last_find > self.latest_find.0 || is_starting {
             self.latest_find = (last_find, Instant::now());
         }
-        let has_passed = |limit: Option<Duration>, since: Instant| {
-            limit.is_some_and(|limit| since.elapsed() >= limit)
-        };
+        let (age, idle) = (self.started.elapsed(), self.latest_find.1.elapsed());
         let limits = &self.config.limits;
-        signals::stop_requested()
-            || has_passed(limits.time, self.started)
-            || has_passed(limits.time_without_finds, self.latest_find.1)
-            || self.slots.iter().all(Slot::is_finished)
+        if limits.time.is_some_and(|most| age >= most) {
+            Some("Time limit was reached")
+        } else if limits.time_without_finds.is_some_and(|most| idle >= most) {
+            Some("Stopping for want of finds (AFL_EXIT_ON_TIME)")
+        } else {
+            None
+        }
+    }
+
+    /// To the workers it is just a request, so the parent gives the reason in their place.
+    fn explain_stop(&mut self, reason: &str) {
+        log::info(reason);
+        self.relay.is_quiet = true;
     }
 
     /// The first worker goes ahead alone, so that if it is refused, no other has touched the disk.
@@ -230,6 +246,8 @@ impl Crew<'_> {
 struct Relay {
     /// Each warning, and the worker that gave it first.
     warnings: HashMap<String, usize>,
+    /// Only warnings pass.
+    is_quiet: bool,
 }
 
 impl Relay {
@@ -239,7 +257,7 @@ impl Relay {
         }
         match level {
             Level::Debug => log::debug(format!("worker {}: {text}", index + 1)),
-            Level::Info if index == 0 => log::info(text),
+            Level::Info if index == 0 && !self.is_quiet => log::info(text),
             Level::Warning if *self.warnings.entry(text.clone()).or_insert(index) == index => {
                 log::warn(text)
             }

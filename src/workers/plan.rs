@@ -76,6 +76,16 @@ pub fn count(config: &Config, jobs: Jobs) -> Result<usize, Problem> {
             .evidence(format!("they would all write their inputs to {file:?}"))
             .cure("pass the input as @@, with -e if its name needs an extension"));
     }
+    let root = &config.output.root;
+    let is_flat =
+        root.join(layout::QUEUE).is_dir() && !layout::instance_dir(&config.output).exists();
+    if is_flat && count > 1 && (config.seeds.path.is_none() || config.seeds.auto_resume) {
+        return Err(
+            Problem::new("AFL's flat layout has no room for several workers")
+                .evidence(format!("{root:?} has a queue of its own"))
+                .cure("move what it holds into a subdirectory called default"),
+        );
+    }
     Ok(count)
 }
 

@@ -138,6 +138,8 @@ impl Slot {
         let status = life.child.exit_status();
         while let Some(report) = life.child.channel.receive(buffer) {
             match report {
+                // A worker that is stopped during the handshake has no figures.
+                Report::Status(snapshot) if snapshot.instance.is_empty() => {}
                 Report::Status(snapshot) => {
                     life.runs_before.get_or_insert(snapshot.runs.total);
                     if snapshot.phase == Phase::Fuzzing {
@@ -174,6 +176,7 @@ impl Slot {
 
         let timing = &self.snapshot.timing;
         let has_crashed = timing.last_crash != 0 && timing.last_crash >= timing.start_time;
+        let has_own_limit = limits.runs.is_some() || limits.one_entry || limits.until_done;
         match life.error {
             Some(error) if self.deaths == 0 && life.fuzzing_since.is_none() => {
                 return Ending::Refused(error);
@@ -182,7 +185,7 @@ impl Slot {
             None if status.success() && limits.until_crash && has_crashed => {
                 return Ending::Everyone;
             }
-            None if status.success() && !life.was_signalled => {}
+            None if status.success() && has_own_limit && !life.was_signalled => {}
             None if self.ticket.runs == Some(0) => {}
             None if status.success() => {
                 self.back_off("it was told to stop".into(), life.fuzzing_since)

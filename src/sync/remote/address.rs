@@ -6,12 +6,14 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use object_store::Certificate;
 use object_store::aws::AmazonS3ConfigKey;
 use url::Url;
 
 use super::format::{self, MAX_HOST_LEN};
 use crate::config::{Remote, Secrets};
 use crate::problem::Problem;
+use crate::store::read;
 
 const KEY_ID: &str = "AWS_ACCESS_KEY_ID";
 const SECRET_KEY: &str = "AWS_SECRET_ACCESS_KEY";
@@ -30,6 +32,8 @@ pub struct S3Address {
     /// None for Amazon's own.
     pub endpoint: Option<Url>,
     pub settings: Vec<(AmazonS3ConfigKey, String)>,
+    /// Trusted besides the system's.
+    pub authorities: Vec<Certificate>,
 }
 
 /// Whether a command-line argument names a store rather than a local directory.
@@ -77,6 +81,7 @@ impl S3Address {
             prefix,
             endpoint: endpoint(&remote.settings)?,
             settings: client_settings(&remote.settings)?,
+            authorities: authorities(&remote.settings)?,
         })
     }
 }
@@ -135,6 +140,21 @@ fn client_settings(settings: &Secrets) -> Result<Vec<(AmazonS3ConfigKey, String)
         known.push((key, value.clone()));
     }
     Ok(known)
+}
+
+fn authorities(settings: &Secrets) -> Result<Vec<Certificate>, Problem> {
+    let Some(path) = setting(settings, "AWS_CA_BUNDLE") else {
+        return Ok(Vec::new());
+    };
+    let unusable = |reason: String| {
+        Problem::new("AWS_CA_BUNDLE is unusable")
+            .evidence(reason)
+            .cure("name a file of certificates in PEM form")
+    };
+    let pem = read::input(path.as_ref()).map_err(|error| unusable(error.to_string()))?;
+    (Certificate::from_pem_bundle(&pem).ok())
+        .filter(|certificates| !certificates.is_empty())
+        .ok_or_else(|| unusable("no certificate can be read from it".to_owned()))
 }
 
 fn setting<'a>(settings: &'a Secrets, wanted: &str) -> Option<&'a str> {
@@ -236,6 +256,7 @@ mod tests {
         for bad in [
             ("AWS_SESSION_TOKEN", "hunter2\n"),
             ("AWS_REGION", "hunter2 "),
+            ("AWS_CA_BUNDLE", "/no/hunter2"),
             ("AWS_ENDPOINT_URL", "hunter2:9000"),
             ("AWS_ENDPOINT_URL", "http://id:hunter2@127.0.0.1"),
         ] {

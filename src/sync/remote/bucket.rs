@@ -1,6 +1,7 @@
 //! Blocking requests to the store, with keys relative to the campaign's prefix.
 
 use std::cell::Cell;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use object_store::{ClientOptions, ObjectMeta, ObjectStore, RetryConfig};
 use tokio::runtime::Runtime;
 
 use super::address::{Address, S3Address};
-use super::failure::Failure;
+use super::failure::{Failure, root_cause};
 use super::format::Name;
 
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
@@ -169,7 +170,12 @@ impl Bucket {
         for line in self.request(listing.collect::<Vec<_>>()) {
             found.push(match line {
                 Ok(meta) => self.listed(&meta),
-                Err(error) => self.unreadable(&odd_key(&error).ok_or(error)?),
+                Err(error) => match odd_key(&error) {
+                    Some(key) => self.unreadable(&key),
+                    None if root_cause(&error).is::<io::Error>() => return Err(error.into()),
+                    // A loop of symbolic links, which hides nothing.
+                    None => self.unreadable(&root_cause(&error).to_string()),
+                },
             });
         }
         Ok(found)
@@ -225,8 +231,10 @@ fn s3_client(address: &S3Address) -> Result<AmazonS3, Failure> {
         retry_timeout: REQUEST_TIMEOUT / 4,
         ..Default::default()
     };
+    let options = ClientOptions::new().with_timeout(REQUEST_TIMEOUT);
+    let authorities = address.authorities.iter().cloned();
     let mut builder = AmazonS3Builder::new()
-        .with_client_options(ClientOptions::new().with_timeout(REQUEST_TIMEOUT))
+        .with_client_options(authorities.fold(options, ClientOptions::with_root_certificate))
         .with_retry(retry);
     for (key, value) in &address.settings {
         builder = builder.with_config(*key, value);

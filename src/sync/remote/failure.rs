@@ -72,11 +72,7 @@ impl Failure {
 
 impl From<object_store::Error> for Failure {
     fn from(error: object_store::Error) -> Self {
-        let mut cause: &dyn Error = &error;
-        while let Some(deeper) = cause.source() {
-            cause = deeper;
-        }
-        let text = cause.to_string();
+        let text = root_cause(&error).to_string();
         let failure = if let Some((_, answer)) = text.split_once("non-2xx status code: ") {
             Self::from_answer(answer)
         } else if text.contains("redirect without LOCATION") {
@@ -93,6 +89,14 @@ impl From<object_store::Error> for Failure {
             ..failure
         }
     }
+}
+
+pub fn root_cause(error: &object_store::Error) -> &(dyn Error + 'static) {
+    let mut cause: &dyn Error = error;
+    while let Some(deeper) = cause.source() {
+        cause = deeper;
+    }
+    cause
 }
 
 impl fmt::Display for Failure {

@@ -141,7 +141,7 @@ impl Link {
         let is_working =
             |patience| self.ended.recv_timeout(patience) == Err(RecvTimeoutError::Timeout);
         if is_working(QUIET_PATIENCE) {
-            log::info("waiting for the store to take the last finds");
+            log::warn("waiting for the store to take the last finds");
             if is_working(FLUSH_PATIENCE - QUIET_PATIENCE) {
                 self.desk.lock().status.trouble = Some("it did not answer in time".to_owned());
             }
