@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use clap::{Args, ValueHint};
 
-use super::values::{self, CompareOptions, Format, Instance, MemoryLimit, Timeout};
+use super::values::{self, CompareOptions, Format, Instance, Timeout};
 use crate::config::{Focus, Power, Technique};
+use crate::target::MemoryLimit;
 
 #[derive(Args)]
 pub struct Flags {
@@ -51,7 +52,7 @@ pub struct Target {
     #[arg(short = 't', long, value_name = "MS[+]", value_parser = values::timeout)]
     pub timeout: Option<Timeout>,
     /// Memory limit in MB, or with k, M, G or T [default: none]
-    #[arg(short = 'm', long, value_name = "SIZE", value_parser = values::memory_limit)]
+    #[arg(short = 'm', long, value_name = "SIZE")]
     pub memory: Option<MemoryLimit>,
     /// Write each input to this file
     #[arg(short = 'f', long, value_name = "PATH")]
@@ -63,7 +64,7 @@ pub struct Target {
     #[arg(short = 'N', long)]
     pub no_unlink: bool,
     /// Run on this core [default: a free one]
-    #[arg(short = 'b', long, value_name = "CORE", value_parser = values::number::<usize>, conflicts_with = "jobs")]
+    #[arg(short = 'b', long, value_name = "CORE", value_parser = values::number::<usize>)]
     pub bind: Option<usize>,
     /// Also run new inputs through this sanitizer build; repeatable
     #[arg(short = 'w', long, value_name = "PROGRAM")]
@@ -161,7 +162,7 @@ pub struct Search {
 #[command(next_help_heading = "Many cores and machines")]
 pub struct Parallel {
     /// Run N workers; 0 is one for each allowed core
-    #[arg(short = 'j', long, value_name = "N", value_parser = values::number::<usize>, conflicts_with = "file")]
+    #[arg(short = 'j', long, value_name = "N", value_parser = values::number::<usize>)]
     pub jobs: Option<usize>,
     /// Be the main instance in a shared OUT; N/M splits the deterministic stages
     #[arg(short = 'M', long, value_name = "NAME[:N/M]", value_parser = values::main_instance, conflicts_with = "secondary")]

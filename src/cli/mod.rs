@@ -13,8 +13,8 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use clap::FromArgMatches;
 use clap::error::ErrorKind;
-use clap::{ArgMatches, FromArgMatches};
 
 use self::command::Tool;
 use self::environment::Environment;
@@ -69,15 +69,8 @@ fn dispatch(name: Name, mut words: Vec<OsString>) -> Result<ExitCode> {
     let first = words.get(1).map(|word| word.to_string_lossy().into_owned());
     match first.as_deref() {
         None => Ok(show_help(name, false, ExitCode::FAILURE)),
-        Some("-h" | "--help" | "help") if words.len() == 2 => {
-            Ok(show_help(name, false, ExitCode::SUCCESS))
-        }
-        Some("-hh") => Ok(show_help(name, true, ExitCode::SUCCESS)),
         // AFL had no `-V seconds`: there it asks for the version.
-        Some("-V" | "--version") if words.len() == 2 => {
-            log::print(version_line(name));
-            Ok(ExitCode::SUCCESS)
-        }
+        Some("-V") if words.len() == 2 => Ok(show_version(name)),
         Some(compiler @ ("cc" | "c++")) => {
             log::use_stderr();
             let args = tools::cc::Args {
@@ -86,30 +79,22 @@ fn dispatch(name: Name, mut words: Vec<OsString>) -> Result<ExitCode> {
             };
             tools::cc::run(args, &environment.plain_context())
         }
-        Some(_) => match parse(&words)? {
-            None => Ok(ExitCode::SUCCESS),
-            Some(matches) if matches.subcommand().is_some() => {
+        Some(first) => match command::tree().try_get_matches_from(&words) {
+            Ok(matches) if matches.subcommand().is_some() => {
                 run_tool(Tool::from_arg_matches(&matches)?, &environment)
             }
-            Some(matches) => fuzz::run(&Flags::from_arg_matches(&matches)?, &environment, words),
+            Ok(matches) => fuzz::run(&Flags::from_arg_matches(&matches)?, &environment, words),
+            Err(error) if error.use_stderr() => Err(error.into()),
+            Err(request) if request.kind() == ErrorKind::DisplayVersion => Ok(show_version(name)),
+            Err(_) if first.starts_with('-') => {
+                let with_variables = words.iter().any(|word| word == "-hh");
+                Ok(show_help(name, with_variables, ExitCode::SUCCESS))
+            }
+            Err(tool_help) => {
+                let _ = tool_help.print();
+                Ok(ExitCode::SUCCESS)
+            }
         },
-    }
-}
-
-/// None if the words asked for help, which has then been printed.
-fn parse(words: &[OsString]) -> Result<Option<ArgMatches>> {
-    match command::tree().try_get_matches_from(words) {
-        Ok(matches) => Ok(Some(matches)),
-        Err(help)
-            if matches!(
-                help.kind(),
-                ErrorKind::DisplayHelp | ErrorKind::DisplayVersion
-            ) =>
-        {
-            let _ = help.print();
-            Ok(None)
-        }
-        Err(error) => Err(error.into()),
     }
 }
 
@@ -138,6 +123,11 @@ fn version_line(name: Name) -> String {
         Name::AflFuzz => format!("afl-fuzz++4.40c compatible: this is {own}"),
         _ => own.to_owned(),
     }
+}
+
+fn show_version(name: Name) -> ExitCode {
+    log::print(version_line(name));
+    ExitCode::SUCCESS
 }
 
 /// As afl-fuzz, the help always counts as a failure, which cargo-afl relies on.

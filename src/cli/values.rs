@@ -15,7 +15,6 @@ pub type Parsed<T> = Result<T, String>;
 
 pub const MAX_INPUT_LEN: usize = 1 << 20;
 const MIN_TIMEOUT_MS: u32 = 5;
-const MIN_MEMORY: u64 = 5 << 20;
 const MAX_MAP_SIZE: usize = 1 << 29;
 const MAX_NAME_LEN: usize = 50;
 const MAX_SHARES: u32 = 1_000_000;
@@ -25,10 +24,6 @@ pub struct Timeout {
     pub limit: Duration,
     pub is_ceiling: bool,
 }
-
-/// In bytes.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct MemoryLimit(pub Option<u64>);
 
 /// None leaves it to detection.
 #[derive(Clone, Copy)]
@@ -79,30 +74,6 @@ pub fn timeout(text: &str) -> Parsed<Timeout> {
         _ => Err(format!(
             "expected milliseconds, at least {MIN_TIMEOUT_MS}, as in 1000 or 1000+"
         )),
-    }
-}
-
-pub fn memory_limit(text: &str) -> Parsed<MemoryLimit> {
-    if text == "none" {
-        return Ok(MemoryLimit(None));
-    }
-    let (digits, unit) = text.split_at(
-        text.find(|c: char| !c.is_ascii_digit())
-            .unwrap_or(text.len()),
-    );
-    let shift = match unit.to_ascii_uppercase().as_str() {
-        "K" | "KB" => Some(10),
-        "" | "M" | "MB" => Some(20),
-        "G" | "GB" => Some(30),
-        "T" | "TB" => Some(40),
-        _ => None,
-    };
-    let bytes = shift.and_then(|shift| digits.parse::<u64>().ok()?.checked_mul(1 << shift));
-    match bytes {
-        Some(0) => Ok(MemoryLimit(None)),
-        Some(MIN_MEMORY..) => Ok(MemoryLimit(bytes)),
-        Some(_) => Err("no program starts in under 5 MB".into()),
-        None => Err("expected megabytes, a size such as 2G, or none".into()),
     }
 }
 
@@ -332,24 +303,6 @@ fn assignment(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn memory_limits_take_units() {
-        for (text, bytes) in [
-            ("50", 50 << 20),
-            ("8192k", 8 << 20),
-            ("2G", 2 << 30),
-            ("1T", 1 << 40),
-        ] {
-            assert_eq!(memory_limit(text), Ok(MemoryLimit(Some(bytes))));
-        }
-        for text in ["none", "0"] {
-            assert_eq!(memory_limit(text), Ok(MemoryLimit(None)));
-        }
-        for text in ["", "4", "100k", "-1", "G", "5é", "99999999999T"] {
-            assert!(memory_limit(text).is_err(), "{text}");
-        }
-    }
 
     #[test]
     fn a_plus_makes_the_timeout_a_ceiling() {

@@ -103,7 +103,6 @@ fn contradictions_are_refused() {
         "-n -Q",
         "-Q -O",
         "-g 9 -G 8",
-        "-j 2 -f x",
         "--sync-host h",
     ] {
         assert!(
