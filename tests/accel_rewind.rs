@@ -1,0 +1,224 @@
+//! Rewinding: a run must see what it would see after a true fork, or rewinding must stop.
+
+mod common;
+
+use std::collections::HashSet;
+use std::fs;
+use std::path::PathBuf;
+
+use common::*;
+
+/// What `leftovers.c` can do that is undone, and what ends the child.
+const UNDONE: [&str; 9] = [
+    "memory",
+    "stack",
+    "heap",
+    "mappings",
+    "descriptors",
+    "signals",
+    "surroundings",
+    "library",
+    "exit",
+];
+const FINAL: [&str; 8] = [
+    "protection",
+    "limit",
+    "name",
+    "thread",
+    "child",
+    "pending",
+    "handler",
+    "timer",
+];
+
+fn short(target: impl Into<PathBuf>, runs: u64) -> Campaign {
+    let flags = [
+        "--classic",
+        "-d",
+        "-s",
+        "7",
+        "-t",
+        "5000",
+        "-E",
+        &runs.to_string(),
+    ];
+    Campaign::new(target.into()).flags(flags)
+}
+
+fn awkward(habit: &str, runs: u64) -> Campaign {
+    short(build("accel/awkward.c", Toolchain::Afl440), runs).args([habit])
+}
+
+#[track_caller]
+fn expect_rewinding(campaign: &Campaign) {
+    let stats = campaign.instance().stats();
+    let reason = stats.text("accel_fallback");
+    assert_eq!(stats.text("accel_mode"), "rewind", "{reason}");
+    assert_eq!(stats.count("unconfirmed"), 0);
+}
+
+#[track_caller]
+fn expect_fallback(campaign: &Campaign, reason: &str) {
+    let stats = campaign.instance().stats();
+    let given = stats.text("accel_fallback");
+    assert_eq!(stats.text("accel_mode"), "off");
+    assert!(given.contains(reason), "{given}");
+}
+
+/// Fuzzes `leftovers.c`, plain and deferred. Gives how many runs its busiest process made.
+fn leave_behind(how_often: &str, deeds: &[&str], runs: u64) -> [usize; 2] {
+    ["-UDEFERRED", "-DDEFERRED"].map(|flag| {
+        let build = Build::new("accel/leftovers.c", Toolchain::Afl440);
+        let target = build.flags([flag, "-lm", "-pthread"]).finish();
+        let campaign = short(target, runs).args(["log", how_often]).args(deeds);
+        campaign.run().expect_success();
+        assert_eq!(campaign.instance().crashes(), Vec::<PathBuf>::new());
+        expect_rewinding(&campaign);
+        let log = fs::read(campaign.scratch.path("log")).unwrap();
+        let mut pids = log.as_chunks::<4>().0.to_vec();
+        pids.sort_unstable();
+        let processes = pids.chunk_by(|a, b| a == b);
+        processes.map(<[_]>::len).max().unwrap()
+    })
+}
+
+#[test]
+fn what_can_be_undone_is_undone_without_a_fork() {
+    let busiest = leave_behind("ALL", &UNDONE, 1000);
+    assert!(busiest.iter().all(|&runs| runs > 500), "{busiest:?}");
+}
+
+#[test]
+fn a_rare_change_is_undone_as_well_as_a_common_one() {
+    let busiest = leave_behind("SOME", &UNDONE, 2000);
+    assert!(busiest.iter().all(|&runs| runs > 1000), "{busiest:?}");
+}
+
+#[test]
+fn what_cannot_be_undone_ends_the_child() {
+    let deeds = [&FINAL[..], &UNDONE].concat();
+    let busiest = leave_behind("SOME", &deeds, 1500);
+    assert!(
+        busiest.iter().all(|runs| (10..500).contains(runs)),
+        "{busiest:?}"
+    );
+}
+
+#[test]
+fn the_input_reads_the_same_whichever_way_it_is_read() {
+    for args in [&["@@"][..], &[]] {
+        let campaign = short(build("accel/reader.c", Toolchain::Afl440), 2000).args(args);
+        campaign.run().expect_success();
+        expect_rewinding(&campaign);
+        assert!(campaign.instance().crashes().is_empty());
+        assert!(campaign.instance().queue().len() >= 8);
+    }
+}
+
+#[test]
+fn rewinding_finds_what_forking_finds_with_every_runtime() {
+    use Toolchain::*;
+    for toolchain in [Afl404, Afl440, AflLto, AflGcc, RfuzzGcc] {
+        let campaign = || short(build("program.c", toolchain), 1200).args(["@@"]);
+        let (rewound, forked) = (campaign(), campaign().flags(["--no-accel"]));
+        rewound.run().expect_success().expect_text("rewind");
+        forked.run().expect_success();
+        expect_rewinding(&rewound);
+        // Confirmations count as runs, so the rewound campaign ends a little earlier.
+        let found = rewound.instance().contents("queue");
+        assert!(found.len() > 5);
+        let forked_found = forked.instance().contents("queue");
+        assert_eq!(found, forked_found[..found.len()]);
+    }
+}
+
+#[test]
+fn exit_codes_are_reported_as_they_are() {
+    let campaign = short(build("accel/scripted.c", Toolchain::Afl440), 4000).env("EXIT", "1");
+    let campaign = campaign.env("AFL_CRASH_EXITCODE", "42").env("LOG", "log");
+    campaign.run().expect_success();
+    expect_rewinding(&campaign);
+    let exits = |folder| {
+        let inputs = campaign.instance().contents(folder).into_iter();
+        let exiting = inputs.filter(|input| input.len() > 1 && input[0] == 0x7f);
+        exiting.map(|input| input[1] & 1).collect::<HashSet<_>>()
+    };
+    assert_eq!(exits("crashes"), HashSet::from([1]));
+    assert_eq!(exits("queue"), HashSet::from([0]));
+}
+
+#[test]
+fn a_read_past_the_heap_crashes_although_earlier_runs_reached_further() {
+    let campaign = awkward("overrun_heap", 20_000).until_crash();
+    campaign.run().expect_success();
+    expect_rewinding(&campaign);
+    campaign.expect_crashes_replay();
+}
+
+#[test]
+fn a_crash_that_no_fork_repeats_is_kept_and_ends_rewinding() {
+    let campaign = awkward("crash_if_rewound", 1000);
+    campaign.run().expect_success();
+    expect_fallback(&campaign, "disagreed");
+    assert!(campaign.instance().crashes().is_empty());
+    let kept = campaign.instance().contents("unconfirmed");
+    assert!(!kept.is_empty() && kept.iter().all(|input| input[0] >= 0x80));
+}
+
+#[test]
+fn coverage_that_no_fork_repeats_ends_rewinding() {
+    let campaign = awkward("branch_if_rewound", 500);
+    campaign.run().expect_success();
+    expect_fallback(&campaign, "disagreed");
+}
+
+#[test]
+fn the_targets_own_instability_is_no_disagreement() {
+    let campaign = awkward("branch_at_random", 3000);
+    campaign.run().expect_success();
+    expect_rewinding(&campaign);
+}
+
+#[test]
+fn a_target_that_always_forks_falls_back() {
+    let campaign = awkward("always_fork", 300);
+    campaign.run().expect_success();
+    expect_fallback(&campaign, "start a thread or a process");
+}
+
+#[test]
+fn a_target_with_huge_memory_falls_back() {
+    let target = Build::new("accel/awkward.c", Toolchain::Afl440).flags(["-DDEFERRED"]);
+    let campaign = short(target.finish(), 20);
+    campaign.run().expect_success().expect_text("too large");
+    expect_fallback(&campaign, "too large");
+}
+
+#[test]
+fn rewinding_fits_in_a_memory_limit() {
+    let campaign = awkward("none", 300).flags(["-m", "25"]);
+    campaign.run().expect_success();
+    expect_rewinding(&campaign);
+}
+
+#[test]
+fn the_users_preload_works_and_alone_reaches_executed_programs() {
+    let library = Build::new("accel/preload.c", Toolchain::Gcc);
+    let library = library.flags(["-shared", "-fPIC"]).finish();
+    let campaign = awkward("need_preload", 200).env("AFL_PRELOAD", &library);
+    campaign.run().expect_success();
+    expect_rewinding(&campaign);
+
+    for preload in [Some(&library), None] {
+        let mut campaign = awkward("run_shell_at_times", 40);
+        if let Some(library) = preload {
+            campaign = campaign.env("AFL_PRELOAD", library);
+        }
+        campaign.run().expect_success();
+        assert!(campaign.instance().crashes().is_empty());
+        let seen = fs::read_to_string(campaign.scratch.path("seen")).unwrap();
+        assert!(!seen.contains("memfd:rfuzz"), "{seen}");
+        let variable = seen.lines().find_map(|it| it.strip_prefix("LD_PRELOAD="));
+        assert_eq!(variable, preload.and_then(|library| library.to_str()));
+    }
+}
