@@ -197,7 +197,7 @@ fn asan_still_checks_the_operands_of_a_hooked_compare() {
         campaign.run().expect_success();
         expect_mode(&campaign, "batch");
         let report = campaign.replay(&campaign.instance().crashes()[0]);
-        report.expect_text("memcmp");
+        report.expect_text("READ of size 26");
     }
 }
 

@@ -13,7 +13,14 @@ static int was_rewound(void) {
   pid_t own = getpid();
   int fd = open("last_pid", O_RDWR | O_CREAT, 0600);
   if (read(fd, &last, sizeof last) < 0 || pwrite(fd, &own, sizeof own, 0) < 0) abort();
-  return last == own;
+  sink = last == own;
+  return (int)sink;
+}
+
+// Without a branch, which coverage would see first.
+static void crash_if(int condition) {
+  sink = (unsigned)!condition;
+  sink = (unsigned)getpid() / sink;
 }
 
 // Other runs have had a heap that reached further.
@@ -44,7 +51,7 @@ int main(int argc, char **argv) {
 #endif
   unsigned char choice = 0;
   if (read(STDIN_FILENO, &choice, 1) < 0) abort();
-  if (!strcmp(habit, "crash_if_rewound") && was_rewound() && choice >= 0x80) abort();
+  if (!strcmp(habit, "crash_if_rewound")) crash_if(was_rewound() & choice >> 7);
   if (!strcmp(habit, "branch_if_rewound") && was_rewound()) sink++;
   if (!strcmp(habit, "branch_at_random") && arc4random() % 4 == 0) sink++;
   if (!strcmp(habit, "overrun_heap")) overrun_heap(choice);

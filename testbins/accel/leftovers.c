@@ -48,7 +48,6 @@ static struct {
   struct sigaction user_action;
   uint64_t open_descriptors;
   ino_t error_file;
-  void *heap_end;
   char name[16];
 } first;
 
@@ -73,7 +72,6 @@ static void describe(__typeof__(first) *process) {
   sigaction(SIGUSR1, NULL, &process->user_action);
   process->open_descriptors = open_descriptors();
   process->error_file = error_file();
-  process->heap_end = sbrk(0);
   prctl(PR_GET_NAME, process->name);
 }
 
@@ -94,7 +92,7 @@ static void check_process(void) {
   CHECK(now.mask == first.mask && now.files.rlim_cur == first.files.rlim_cur);
   CHECK(now.open_descriptors == first.open_descriptors && now.error_file == first.error_file);
   CHECK(now.user_action.sa_handler == first.user_action.sa_handler);
-  CHECK(now.heap_end == first.heap_end && !getenv("LEFTOVER") && fegetround() == FE_TONEAREST);
+  CHECK(syscall(SYS_brk, 0) == (long)sbrk(0) && !getenv("LEFTOVER") && fegetround() == FE_TONEAREST);
   sigset_t set;
   CHECK(sigprocmask(SIG_BLOCK, NULL, &set) == 0 && sigisemptyset(&set));
   CHECK(sigpending(&set) == 0 && sigisemptyset(&set));
