@@ -5,7 +5,9 @@
 /// A child that must be replaced costs about this many plain runs: the fork, the snapshot, and
 /// the faults from which it learns what to restore.
 const CHILD_COST: u64 = 3;
-const MAX_DEBT: u64 = 48;
+/// In plain runs. Savings are banked, because calibrating one awkward entry ends many children.
+const FIRST_CREDIT: u64 = 96;
+const MAX_CREDIT: u64 = 1024;
 /// Timed against a fork, a rewound run adds one if it loses and takes off [`WIN`] if it wins.
 const MAX_LOSSES: u32 = 12;
 const WIN: u32 = 3;
@@ -14,15 +16,25 @@ const WIN: u32 = 3;
 const FIRST_PAUSE: u64 = 4096;
 const LONGEST_PAUSE: u64 = 1 << 22;
 
-#[derive(Default)]
 pub struct Payoff {
-    /// In plain runs.
-    debt: u64,
+    credit: u64,
     losses: u32,
     pause_len: u64,
     paused_until: u64,
     /// Outlasts the pause, until the accelerator has shown that it pays again.
     reason: Option<String>,
+}
+
+impl Default for Payoff {
+    fn default() -> Self {
+        Self {
+            credit: FIRST_CREDIT,
+            losses: 0,
+            pause_len: 0,
+            paused_until: 0,
+            reason: None,
+        }
+    }
 }
 
 impl Payoff {
@@ -38,18 +50,19 @@ impl Payoff {
     pub fn pause(&mut self, runs: u64, reason: String) {
         self.pause_len = (2 * self.pause_len).clamp(FIRST_PAUSE, LONGEST_PAUSE);
         self.paused_until = runs + self.pause_len;
-        self.debt = MAX_DEBT / 2;
+        self.credit = FIRST_CREDIT / 2;
         self.losses = self.losses.min(MAX_LOSSES - WIN);
         self.reason = Some(reason);
     }
 
     /// Notes runs that needed no fork, and whether the child then ended. True if it is time to pause.
     pub fn note_lap(&mut self, saved: u64, child_ended: bool) -> bool {
-        self.debt = self.debt.saturating_sub(saved) + CHILD_COST * u64::from(child_ended);
-        if self.debt == 0 && self.losses == 0 {
+        let cost = CHILD_COST * u64::from(child_ended);
+        self.credit = (self.credit + saved).saturating_sub(cost).min(MAX_CREDIT);
+        if self.credit >= FIRST_CREDIT && self.losses == 0 {
             self.reason = None;
         }
-        self.debt > MAX_DEBT
+        self.credit == 0
     }
 
     /// Notes which way was faster for one input. True if it is time to pause.
@@ -83,7 +96,7 @@ mod tests {
             }
             runs += 1 + payoff.pause_left(runs);
         }
-        assert!(tries < 100, "{tries}");
+        assert!(tries < 200, "{tries}");
         assert_eq!(payoff.reason(), Some("ends"));
         payoff.note_lap(100, false);
         assert_eq!(payoff.reason(), None);
