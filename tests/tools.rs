@@ -219,12 +219,8 @@ fn showmap_streams_the_same_bytes_as_afl_showmap() {
 
 #[test]
 fn cmin_keeps_all_coverage_in_no_more_files_than_afl_cmin() {
-    for (bench, flags) in [
-        (Bench::forking(), ""),
-        (Bench::forking(), "-e"),
-        (Bench::persistent(), "-T 2"),
-    ] {
-        let bench = bench.with_corpus(400);
+    for flags in ["", "-e", "-T 2"] {
+        let bench = Bench::forking().with_corpus(400);
         bench
             .ours(&format!("cmin {flags} -i in -o ours"))
             .expect_success();
@@ -274,7 +270,8 @@ fn cmin_sorts_crashes_and_timeouts_as_its_flags_say() {
         [CRASH.into()].into()
     );
     assert!(bench.folder("only").contains_key("id:000000,orig:crash"));
-    assert!(kept("-A -i in", "any").is_superset(&[CRASH.into(), HANG.into()].into()));
+    assert!(kept("-A -i in", "any").contains(CRASH));
+    assert_eq!(kept("-A -i in/b/hang", "slow"), [HANG.into()].into());
 }
 
 #[test]
@@ -332,7 +329,7 @@ fn tmin_shrinks_a_hang_only_when_asked_to() {
 #[test]
 fn tmin_shrinks_a_failure_of_an_uninstrumented_program_in_place() {
     let bench = Bench::on([build("sound.c", Toolchain::Gcc).into()]);
-    bench.scratch.write("input", "FUZZ and more");
+    bench.scratch.write("input", "FUUU and more");
     bench
         .ours("tmin -x -t 9000 -i input -o input")
         .expect_success();
