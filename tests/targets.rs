@@ -112,15 +112,20 @@ fn maps_over_64_kib_and_over_8_mib_need_no_variable() {
         for edges in [100_000, 9_000_000] {
             let target =
                 Build::new("targets/big_map.c", toolchain).flags([format!("-DEDGES={edges}")]);
-            let campaign = campaign(target.finish())
-                .seed("fault", FAULTY_INPUT)
-                .flags(["-E", "20"]);
-            campaign.run().expect_success();
-            assert_eq!(campaign.instance().contents("crashes")[0], FAULTY_INPUT);
-            let total = campaign.instance().stats().count("total_edges");
+            let target = target.finish();
+            let campaign = campaign(&target)
+                .seed("seed", FAULTY_INPUT)
+                .seed("sound", "sound");
+            let mut showmap = rfuzz();
+            showmap
+                .args(["showmap", "-t9000", "-o-", "-i"])
+                .arg(campaign.seeds());
+            let map = run(showmap.arg(&target)).expect_success().stdout;
+            let (last_edge, _) = map.lines().last().unwrap().split_once(':').unwrap();
+            assert!(last_edge.parse::<u64>().unwrap() > edges);
+
+            let total = finds_a_crash(campaign).count("total_edges");
             assert!((edges..edges + 200).contains(&total), "{total} edges");
-            let bitmap = fs::read(campaign.instance().path("fuzz_bitmap")).unwrap();
-            assert!(bitmap[edges as usize..].iter().any(|&byte| byte != 0xff));
         }
     }
 }

@@ -83,9 +83,9 @@ impl Failure {
     pub fn reported_by(word: u32) -> Option<Self> {
         if word & !0xff == EXEC_FAILED {
             Some(Self::Exec((word & 0xff) as i32))
-        } else if word & NEW_ERROR == NEW_ERROR {
+        } else if word & !0xffff == NEW_ERROR {
             Some(Self::Refused(word & 0xffff))
-        } else if word & OLD_ERROR == OLD_ERROR {
+        } else if word & !0x00ff_ff00 == OLD_ERROR {
             Some(Self::Refused(word >> 8 & 0xffff))
         } else {
             None

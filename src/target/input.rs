@@ -1,18 +1,16 @@
 //! The file through which the target gets its input: by name, or as its standard input.
 
 use std::ffi::OsString;
-use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
-use std::hash::{BuildHasher, RandomState};
+use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, Seek};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, chown, fchown};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use super::process::Janitor;
+use super::scratch::Scratch;
 use super::spec::TargetSpec;
 use crate::problem::Problem;
 
@@ -139,12 +137,12 @@ fn identity(facts: &Metadata) -> Identity {
 
 impl Named {
     fn temporary(spec: &TargetSpec) -> Result<Self> {
-        let scratch = Scratch::new(spec)?;
+        let scratch = make_scratch(spec)?;
         let mut name = OsString::from(".cur_input");
         if let Some(extension) = &spec.input.extension {
             name.extend([".".as_ref(), extension.as_os_str()]);
         }
-        Self::at(&scratch.path.join(name), Some(scratch), spec.user)
+        Self::at(&scratch.path().join(name), Some(scratch), spec.user)
     }
 
     fn at(path: &Path, scratch: Option<Scratch>, user: Option<u32>) -> Result<Self> {
@@ -180,11 +178,10 @@ impl Named {
     #[cold]
     fn replace(&mut self) -> io::Result<()> {
         let created = create(&self.path, self.user);
-        (self.file, self.identity) = match (created, &self.scratch) {
+        (self.file, self.identity) = match (created, &mut self.scratch) {
             // The target has put a directory in its place, or removed the one around it.
             (Err(_), Some(scratch)) => {
-                let _ = fs::remove_dir_all(&scratch.path);
-                make_directory(&scratch.path, self.user)?;
+                scratch.renew()?;
                 create(&self.path, self.user)?
             }
             (created, _) => created?,
@@ -210,44 +207,14 @@ fn create(path: &Path, user: Option<u32>) -> io::Result<(File, Identity)> {
     Ok((file, identity))
 }
 
-fn make_directory(path: &Path, user: Option<u32>) -> io::Result<()> {
-    DirBuilder::new().mode(0o700).create(path)?;
-    user.map_or(Ok(()), |_| chown(path, user, None))
-}
-
-/// A private directory for the input, and for whatever the target writes beside it.
-struct Scratch {
-    path: PathBuf,
-    _janitor: Arc<Janitor>,
-}
-
-impl Scratch {
-    fn new(spec: &TargetSpec) -> Result<Self> {
-        if let Some(parent) = &spec.input.directory {
-            return Self::within(parent, spec.user).map_err(|error| cannot_write(parent, &error));
-        }
-        let on_disk = Path::new(spec.variable("TMPDIR").unwrap_or("/tmp".as_ref()));
-        Self::within("/dev/shm".as_ref(), spec.user)
-            .or_else(|_| Self::within(on_disk, spec.user))
-            .map_err(|error| cannot_write(on_disk, &error))
-    }
-
-    fn within(parent: &Path, user: Option<u32>) -> io::Result<Self> {
-        // Always of one length, as the length of its path can change the target's trace.
-        let name = format!("rfuzz-{:016x}", RandomState::new().hash_one(()));
-        let path = std::path::absolute(parent.join(name))?;
-        let janitor = Janitor::shared()?;
-        janitor.remove_at_exit(&path);
-        make_directory(&path, user)?;
-        Ok(Self {
-            path,
-            _janitor: janitor,
-        })
-    }
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.path);
+/// In RAM, unless the user chose a place or the machine has none.
+fn make_scratch(spec: &TargetSpec) -> Result<Scratch> {
+    let within = |parent: &Path| {
+        Scratch::within(parent, spec.user).map_err(|error| cannot_write(parent, &error))
+    };
+    match &spec.input.directory {
+        Some(parent) => within(parent),
+        None => within("/dev/shm".as_ref())
+            .or_else(|_| within(spec.variable("TMPDIR").unwrap_or("/tmp".as_ref()).as_ref())),
     }
 }

@@ -23,6 +23,7 @@ mod process;
 mod program;
 mod rig;
 mod sanitizers;
+mod scratch;
 mod segment;
 mod spec;
 mod transcript;

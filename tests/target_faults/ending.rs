@@ -91,6 +91,14 @@ fn sigkill_of_the_whole_group_leaves_no_run_daemon_segment_or_file() {
         fs::read_dir(campaign.scratch.path("tmp")).unwrap().count(),
         1
     );
+    // Otherwise `pkill -9 -f rfuzz` would take the helpers too.
+    for name in ["target-keeper", "target-janitor"] {
+        let line = fs::read_to_string(format!(
+            "/proc/{}/cmdline",
+            processes_named(&campaign, name)[0]
+        ));
+        assert_eq!(line.unwrap().trim_end_matches('\0'), name);
+    }
     killpg(fuzzer.pid(), Signal::SIGKILL).unwrap();
     expect_nothing_left(&campaign, fuzzer.pid());
 }

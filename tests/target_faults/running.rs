@@ -115,7 +115,8 @@ fn a_server_that_answers_nonsense_is_restarted_and_makes_no_finding() {
 #[test]
 fn a_foreign_pid_from_a_confused_server_is_never_signalled() {
     let mut bystander = Process::spawn(command("sleep").arg("600"));
-    let mut fuzzer = bad_server(&["foreign-pid", &bystander.pid().to_string()]).spawn();
+    let campaign = bad_server(&["foreign-pid", &bystander.pid().to_string()]);
+    let mut fuzzer = campaign.spawn();
     fuzzer.wait_for_text("stopped answering");
     assert!(bystander.is_running());
 }

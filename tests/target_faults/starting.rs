@@ -250,8 +250,8 @@ fn a_core_is_chosen_within_the_allowed_set() {
         );
         assert_eq!(campaign.instance().stats().text("cpu_affinity"), last);
     }
-    let mut impossible = describing().flags(["-b", "1000"]).command();
-    run(impossible.env_remove("AFL_NO_AFFINITY"))
+    let impossible = describing().flags(["-b", "1000"]);
+    run(impossible.command().env_remove("AFL_NO_AFFINITY"))
         .expect_code(1)
         .expect_text("core 1000");
 }
@@ -272,7 +272,8 @@ fn having_no_free_core_is_at_most_a_note() {
         occupant
     };
     let occupants: Vec<_> = cores.map(occupy).collect();
-    let finished = run(describing().command().env_remove("AFL_NO_AFFINITY")).expect_success();
+    let campaign = describing();
+    let finished = run(campaign.command().env_remove("AFL_NO_AFFINITY")).expect_success();
     assert_eq!(
         finished.text().matches("no core is free").count(),
         usize::from(occupants.len() > 1)

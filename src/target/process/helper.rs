@@ -1,14 +1,18 @@
 //! A forked copy of rfuzz that runs one function, deaf to signals.
 
 use std::ffi::CStr;
+use std::fs::File;
 use std::io;
 use std::os::fd::RawFd;
+use std::os::unix::fs::FileExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid, fork};
+
+use super::procfs;
 
 /// Short enough for rfuzz to stop within a second. A slower helper finishes by itself.
 const EXIT_PATIENCE: Duration = Duration::from_millis(400);
@@ -18,8 +22,6 @@ pub struct Helper(Pid);
 
 impl Helper {
     /// `work` may allocate, but must take no lock that another thread could hold, so cannot log.
-    ///
-    /// The `name` keeps `killall -9 rfuzz` from killing the helper before it has tidied up.
     pub fn fork(name: &CStr, work: impl FnOnce()) -> io::Result<Self> {
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
         // SAFETY: the child takes no lock but the allocator's, which glibc and musl both keep
@@ -27,7 +29,7 @@ impl Helper {
         let forked = unsafe { fork() }.map(|side| match side {
             ForkResult::Parent { child } => Self(child),
             ForkResult::Child => {
-                let _ = nix::sys::prctl::set_name(name);
+                rename(name);
                 // A signal to rfuzz's process group must not reach it either.
                 let _ = nix::unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0));
                 let _ = catch_unwind(AssertUnwindSafe(work));
@@ -51,6 +53,20 @@ impl Drop for Helper {
         {
             std::thread::sleep(started.elapsed() / 4 + Duration::from_micros(100));
         }
+    }
+}
+
+/// Takes a new name and command line. Under rfuzz's own, a helper would pass for another instance,
+/// and `pkill -9 -f rfuzz` would kill it before it has tidied up.
+fn rename(name: &CStr) {
+    let _ = nix::sys::prctl::set_name(name);
+    if let Some(arguments) = procfs::own_argument_addresses()
+        && let Ok(memory) = File::options().write(true).open("/proc/self/mem")
+    {
+        let mut line = name.to_bytes().to_vec();
+        // The kernel reads on into the environment unless the last byte stays zero.
+        line.resize(arguments.len().saturating_sub(1), 0);
+        let _ = memory.write_all_at(&line, arguments.start as u64);
     }
 }
 

@@ -56,3 +56,12 @@ pub fn children(pid: Pid) -> Vec<Pid> {
     listed_children(pid)
         .unwrap_or_else(|| all().filter(|&other| parent(other) == Some(pid)).collect())
 }
+
+/// Where in this process's memory its command line lies.
+pub fn own_argument_addresses() -> Option<std::ops::Range<usize>> {
+    /// `arg_start` is field 48 of proc_pid_stat(5), and the name is field 2.
+    const AFTER_NAME: usize = 48 - 3;
+    let stat = fs::read_to_string("/proc/self/stat").ok()?;
+    let mut fields = stat.rsplit_once(')')?.1.split_whitespace().skip(AFTER_NAME);
+    Some(fields.next()?.parse().ok()?..fields.next()?.parse().ok()?)
+}
