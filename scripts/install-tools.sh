@@ -11,13 +11,17 @@ packages=(
   # What AFL++'s scripts call.
   bc gawk gnuplot-nox psmisc
   # What the tests watch rfuzz with.
-  strace tmux util-linux
+  mount strace tmux util-linux
   clang-format clang-tidy shellcheck python3-dev python3-venv
   # The libraries that the benchmarks fuzz.
   duktape-dev libstb-dev nlohmann-json3-dev
   "$@"
 )
-python_packages=(mypy==2.5.0 python-afl==0.7.3 ruff==0.17.8)
+python_packages=(
+  mypy==2.5.0 ruff==0.17.8 python-afl==0.7.3
+  # unicorn needs the pkg_resources of an older setuptools.
+  unicornafl==2.1.0 unicorn==2.0.1.post1 setuptools==65.5.0
+)
 
 data=${XDG_DATA_HOME:-$HOME/.local/share}
 venv=$data/rfuzz-dev/venv
@@ -54,7 +58,7 @@ fi
 command -v s3s-fs >/dev/null ||
   steps+=("cargo install s3s-fs --version 0.14.0 --features binary --locked --debug")
 
-frozen=$("$venv/bin/pip" freeze 2>/dev/null || true)
+frozen=$("$venv/bin/pip" freeze --all 2>/dev/null || true)
 for package in "${python_packages[@]}"; do
   if ! grep -qixF "$package" <<<"$frozen"; then
     steps+=("python3 -m venv ${venv@Q}" "${venv@Q}/bin/pip install -q ${python_packages[*]}")

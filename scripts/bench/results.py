@@ -143,18 +143,20 @@ class Row:
 
 
 def mean(ratios: Iterable[float]) -> float:
-    """The geometric mean, which one ratio of 0 makes 0."""
-    values = list(ratios)
-    return geometric_mean(values) if values and all(values) else 0
+    """The geometric mean of those above 0."""
+    values = [ratio for ratio in ratios if ratio > 0]
+    return geometric_mean(values) if values else 0
 
 
 def summary(rows: list[Row]) -> str:
     searches = [row for row in rows if row.measures_search]
     if not searches:
         return f"Geometric mean: speed {mean(row.speed for row in rows):.2f}."
+    never = sum(row.sooner == 0 for row in searches)
+    left_out = f" (leaving out {never} of {len(searches)} rows, where it is never)" if never else ""
     return (
         f"Geometric means, over targets with {FEWEST_EDGES} edges or more:"
         f" speed {mean(row.speed for row in searches):.2f},"
         f" edges {mean(row.edges for row in searches):.3f},"
-        f" sooner {mean(row.sooner for row in searches):.1f}."
+        f" sooner {mean(row.sooner for row in searches):.1f}{left_out}."
     )

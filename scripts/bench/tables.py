@@ -76,7 +76,11 @@ def markdown(results: Results) -> str:
         varied = {
             name.removeprefix(f"{subject} "): rows
             for name in variants
-            if (rows := rows_of(results, name, subject, seconds))
+            if (
+                rows := [
+                    it for it in rows_of(results, name, subject, seconds) if it.measures_search
+                ]
+            )
         }
         if varied:
             parts += [f"## Variants of {subject}, {seconds} s", ablation(varied)]
