@@ -1,0 +1,264 @@
+//! The search: AFL's loop, the default one, and puzzles that each need one technique.
+
+mod common;
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use common::*;
+
+/// Enough for each puzzle several times over, and far too few to solve one by luck.
+const PUZZLE_RUNS: &str = "30000";
+
+fn puzzle(name: &str, toolchain: Toolchain) -> PathBuf {
+    build(&format!("puzzles/{name}.c"), toolchain)
+}
+
+fn solves(campaign: Campaign) -> bool {
+    let campaign = campaign.flags(["-s", "1", "-E", PUZZLE_RUNS]).until_crash();
+    campaign.run().expect_success();
+    let solved = !campaign.instance().crashes().is_empty();
+    if solved {
+        campaign.expect_crashes_replay();
+    }
+    solved
+}
+
+fn seeded(target: PathBuf, seed: impl AsRef<[u8]>) -> Campaign {
+    Campaign::unseeded(target).seed("seed", seed)
+}
+
+/// The runs of each stage, from the status file.
+fn stage_runs(campaign: &Campaign) -> Vec<(String, u64)> {
+    let text = std::fs::read_to_string(campaign.instance().path("rfuzz_status.json")).unwrap();
+    let status: serde_json::Value = serde_json::from_str(&text).unwrap();
+    let stages = status
+        .pointer("/snapshot/stages")
+        .or(status.get("stages"))
+        .unwrap();
+    let row = |stage: &serde_json::Value| {
+        (
+            stage["name"].as_str().unwrap().to_owned(),
+            stage["runs"].as_u64().unwrap(),
+        )
+    };
+    stages
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(row)
+        .filter(|(_, runs)| *runs > 0)
+        .collect()
+}
+
+fn stages_run(flags: &[&str]) -> Vec<String> {
+    let campaign = Campaign::new(build("persistent.c", Toolchain::Afl440))
+        .flags(flags)
+        .flags(["-s", "1"]);
+    campaign.run().expect_success();
+    stage_runs(&campaign)
+        .into_iter()
+        .map(|(name, _)| name)
+        .collect()
+}
+
+#[test]
+fn cmplog_builds_of_both_versions_solve_the_compare_puzzles() {
+    let builds = [
+        (Toolchain::Afl404, Toolchain::CmpLog404),
+        (Toolchain::Afl440, Toolchain::CmpLog440),
+    ];
+    for (plain, cmplog) in builds {
+        for name in ["magic64", "long_string", "decimal"] {
+            let campaign = seeded(puzzle(name, plain), "size=1234 and some more")
+                .flags(["--without", "library-compares", "-c"])
+                .flags([puzzle(name, cmplog)]);
+            assert!(solves(campaign), "{name} with {cmplog:?}");
+        }
+    }
+}
+
+#[test]
+fn rfuzz_cc_builds_solve_the_compare_puzzles_with_no_second_binary() {
+    for toolchain in [Toolchain::RfuzzGcc, Toolchain::RfuzzClang] {
+        for name in ["magic64", "long_string", "decimal"] {
+            let campaign = seeded(puzzle(name, toolchain), "size=1234 and some more");
+            assert!(
+                solves(campaign.flags(["--without", "library-compares"])),
+                "{name} with {toolchain:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_last_c_wins_and_a_dash_turns_compare_logging_off() {
+    let campaign = || {
+        seeded(
+            puzzle("magic64", Toolchain::CmpLog440),
+            "size=1234 and some more",
+        )
+    };
+    assert!(solves(campaign().flags(["-c-", "-c0"])));
+    assert!(!solves(campaign().flags(["-c0", "-c-"])));
+}
+
+#[test]
+fn a_binary_with_no_hooks_is_soon_no_longer_run_for_its_compares() {
+    let campaign = Campaign::new(build("harness.c", Toolchain::Afl440)).flags([
+        "-c0",
+        "--without",
+        "library-compares",
+        "-s1",
+        "-E",
+        "100000",
+    ]);
+    campaign.run().expect_success();
+    let logged = stage_runs(&campaign)
+        .into_iter()
+        .find(|(name, _)| name == "its");
+    assert!(logged.is_some_and(|(_, runs)| runs <= 8));
+}
+
+#[test]
+fn the_accelerator_gives_away_a_string_compare_in_a_plain_build() {
+    let campaign = || seeded(puzzle("long_string", Toolchain::Afl440), "some text");
+    assert!(solves(campaign()));
+    assert!(!solves(campaign().flags(["--without", "library-compares"])));
+    let program = Build::new("puzzles/long_string.c", Toolchain::Afl440)
+        .file_main()
+        .finish();
+    assert!(solves(seeded(program, "some text").args(["@@"])));
+}
+
+#[test]
+fn a_keyword_is_taken_from_the_binarys_read_only_data() {
+    let campaign = || seeded(puzzle("keyword", Toolchain::Afl440), "some longer text");
+    assert!(solves(campaign()));
+    assert!(!solves(campaign().flags(["--without", "binary-tokens"])));
+}
+
+#[test]
+fn nested_lengths_are_kept_right_through_an_insert() {
+    let seed = b"\x0c\0\0\0\0\x03abc<name/><box/>";
+    let campaign = || seeded(puzzle("nested_lengths", Toolchain::Afl440), seed);
+    assert!(solves(campaign()));
+    assert!(!solves(campaign().flags(["--without", "size-fields"])));
+}
+
+#[test]
+fn the_same_seed_and_run_limit_give_the_same_queue() {
+    let queue = |source: &str, flags: &[&str], seed: &str| {
+        let campaign = Campaign::new(build(source, Toolchain::Afl440))
+            .flags(flags)
+            .flags(["-E", "3000", "-s", seed]);
+        campaign.run().expect_success();
+        campaign.instance().contents("queue")
+    };
+    for source in ["persistent.c", "sound.c"] {
+        for flags in [&["--classic", "-d"][..], &[]] {
+            let first = queue(source, flags, "7");
+            assert!(first.len() > 5);
+            assert_eq!(first, queue(source, flags, "7"), "{source} {flags:?}");
+            assert_ne!(first, queue(source, flags, "8"), "{source} {flags:?}");
+        }
+    }
+}
+
+#[test]
+fn the_classic_loop_takes_afls_stages_in_order() {
+    let scratch = Scratch::new();
+    let dictionary = scratch.write("words", "\"zq\"\n");
+    let stages = stages_run(&[
+        "--classic",
+        "-E",
+        "20000",
+        "-x",
+        dictionary.to_str().unwrap(),
+    ]);
+    let mutating: Vec<_> = stages
+        .iter()
+        .filter(|name| !["calibration", "dry_run", "trim"].contains(&name.as_str()))
+        .collect();
+    let expected = "flip1 flip2 flip4 flip8 flip16 flip32 arith8 arith16 arith32 int8 int16 int32 ext_UO ext_UI havoc";
+    let expected: Vec<_> = expected
+        .split(' ')
+        .filter(|name| stages.iter().any(|ran| ran == name))
+        .collect();
+    assert!(expected.len() >= 13, "{stages:?}");
+    // A step with nothing to do on the seed is first met later.
+    let common: Vec<_> = mutating
+        .into_iter()
+        .filter(|name| !["arith16", "arith32", "ext_AO", "splice"].contains(&name.as_str()))
+        .collect();
+    let expected: Vec<_> = expected
+        .into_iter()
+        .filter(|name| !["arith16", "arith32"].contains(name))
+        .collect();
+    assert_eq!(common, expected);
+}
+
+#[test]
+fn flags_choose_the_deterministic_and_splice_stages() {
+    let has = |flags: &[&str], stage: &str| {
+        stages_run(&[flags, &["-E", "5000"]].concat())
+            .iter()
+            .any(|name| name == stage)
+    };
+    assert!(has(&["-D"], "int32"));
+    assert!(!has(&["-d"], "flip1"));
+    assert!(!has(&["-z"], "flip1"));
+    assert!(!has(&["--classic"], "splice"));
+    assert!(has(&["--classic", "-d"], "splice"));
+    assert!(has(&["--classic", "-u"], "splice"));
+}
+
+#[test]
+fn every_schedule_and_focus_finds_the_planted_crash() {
+    let powers = "explore fast coe lin quad exploit rare mmopt seek".split(' ');
+    let choices = powers
+        .map(|power| format!("-p{power}"))
+        .chain(["-Z", "-Pexploit", "-atext", "-abinary"].map(String::from));
+    for choice in choices {
+        assert!(
+            solves(Campaign::new(build("harness.c", Toolchain::Afl440)).flags([&choice])),
+            "{choice}"
+        );
+    }
+}
+
+#[test]
+fn unstable_edges_do_not_flood_the_queue() {
+    let run = |flags: &[&str]| {
+        let campaign = Campaign::new(puzzle("unstable", Toolchain::Afl440))
+            .flags(flags)
+            .flags(["-E", "20000"]);
+        campaign
+            .run()
+            .expect_success()
+            .expect_text("vary between runs");
+        assert!(campaign.instance().stats().number("stability") < 50.0);
+        campaign.instance().queue().len()
+    };
+    let entries = run(&[]);
+    assert!(entries <= 12, "{entries} entries");
+}
+
+#[test]
+fn an_entry_whose_mutants_hang_does_not_eat_the_run() {
+    let campaign = Campaign::new(puzzle("tar_pit", Toolchain::Afl440))
+        .seed("pit", "T-tar-pit")
+        .env("AFL_HANG_TMOUT", "100")
+        .flags(["-t", "20", "-E", "20000"]);
+    campaign.run().expect_success();
+    // Four in five of its mutants hang, so an even split of the runs would time out 8,000 times.
+    let timeouts = campaign.instance().stats().count("total_tmout");
+    assert!((1..200).contains(&timeouts), "{timeouts} timeouts");
+    let hangs: BTreeSet<u8> = campaign
+        .instance()
+        .contents("hangs")
+        .iter()
+        .map(|hang| hang[0])
+        .collect();
+    assert_eq!(hangs, BTreeSet::from(*b"T"));
+}
