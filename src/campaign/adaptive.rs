@@ -58,7 +58,7 @@ impl Adaptive {
         mut subject: Subject,
         power: f64,
     ) -> Result<()> {
-        let typical_run = Duration::from_secs_f64(lab.queue.corpus.averages().seconds);
+        let typical_run = Duration::from_secs_f64(lab.queue.corpus.averages().typical_seconds);
         let turn = TURN.max(typical_run.mul_f64(RUNS_PER_TURN));
         if !lab.config.target.uninstrumented {
             self.study(lab, bench, &mut subject, turn * OVERDRAFT_TURNS)?;

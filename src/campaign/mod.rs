@@ -47,14 +47,22 @@ const STABILITY_WORTH_A_WARNING: f64 = 90.0;
 
 /// Fuzzes until a limit or a signal ends it, showing `observe` the figures several times a second.
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
+    let start = Instant::now();
+    let has_time_left = || {
+        config
+            .limits
+            .time
+            .is_none_or(|limit| start.elapsed() < limit)
+    };
     let Setup {
         mut lab,
         bench,
         opened,
         spec,
     } = match setup::prepare(config, observe) {
-        // A stop cuts the handshake short, which is no fault of the target's.
-        Err(_) if signals::stop_requested() => return Ok(Snapshot::default()),
+        // A signal cuts the handshake short, which is no fault of the target's. If -V did, the
+        // error stands: a job that never fuzzed must not pass.
+        Err(_) if signals::stop_requested() && has_time_left() => return Ok(Snapshot::default()),
         setup => setup?,
     };
     let last_entry = lab.monitor.snapshot.progress.current_entry;

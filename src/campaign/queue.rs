@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::time::Duration;
 
 use anyhow::Result;
 
@@ -13,6 +14,10 @@ use crate::rng::Rng;
 use crate::status::Snapshot;
 use crate::store::Store;
 
+/// A donor is slow when its mutants take this long, and this many times the recipient's run.
+const SLOW_DONOR_COST: Duration = Duration::from_millis(1);
+const SLOW_DONOR_FACTOR: u32 = 16;
+
 pub struct Queue {
     pub corpus: Corpus,
     pub virgin: Virgin,
@@ -21,6 +26,7 @@ pub struct Queue {
     cache: Cache,
     /// AFL itself goes on queueing inputs for edges that vary.
     strikes_unstable_edges: bool,
+    avoids_slow_donors: bool,
 }
 
 impl Queue {
@@ -36,6 +42,7 @@ impl Queue {
             paths: PathCounts::new(search.power),
             cache: Cache::new(config.cache_bytes),
             strikes_unstable_edges: !search.classic,
+            avoids_slow_donors: !search.classic,
         })
     }
 
@@ -73,6 +80,14 @@ impl Queue {
         }
         let other = rng.below(self.corpus.len() - 1);
         let index = other + usize::from(other >= except);
+        // Whatever makes the donor's mutants slow would come along with its bytes.
+        let tolerable = self.corpus[except].cost * SLOW_DONOR_FACTOR;
+        if self.avoids_slow_donors
+            && self.corpus[index].mutant_cost() > tolerable.max(SLOW_DONOR_COST)
+            && !rng.one_in(16)
+        {
+            return Ok(None);
+        }
         Ok(self
             .data(index, store)?
             .map(|data| (self.corpus[index].id, data)))

@@ -49,6 +49,7 @@ struct Totals {
     variable: u32,
     max_depth: u32,
     seconds: f64,
+    log_nanos: f64,
     edges: f64,
 }
 
@@ -180,6 +181,7 @@ impl Corpus {
         Averages {
             seconds: self.totals.seconds / count,
             edges: self.totals.edges / count,
+            typical_seconds: (self.totals.log_nanos / count).exp() * 1e-9,
         }
     }
 
@@ -207,6 +209,7 @@ impl Totals {
         self.variable += u32::from(entry.variable);
         self.max_depth = self.max_depth.max(entry.depth);
         self.seconds += entry.cost.as_secs_f64();
+        self.log_nanos += f64::from((entry.cost.as_nanos() as f32).max(1.0).ln());
         self.edges += f64::from(entry.edge_count);
     }
 }

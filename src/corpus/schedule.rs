@@ -21,6 +21,8 @@ pub struct Schedule {
     lottery: Lottery,
     /// How many entries the lottery knows, and after which cull it weighed them.
     weighed: (usize, u64),
+    /// The time of a run, as it was when all were weighed.
+    typical_seconds: f64,
     /// Picks or skips so far in this cycle. In order, it is also the next index.
     position: usize,
     cycles: u64,
@@ -61,8 +63,11 @@ impl Schedule {
     /// Weighs an entry again, now that its turn is over.
     pub fn review(&mut self, corpus: &Corpus, index: usize) {
         if index < self.weighed.0 {
-            self.lottery
-                .set(index, self.preferences.weight(&corpus[index], corpus));
+            self.lottery.set(
+                index,
+                self.preferences
+                    .weight(&corpus[index], corpus, self.typical_seconds),
+            );
         }
     }
 
@@ -80,7 +85,8 @@ impl Schedule {
         if cull == corpus.culls() && self.lottery.has_room_for(corpus.len() - 1) {
             (known..corpus.len()).for_each(|index| self.review(corpus, index));
         } else {
-            let weigh = |entry| self.preferences.weight(entry, corpus);
+            self.typical_seconds = corpus.averages().typical_seconds;
+            let weigh = |entry| self.preferences.weight(entry, corpus, self.typical_seconds);
             self.lottery.refill(corpus.entries().iter().map(weigh));
         }
     }
@@ -108,23 +114,28 @@ impl Preferences {
 
     /// Grows with the finds per second that the entry is expected to give. A fresh entry is
     /// credited with one find in `HOPEFUL_RUNS`; time spent on it in vain wears that hope away.
-    fn weight(&self, entry: &Entry, corpus: &Corpus) -> f64 {
+    fn weight(&self, entry: &Entry, corpus: &Corpus, typical_seconds: f64) -> f64 {
         if self.excludes(entry, corpus) {
             return 0.0;
         }
         let effort = entry.effort;
-        let spent = if self.ignore_speed {
-            effort.runs as f64 + tune!("hope", 256.0)
+        let (spent, slowness) = if self.ignore_speed {
+            (effort.runs as f64 + tune!("hope", 256.0), 1.0)
         } else {
             // Being far cheaper than the rest mostly means being rejected early.
             let cost = entry
                 .mutant_cost()
                 .as_secs_f64()
-                .max(corpus.averages().seconds * tune!("floor", 0.5));
-            (effort.time.as_secs_f64() + tune!("hope", 256.0) * cost).max(1e-9)
+                .max(typical_seconds * tune!("floor", 0.5));
+            let slowness = cost / (typical_seconds * tune!("slow", 8.0));
+            (
+                effort.time.as_secs_f64() + tune!("hope", 256.0) * cost,
+                slowness.max(1.0),
+            )
         };
-        (self.promise(entry) * (1.0 + tune!("rew", 0.5) * f64::from(effort.reward)) / spent)
-            .powf(tune!("gamma", 2.0))
+        let finds = 1.0 + tune!("rew", 0.5) * f64::from(effort.reward);
+        (self.promise(entry) * finds / spent).powf(tune!("gamma", 2.0))
+            / slowness.powf(tune!("slowp", 1.0))
     }
 
     fn promise(&self, entry: &Entry) -> f64 {

@@ -9,6 +9,8 @@ pub const MAX_SCORE: u32 = 1600;
 pub struct Averages {
     pub seconds: f64,
     pub edges: f64,
+    /// The geometric mean, which a few very slow entries do not move.
+    pub typical_seconds: f64,
 }
 
 /// Scores an entry, and spends some of its handicap on that.
@@ -74,6 +76,7 @@ mod tests {
     const AVERAGES: Averages = Averages {
         seconds: 100e-6,
         edges: 100.0,
+        typical_seconds: 100e-6,
     };
 
     fn entry(micros: u64, edge_count: u32, depth: u32, handicap: u32) -> Entry {

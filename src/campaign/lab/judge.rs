@@ -108,10 +108,21 @@ impl Lab<'_> {
     }
 
     pub fn judge_crash(&mut self, input: &[u8], signal: i32, source: Source) -> Result<()> {
+        self.judge_crash_in("", input, signal, source)
+    }
+
+    fn judge_crash_in(
+        &mut self,
+        build: &str,
+        input: &[u8],
+        signal: i32,
+        source: Source,
+    ) -> Result<()> {
         if !self.findings.is_new_crash(input, self.runner.trace()) {
             return Ok(());
         }
-        let (label, processed) = (self.label(source), self.runner.hooks.processed());
+        let (mut label, processed) = (self.label(source), self.runner.hooks.processed());
+        label.stage.push_str(build);
         let data = processed.as_deref().unwrap_or(input);
         let path = self
             .findings
@@ -136,7 +147,8 @@ impl Lab<'_> {
             .wants(runner.executor.trace(), novelty != Novelty::None)
             && let Some(signal) = runner.sanitizers.find_crash(input, runner.timeouts.hang)?
         {
-            self.judge_crash(input, signal, source)?;
+            // The name must tell that the recorded command will not repeat this crash.
+            self.judge_crash_in("+san", input, signal, source)?;
         }
         Ok(())
     }

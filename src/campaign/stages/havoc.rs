@@ -112,7 +112,9 @@ impl Havoc {
     }
 
     fn donor_of(&self, index: usize) -> Option<&(u32, Rc<[u8]>)> {
-        self.donors.get(index % DONORS_PER_BATCH)
+        self.donors
+            .get(index % DONORS_PER_BATCH)
+            .or(self.donors.last())
     }
 
     fn fill(
