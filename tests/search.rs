@@ -32,10 +32,7 @@ fn seeded(target: PathBuf, seed: impl AsRef<[u8]>) -> Campaign {
 fn stage_runs(campaign: &Campaign) -> Vec<(String, u64)> {
     let text = std::fs::read_to_string(campaign.instance().path("rfuzz_status.json")).unwrap();
     let status: serde_json::Value = serde_json::from_str(&text).unwrap();
-    let stages = status
-        .pointer("/snapshot/stages")
-        .or(status.get("stages"))
-        .unwrap();
+    let stages = &status["stages"];
     let row = |stage: &serde_json::Value| {
         (
             stage["name"].as_str().unwrap().to_owned(),

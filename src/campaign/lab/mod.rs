@@ -27,7 +27,7 @@ use crate::store::Store;
 use crate::target::{Notable, Verdict};
 
 /// Long enough to hide the cost of waking the target, short enough to act on a find at once.
-const BATCH_TIME: Duration = Duration::from_millis(2);
+pub const BATCH_TIME: Duration = Duration::from_millis(2);
 /// Stands for the hash of a run that ended otherwise than the queue's entries do.
 pub const NO_HASH: u64 = 0;
 

@@ -217,12 +217,9 @@ impl Havoc {
         let sample = 0..ran.min(CHARGED_INPUTS);
         let size = |index: usize| (bench.batch.get(index).len() + BYTES_PER_RUN) as f64;
         let seconds_per_byte = time.as_secs_f64() / sample.clone().map(size).sum::<f64>();
+        odds.charge_depth(depth_arm, time.as_secs_f64());
         for index in sample {
-            odds.charge(
-                depth_arm,
-                self.recipes[index],
-                size(index) * seconds_per_byte,
-            );
+            odds.charge_operators(self.recipes[index], size(index) * seconds_per_byte);
         }
         for &(index, find) in lab.finds() {
             odds.reward(depth_arm, self.recipes[index], find.reward);

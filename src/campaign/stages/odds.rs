@@ -1,6 +1,7 @@
 //! The learned odds of each operator and stack depth, for one kind of input.
 
 use crate::campaign::bandit::{Bandit, Wheel};
+use crate::campaign::lab::BATCH_TIME;
 use crate::corpus::tune::tune;
 use crate::mutate::{Materials, Mutant, Operator};
 use crate::rng::Rng;
@@ -55,6 +56,9 @@ pub struct Odds {
     for_text: bool,
     operators: Bandit,
     depths: Bandit,
+    /// What a batch has lately taken at each depth. On a fast target deep stacks cost more than
+    /// the runs, and must be drawn more rarely to get their share of time and no more.
+    batch_seconds: [f64; DEPTHS.len()],
     wheel: Wheel,
     /// None when the wheel is out of date.
     setting: Option<Setting>,
@@ -66,6 +70,7 @@ impl Odds {
             for_text,
             operators: Bandit::new(Operator::COUNT, tune!("opcaution", 1.5)),
             depths: Bandit::new(DEPTHS.len(), tune!("depthcaution", 4.0)),
+            batch_seconds: [BATCH_TIME.as_secs_f64(); DEPTHS.len()],
             wheel: Wheel::new(std::iter::once(1.0)),
             setting: None,
         }
@@ -113,7 +118,8 @@ impl Odds {
 
     /// An arm to credit, and the number of operators to stack.
     pub fn depth(&self, rng: &mut Rng) -> (usize, usize) {
-        let weight = |arm: usize| DEPTHS[arm].1 * boost(&self.depths, arm);
+        let weight =
+            |arm: usize| DEPTHS[arm].1 * boost(&self.depths, arm) / self.batch_seconds[arm];
         let mut rest = rng.fraction() * (0..DEPTHS.len()).map(weight).sum::<f64>();
         let arm = (0..DEPTHS.len()).find(|&arm| {
             rest -= weight(arm);
@@ -122,8 +128,13 @@ impl Odds {
         arm.map_or((0, 1), |arm| (arm, DEPTHS[arm].0))
     }
 
-    pub fn charge(&mut self, depth_arm: usize, operators: Operators, seconds: f64) {
-        self.depths.charge(depth_arm, seconds);
+    pub fn charge_depth(&mut self, arm: usize, seconds: f64) {
+        const MEMORY: f64 = 32.0;
+        self.depths.charge(arm, seconds);
+        self.batch_seconds[arm] += (seconds - self.batch_seconds[arm]) / MEMORY;
+    }
+
+    pub fn charge_operators(&mut self, operators: Operators, seconds: f64) {
         operators
             .shares(seconds)
             .for_each(|(arm, share)| self.operators.charge(arm, share));
