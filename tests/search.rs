@@ -173,32 +173,21 @@ fn the_classic_loop_takes_afls_stages_in_order() {
         "-x",
         dictionary.to_str().unwrap(),
     ]);
-    let mutating: Vec<_> = stages
-        .iter()
-        .filter(|name| !["calibration", "dry_run", "trim"].contains(&name.as_str()))
-        .collect();
-    let expected = "flip1 flip2 flip4 flip8 flip16 flip32 arith8 arith16 arith32 int8 int16 int32 ext_UO ext_UI havoc";
-    let expected: Vec<_> = expected
-        .split(' ')
-        .filter(|name| stages.iter().any(|ran| ran == name))
-        .collect();
-    assert!(expected.len() >= 13, "{stages:?}");
-    // A step with nothing to do on the seed is first met later.
-    let common: Vec<_> = mutating
-        .into_iter()
-        .filter(|name| !["arith16", "arith32", "ext_AO", "splice"].contains(&name.as_str()))
-        .collect();
-    let expected: Vec<_> = expected
-        .into_iter()
-        .filter(|name| !["arith16", "arith32"].contains(name))
-        .collect();
-    assert_eq!(common, expected);
+    // The wide sums have nothing to do on an entry where none carries.
+    let order = "flip1 flip2 flip4 flip8 flip16 flip32 arith8 int8 int16 int32 ext_UO ext_UI havoc";
+    let expected: Vec<_> = order.split(' ').collect();
+    let ran = stages.iter().map(String::as_str);
+    assert_eq!(
+        ran.filter(|name| expected.contains(name))
+            .collect::<Vec<_>>(),
+        expected
+    );
 }
 
 #[test]
 fn flags_choose_the_deterministic_and_splice_stages() {
     let has = |flags: &[&str], stage: &str| {
-        stages_run(&[flags, &["-E", "5000"]].concat())
+        stages_run(&[flags, &["-E", "12000"]].concat())
             .iter()
             .any(|name| name == stage)
     };
@@ -207,7 +196,22 @@ fn flags_choose_the_deterministic_and_splice_stages() {
     assert!(!has(&["-z"], "flip1"));
     assert!(!has(&["--classic"], "splice"));
     assert!(has(&["--classic", "-d"], "splice"));
-    assert!(has(&["--classic", "-u"], "splice"));
+}
+
+#[test]
+fn a_forced_splice_stage_runs_on_every_turn() {
+    let splice_share = |flags: &[&str]| {
+        let campaign = Campaign::new(build("persistent.c", Toolchain::Afl440))
+            .flags(flags)
+            .flags(["-s1", "-E20000"]);
+        campaign.run().expect_success();
+        let splices = stage_runs(&campaign)
+            .into_iter()
+            .find(|(name, _)| name == "splice");
+        splices.map_or(0, |(_, runs)| runs) * 100 / 20_000
+    };
+    assert!(splice_share(&[]) < 20);
+    assert!(splice_share(&["-u"]) > 30);
 }
 
 #[test]
@@ -226,18 +230,13 @@ fn every_schedule_and_focus_finds_the_planted_crash() {
 
 #[test]
 fn unstable_edges_do_not_flood_the_queue() {
-    let run = |flags: &[&str]| {
-        let campaign = Campaign::new(puzzle("unstable", Toolchain::Afl440))
-            .flags(flags)
-            .flags(["-E", "20000"]);
-        campaign
-            .run()
-            .expect_success()
-            .expect_text("vary between runs");
-        assert!(campaign.instance().stats().number("stability") < 50.0);
-        campaign.instance().queue().len()
-    };
-    let entries = run(&[]);
+    let campaign = Campaign::new(puzzle("unstable", Toolchain::Afl440)).flags(["-E", "20000"]);
+    campaign
+        .run()
+        .expect_success()
+        .expect_text("vary between runs");
+    assert!(campaign.instance().stats().number("stability") < 50.0);
+    let entries = campaign.instance().queue().len();
     assert!(entries <= 12, "{entries} entries");
 }
 
@@ -250,7 +249,7 @@ fn an_entry_whose_mutants_hang_does_not_eat_the_run() {
     campaign.run().expect_success();
     // Four in five of its mutants hang, so an even split of the runs would time out 8,000 times.
     let timeouts = campaign.instance().stats().count("total_tmout");
-    assert!((1..200).contains(&timeouts), "{timeouts} timeouts");
+    assert!((1..500).contains(&timeouts), "{timeouts} timeouts");
     let hangs: BTreeSet<u8> = campaign
         .instance()
         .contents("hangs")

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::lab::{Lab, Subject};
+use super::lab::{Lab, Subject, Tally};
 use super::plugins;
 use super::shares::{Shares, Stage};
 use super::stages::compares::Compares;
@@ -12,8 +12,8 @@ use super::stages::harness::Harness;
 use super::stages::havoc::{self, Havoc, Round};
 use super::stages::{Workbench, deterministic, size_fields, trim};
 use crate::config::{Deterministic, Focus, Technique};
-use crate::corpus::Entry;
 use crate::corpus::tune::tune;
+use crate::corpus::{Effort, Entry};
 
 /// Short, so that a find is fuzzed within moments.
 const TURN: Duration = Duration::from_millis(2);
@@ -79,10 +79,21 @@ impl Adaptive {
         };
         let start = lab.tally();
         let result = self.randomise(lab, bench, round);
-        let spent = lab.since(start);
-        lab.queue
-            .corpus
-            .charge(subject.index, spent.runs, spent.time, spent.reward as f32);
+        let Tally {
+            runs,
+            time,
+            reward,
+            timeouts,
+            ..
+        } = lab.since(start);
+        let spent = Effort {
+            runs,
+            time,
+            reward: reward as f32,
+            timeouts,
+            picks: 0,
+        };
+        lab.queue.corpus.charge(subject.index, spent);
         result
     }
 

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
-use std::time::Duration;
 
 use anyhow::Result;
 
@@ -14,9 +13,8 @@ use crate::rng::Rng;
 use crate::status::Snapshot;
 use crate::store::Store;
 
-/// A donor is slow when its mutants take this long, and this many times the recipient's run.
-const SLOW_DONOR_COST: Duration = Duration::from_millis(1);
-const SLOW_DONOR_FACTOR: u32 = 16;
+/// A donor all of whose mutants time out is taken about once in this many draws.
+const DONOR_WARINESS: f64 = 200.0;
 
 pub struct Queue {
     pub corpus: Corpus,
@@ -26,7 +24,6 @@ pub struct Queue {
     cache: Cache,
     /// AFL itself goes on queueing inputs for edges that vary.
     strikes_unstable_edges: bool,
-    avoids_slow_donors: bool,
 }
 
 impl Queue {
@@ -42,7 +39,6 @@ impl Queue {
             paths: PathCounts::new(search.power),
             cache: Cache::new(config.cache_bytes),
             strikes_unstable_edges: !search.classic,
-            avoids_slow_donors: !search.classic,
         })
     }
 
@@ -80,12 +76,9 @@ impl Queue {
         }
         let other = rng.below(self.corpus.len() - 1);
         let index = other + usize::from(other >= except);
-        // Whatever makes the donor's mutants slow would come along with its bytes.
-        let tolerable = self.corpus[except].cost * SLOW_DONOR_FACTOR;
-        if self.avoids_slow_donors
-            && self.corpus[index].mutant_cost() > tolerable.max(SLOW_DONOR_COST)
-            && !rng.one_in(16)
-        {
+        // Whatever makes the donor's mutants hang would come along with its bytes.
+        let risk = self.corpus[index].timeout_rate() - self.corpus[except].timeout_rate();
+        if risk > 0.0 && rng.fraction() * (1.0 + DONOR_WARINESS * risk) > 1.0 {
             return Ok(None);
         }
         Ok(self

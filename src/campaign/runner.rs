@@ -54,11 +54,12 @@ impl Runner {
         batch: &Batch,
         from: usize,
         virgin: &Virgin,
+        timeout: Duration,
         hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
         let notable = self
             .executor
-            .run_batch(batch, from, virgin, self.timeouts.run, hashes)?;
+            .run_batch(batch, from, virgin, timeout, hashes)?;
         let end = notable
             .as_ref()
             .map_or(batch.len(), |notable| notable.index + 1);

@@ -46,6 +46,7 @@ pub struct Effort {
     pub runs: u64,
     pub time: Duration,
     pub reward: f32,
+    pub timeouts: u64,
 }
 
 /// The stages that run once for each entry.
@@ -72,6 +73,11 @@ impl Entry {
             self.cost.as_nanos()
         };
         nanos * u128::from(self.len)
+    }
+
+    /// The share of its mutants that timed out.
+    pub fn timeout_rate(&self) -> f64 {
+        self.effort.timeouts as f64 / self.effort.runs.max(1) as f64
     }
 
     /// The expected time of one mutant: the entry's own at first, then what its mutants took.

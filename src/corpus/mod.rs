@@ -11,12 +11,11 @@ mod top_rated;
 pub mod tune;
 
 use std::ops::{Index, IndexMut};
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 pub use cache::Cache;
-pub use entry::Entry;
+pub use entry::{Effort, Entry};
 pub use power::PathCounts;
 pub use schedule::{Preferences, Schedule};
 pub use score::{Averages, MAX_SCORE, performance_score};
@@ -105,11 +104,12 @@ impl Corpus {
     }
 
     /// Records what random mutants of an entry cost and earned.
-    pub fn charge(&mut self, index: usize, runs: u64, time: Duration, reward: f32) {
+    pub fn charge(&mut self, index: usize, spent: Effort) {
         let effort = &mut self.entries[index].effort;
-        effort.runs = effort.runs.saturating_add(runs);
-        effort.time = effort.time.saturating_add(time);
-        effort.reward += reward;
+        effort.runs = effort.runs.saturating_add(spent.runs);
+        effort.timeouts = effort.timeouts.saturating_add(spent.timeouts);
+        effort.time = effort.time.saturating_add(spent.time);
+        effort.reward += spent.reward;
     }
 
     pub fn finish_turn(&mut self, index: usize) {

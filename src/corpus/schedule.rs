@@ -133,9 +133,10 @@ impl Preferences {
                 slowness.max(1.0),
             )
         };
+        let hanging = (1.0 + 20.0 * entry.timeout_rate()).powi(3);
         let finds = 1.0 + tune!("rew", 0.5) * f64::from(effort.reward);
         (self.promise(entry) * finds / spent).powf(tune!("gamma", 2.0))
-            / slowness.powf(tune!("slowp", 1.0))
+            / (hanging * slowness.powf(tune!("slowp", 1.0)))
     }
 
     fn promise(&self, entry: &Entry) -> f64 {
@@ -159,6 +160,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::corpus::Effort;
 
     /// Entry `i` hits the edges `traces[i]`; earlier entries are shorter.
     fn corpus(traces: &[&[usize]]) -> Corpus {
@@ -218,7 +220,14 @@ mod tests {
     #[test]
     fn the_draw_prefers_rare_edges_and_entries_not_yet_worn_out() {
         let mut corpus = corpus(&[&[1], &[1, 2, 3, 4], &[1, 5, 6, 7], &[1]]);
-        corpus.charge(2, 10_000, Duration::from_millis(500), 0.0);
+        corpus.charge(
+            2,
+            Effort {
+                runs: 10_000,
+                time: Duration::from_millis(500),
+                ..Effort::default()
+            },
+        );
         let counts = picks(
             &corpus,
             Preferences {

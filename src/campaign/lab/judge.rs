@@ -168,6 +168,7 @@ impl Lab<'_> {
         let timeouts = self.runner.timeouts;
         self.findings.counts.total_timeouts += 1;
         self.timeouts_in_a_row += 1;
+        self.tally.timeouts += 1;
         if self.config.timeouts.ignore || !self.deserves_hang_timeout() {
             return Ok(None);
         }

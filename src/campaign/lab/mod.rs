@@ -45,6 +45,7 @@ pub struct Tally {
     pub time: Duration,
     pub reward: f64,
     pub finds: u64,
+    pub timeouts: u64,
 }
 
 pub struct Lab<'a> {
@@ -69,6 +70,7 @@ pub struct Lab<'a> {
     /// A copy of the trace being judged, which calibration would overwrite.
     first_trace: Vec<u8>,
     time_confirming_hangs: Duration,
+    time_in_timeouts: Duration,
     timeouts_in_a_row: u32,
     /// Off for the seeds, and while imports are running.
     accepts_imports: bool,
@@ -120,6 +122,7 @@ impl<'a> Lab<'a> {
             hashes: Vec::new(),
             first_trace: Vec::new(),
             time_confirming_hangs: Duration::ZERO,
+            time_in_timeouts: Duration::ZERO,
             timeouts_in_a_row: 0,
             accepts_imports: false,
             config,
@@ -163,6 +166,7 @@ impl<'a> Lab<'a> {
             time: self.clock.now() - earlier.time,
             reward: self.tally.reward - earlier.reward,
             finds: self.tally.finds - earlier.finds,
+            timeouts: self.tally.timeouts - earlier.timeouts,
         }
     }
 
@@ -242,6 +246,25 @@ impl<'a> Lab<'a> {
         self.runner.hooks.wraps_runs() || self.runner.sanitizers.needs_every_trace()
     }
 
+    /// While timeouts are eating the run, random mutants get less than the automatic timeout. One
+    /// that was going somewhere new is still run again with the hang timeout.
+    fn timeout_for(&self, need: Need) -> Duration {
+        const TOLERATED_SHARE: f64 = 0.1;
+        const SLACK: u32 = 50;
+        const SHORTEST: Duration = Duration::from_millis(2);
+        let (usual, wishes) = (self.runner.timeouts.run, &self.config.timeouts);
+        let is_automatic = wishes.run.is_none() || wishes.is_ceiling;
+        let may_hurry = need == Need::Sample
+            && is_automatic
+            && usual < self.runner.timeouts.hang
+            && matches!(self.clock, Clock::Measured { .. });
+        if may_hurry && self.time_in_timeouts > self.clock.now().mul_f64(TOLERATED_SHARE) {
+            usual.min(SHORTEST.max(self.queue.corpus[self.parent].cost * SLACK))
+        } else {
+            usual
+        }
+    }
+
     /// Returns the index of the first input that has not run.
     fn run_until_notable(
         &mut self,
@@ -251,10 +274,11 @@ impl<'a> Lab<'a> {
         source: impl Fn(usize) -> Source<'static>,
     ) -> Result<usize> {
         let hashed = need == Need::Hashes || self.queue.paths.is_wanted();
+        let timeout = self.timeout_for(need);
         let hashes = hashed.then_some(&mut self.hashes);
         let notable = self
             .runner
-            .run_batch(batch, from, &self.queue.virgin, hashes)?;
+            .run_batch(batch, from, &self.queue.virgin, timeout, hashes)?;
         let next = notable
             .as_ref()
             .map_or(batch.len(), |notable| notable.index + 1);
@@ -268,6 +292,9 @@ impl<'a> Lab<'a> {
         if let Some(Notable { index, run }) = notable {
             if hashed && !self.is_expected(run.verdict) {
                 self.hashes[index] = NO_HASH;
+            }
+            if run.verdict == Verdict::Timeout {
+                self.time_in_timeouts += timeout;
             }
             self.offer_to_ijon(batch.get(index), run.verdict)?;
             let find = self.judge(batch.get(index), run, source(index))?;
