@@ -102,7 +102,7 @@ impl Terminal {
 
     fn is_coloured(&self) -> bool {
         let styled = self.tmux(&["capture-pane", "-p", "-e"]);
-        (1..=8).any(|colour| styled.contains(&format!("[3{colour}")))
+        (1..=8).any(|colour| styled.contains(&format!("\x1b[3{colour}")))
     }
 }
 

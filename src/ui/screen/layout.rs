@@ -104,11 +104,14 @@ impl<'a> Page<'a> {
     }
 
     fn campaign(&mut self, view: &View) {
+        // Even a short screen keeps a line for trouble or the newest bug.
+        let kept = take_bottom(&mut self.free, 1);
         if view.workers.len() > 1 {
             self.many_workers(view);
         } else {
             self.one_worker(&view.total);
         }
+        self.free.height += kept.height;
         let spare = self
             .free
             .height
@@ -156,7 +159,7 @@ impl<'a> Page<'a> {
             panels::yields(total, last.width, last.height).draw(last, self.frame);
         }
         let wanted = u16::try_from(view.workers.len() + 1).unwrap_or(u16::MAX);
-        let room = self.free.height.saturating_sub(self.gap + MIN_NOTICES);
+        let room = self.free.height.saturating_sub(self.gap + MIN_NOTICES - 1);
         workers::draw(&view.workers, self.band(wanted.min(room)), self.frame);
     }
 

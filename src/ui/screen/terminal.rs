@@ -169,3 +169,36 @@ extern "C" fn on_fatal_signal(number: libc::c_int) {
         let _ = signal::raise(fatal);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Read;
+    use std::process::Command;
+
+    use super::*;
+
+    /// The test runs itself again with this argument, to be the process that panics.
+    const CHILD: &str = "as-the-child";
+
+    #[test]
+    fn a_panic_leaves_the_screen_before_its_message_is_printed() {
+        if std::env::args().any(|arg| arg == CHILD) {
+            claim();
+            panic!("on purpose");
+        }
+        let (mut reader, writer) = std::io::pipe().unwrap();
+        let mut child = Command::new("/proc/self/exe")
+            .args(["--nocapture", "a_panic_leaves_the_screen", CHILD])
+            .stdin(std::process::Stdio::null())
+            .stdout(writer.try_clone().unwrap())
+            .stderr(writer)
+            .spawn()
+            .unwrap();
+        let mut output = Vec::new();
+        reader.read_to_end(&mut output).unwrap();
+        assert!(!child.wait().unwrap().success());
+        let places =
+            [ENTER, LEAVE, b"on purpose"].map(|part| memchr::memmem::find(&output, part).unwrap());
+        assert!(places.is_sorted());
+    }
+}
