@@ -175,6 +175,26 @@ fn stripped_binaries_are_grouped_by_address() {
 }
 
 #[test]
+fn a_c_library_with_no_unwinding_tables_is_seen_through() {
+    let folder = Scratch::on_disk();
+    let mut musl = command("musl-gcc");
+    musl.args(["-static", "-g", "-O1", "-o"])
+        .arg(folder.path("musl"));
+    run(musl.args([FAULTS, "file_main.c"].map(testbin))).expect_success();
+    let expected = [
+        ("give_up", "SIGABRT", 3),
+        ("give_in", "SIGABRT", 3),
+        ("insist", "assertion-failure", 3),
+        ("check_size", "SIGABRT", 3),
+    ];
+    expect_bugs(
+        &bugs_on(&crashes(along_paths("aAik")), &folder.path("musl")),
+        FAULTS,
+        &expected,
+    );
+}
+
+#[test]
 fn debug_information_is_followed_to_a_separate_file() {
     let (scratch, folder) = (crashes(["n0"]), Scratch::on_disk());
     let script = "objcopy --only-keep-debug \"$0\" t.debug && objcopy -S --add-gnu-debuglink=t.debug \"$0\" t";
@@ -267,6 +287,26 @@ fn rust_panics_are_grouped_by_place_and_their_messages_made_harmless() {
         expect_bugs(&bugs, source, &expected);
         triage(&scratch, &[], &[target.as_ref()]).expect_text(r"panic: bad tag <\u{1b}[2J");
     }
+}
+
+#[test]
+fn python_exceptions_are_grouped_by_the_line_that_raised_them() {
+    let scratch = crashes(["0", "00", "x"]);
+    scratch.write(
+        "target.py",
+        "def parse(text):\n    number = int(text)\n    return 1 / number\nparse(input())\n",
+    );
+    let bugs = parse(triage(
+        &scratch,
+        &["--json"],
+        &["python3", "target.py"].map(OsStr::new),
+    ));
+    let titles: Vec<&str> = bugs.iter().map(|bug| text(&bug["title"])).collect();
+    assert_eq!(
+        titles,
+        [3, 2].map(|line| format!("uncaught exception in parse (target.py:{line})"))
+    );
+    assert!(text(&bugs[0]["detail"]).starts_with("ZeroDivisionError"));
 }
 
 #[test]

@@ -99,7 +99,11 @@ impl Fault {
             }
             _ => Signature::at_line(class, &frames, depth),
         };
-        frames.truncate(SHOWN_FRAMES);
+        // What calls a harness is only its driver.
+        let harness = frames
+            .iter()
+            .position(|frame| frame.function.as_deref() == Some("LLVMFuzzerTestOneInput"));
+        frames.truncate(harness.map_or(SHOWN_FRAMES, |index| SHOWN_FRAMES.min(index + 1)));
         Self {
             kind: testimony.kind,
             detail: Some(testimony.detail).filter(|detail| !detail.is_empty()),
@@ -117,7 +121,8 @@ fn explain(trace: &Trace, crash_code: Option<u8>) -> Option<Testimony> {
         return None;
     }
     // A sanitizer's report of a signal tells less than the signal itself.
-    let said = testimony::sanitizer(&trace.stderr).or_else(|| testimony::panic(&trace.stderr));
+    let readers = [testimony::sanitizer, testimony::panic, testimony::traceback];
+    let said = readers.iter().find_map(|read| read(&trace.stderr));
     if let Some(said) = said.filter(|_| !is_hardware_fault) {
         return Some(said);
     }

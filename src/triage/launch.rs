@@ -39,6 +39,10 @@ pub fn target(subject: &Subject, input: &InputFile, leaks: Leaks) -> io::Result<
         .env_clear()
         .envs(for_reports(variables, leaks))
         .stdout(Stdio::null());
+    // Without them python-afl lets an exception print its traceback.
+    command
+        .env_remove("PYTHON_AFL_SIGNAL")
+        .env_remove("PYTHON_AFL_PERSISTENT");
     match input.stdin() {
         Some(stdin) => command.stdin(stdin.try_clone_to_owned()?),
         None => command.stdin(Stdio::null()),

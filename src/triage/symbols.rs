@@ -109,7 +109,12 @@ fn load(module: &Path) -> Option<Loader> {
 }
 
 fn readable(symbol: &str) -> String {
-    let name = addr2line::demangle_auto(Cow::Borrowed(symbol), None);
+    // Otherwise a C function called `f` would be taken for the type `float`.
+    let name = if symbol.starts_with("_Z") || symbol.starts_with("_R") {
+        addr2line::demangle_auto(Cow::Borrowed(symbol), None)
+    } else {
+        Cow::Borrowed(symbol)
+    };
     // gcc's copies of a function, such as `parse.cold`, are the same function.
     let is_plain = !name.contains([':', '(']);
     let end = name.find(if is_plain { "." } else { " [clone" });

@@ -1,4 +1,4 @@
-//! What a dying target says on stderr: a sanitizer's report, a panic or the C library's complaint.
+//! What a dying target says on stderr: a sanitizer's report, a panic, a traceback or libc's complaint.
 
 use super::class::Class;
 use super::stack::Address;
@@ -36,7 +36,7 @@ pub struct Testimony {
     pub detail: String,
     /// The first stack of a sanitizer's report.
     pub stack: Vec<Address>,
-    /// The source line that a panic or UBSan names.
+    /// The source line that the message names.
     pub place: Option<Frame>,
 }
 
@@ -77,7 +77,12 @@ pub fn sanitizer(stderr: &str) -> Option<Testimony> {
             .iter()
             .find(is_access)
             .and_then(|line| line.split(" at ").next());
-        Testimony::new(&kind, Class::of_sanitizer(&kind), access.unwrap_or(claim))
+        let detail = access.or((kind_in(claim) != kind).then_some(claim));
+        Testimony::new(
+            &kind,
+            Class::of_sanitizer(&kind),
+            detail.unwrap_or_default(),
+        )
     };
     let is_frame = |line: &&&str| line.trim_start().starts_with('#');
     let frames = body
@@ -156,6 +161,26 @@ pub fn panic(stderr: &str) -> Option<Testimony> {
     Some(Testimony {
         place: source_line(place),
         ..Testimony::new("panic", Class::Panic, message)
+    })
+}
+
+/// The innermost frame and the exception of the last Python traceback.
+pub fn traceback(stderr: &str) -> Option<Testimony> {
+    let (_, traceback) = stderr.rsplit_once("Traceback (most recent call last):\n")?;
+    let (_, innermost) = traceback.rsplit_once("  File \"")?;
+    let (file, rest) = innermost.split_once("\", line ")?;
+    let (line, rest) = rest.split_once(", in ")?;
+    let mut lines = rest.lines();
+    let place = Frame {
+        function: lines.next().map(Into::into),
+        file: Some(file.into()),
+        line: line.parse().ok(),
+        ..Frame::default()
+    };
+    let exception = lines.find(|line| !line.starts_with(' '))?;
+    Some(Testimony {
+        place: Some(place),
+        ..Testimony::new("uncaught-exception", Class::Exception, exception)
     })
 }
 

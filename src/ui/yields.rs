@@ -15,6 +15,7 @@ fn strategy(stage: &str) -> &str {
         "int8" | "int16" | "int32" => "known ints",
         "ext_UO" | "ext_UI" | "ext_AO" | "ext_AI" => "tokens",
         "colorization" | "its" => "compares",
+        "size_fields" => "size fields",
         "dry_run" => "calibration",
         other => other,
     }

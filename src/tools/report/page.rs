@@ -83,7 +83,7 @@ fn tiles(total: &Snapshot, bugs: Option<usize>) -> Html {
         "div class='tiles'",
         [
             tile(
-                "bugs",
+                "distinct bugs",
                 bugs.map_or("?".into(), |bugs| exact(bugs as u64)),
                 bugs > Some(0),
             ),

@@ -131,6 +131,16 @@ impl Memory {
         found
     }
 
+    /// Where the direct x86 call before `address` went, if there is one.
+    pub fn callee(&self, address: u64) -> Option<u64> {
+        let [0xe8, displacement @ ..] =
+            <[u8; 5]>::try_from(self.bytes(address.checked_sub(5)?..address)?).ok()?
+        else {
+            return None;
+        };
+        address.checked_add_signed(i32::from_le_bytes(displacement).into())
+    }
+
     pub fn follows_call(&self, address: u64) -> bool {
         let mut before = [0; 7];
         self.is_code(address)

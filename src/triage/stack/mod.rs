@@ -20,6 +20,8 @@ use unwind::Step;
 const MAX_FRAMES: usize = 256;
 /// How far from the stack pointer return addresses are looked for.
 const SEARCH_BYTES: u64 = 64 << 10;
+/// A generous size for the frame, and for the code, of a function with no unwinding information.
+const SMALL_FUNCTION_BYTES: u64 = 1024;
 /// A stack overflow with fewer frames than this was probably unwound wrongly.
 const DEEP: usize = 16;
 /// How many starting points are tried for such a stack.
@@ -92,7 +94,7 @@ impl Walker<'_> {
                     stack.shape = Shape::Smashed;
                     break;
                 }
-                Step::Unknown => match self.callers_above(&registers).into_iter().next() {
+                Step::Unknown => match self.likeliest_caller(&registers) {
                     Some(caller) => caller,
                     None => break,
                 },
@@ -154,6 +156,26 @@ impl Walker<'_> {
             matches!(self.step(&before), Step::Caller(after) if after.sp() == sp)
         });
         self.address(found?.1 - 1)
+    }
+
+    /// A frame may still hold return addresses of calls that are over. The live one follows a call
+    /// to the current function, whose start is the closest before the current instruction.
+    fn likeliest_caller(&self, registers: &Registers) -> Option<Registers> {
+        let callers = self.callers_above(registers);
+        let near = callers
+            .iter()
+            .take_while(|caller| caller.sp().wrapping_sub(registers.sp()) < SMALL_FUNCTION_BYTES);
+        let distances = near.filter_map(|caller| {
+            let distance = registers
+                .instruction()
+                .checked_sub(self.memory.callee(caller.pc)?)?;
+            (distance < SMALL_FUNCTION_BYTES).then_some((distance, caller))
+        });
+        let closest = distances.min_by_key(|(distance, _)| *distance);
+        closest
+            .map(|(_, caller)| caller)
+            .or(callers.first())
+            .copied()
     }
 
     /// Each return address above the stack pointer, nearest first, as a frame to go on from.
