@@ -35,7 +35,7 @@ fn triage(scratch: &Scratch, flags: &[&str], command: &[&OsStr]) -> Finished {
     let mut triage = rfuzz();
     triage
         .current_dir(scratch.root())
-        .args(["triage", "out"])
+        .args(["triage", "out", "-t", "60000"])
         .args(flags);
     run(triage.arg("--").args(command))
 }
@@ -296,10 +296,11 @@ fn python_exceptions_are_grouped_by_the_line_that_raised_them() {
         "target.py",
         "def parse(text):\n    number = int(text)\n    return 1 / number\nparse(input())\n",
     );
+    let python = python_tool("python");
     let bugs = parse(triage(
         &scratch,
         &["--json"],
-        &["python3", "target.py"].map(OsStr::new),
+        &[python.as_ref(), "target.py".as_ref()],
     ));
     let titles: Vec<&str> = bugs.iter().map(|bug| text(&bug["title"])).collect();
     assert_eq!(

@@ -84,20 +84,26 @@ struct Walker<'a> {
 impl Walker<'_> {
     fn walk(&mut self, mut registers: Registers) -> Stack {
         let mut stack = Stack::default();
+        let mut has_guessed = false;
         for _ in 0..MAX_FRAMES {
             stack.frames.extend(self.address(registers.instruction()));
             registers = match self.step(&registers) {
                 Step::Caller(caller) if self.memory.is_code(caller.pc) => caller,
                 // Coroutines and some C libraries end their stacks so.
                 Step::Caller(caller) if caller.pc == 0 => break,
+                // A guessed frame leaves saved registers unknown, so a dead end proves nothing.
+                Step::Caller(_) | Step::Unreadable if has_guessed => break,
                 Step::Caller(_) | Step::Unreadable => {
                     stack.shape = Shape::Smashed;
                     break;
                 }
-                Step::Unknown => match self.likeliest_caller(&registers) {
-                    Some(caller) => caller,
-                    None => break,
-                },
+                Step::Unknown => {
+                    let Some(caller) = self.likeliest_caller(&registers) else {
+                        break;
+                    };
+                    has_guessed = true;
+                    caller
+                }
                 Step::Outermost => break,
             };
             stack.in_handler |= registers.is_exact;
@@ -160,18 +166,20 @@ impl Walker<'_> {
 
     /// A frame may still hold return addresses of calls that are over. The live one follows a call
     /// to the current function, whose start is the closest before the current instruction.
-    fn likeliest_caller(&self, registers: &Registers) -> Option<Registers> {
-        let callers = self.callers_above(registers);
+    fn likeliest_caller(&mut self, registers: &Registers) -> Option<Registers> {
+        let (callers, memory) = (self.callers_above(registers), self.memory);
         let near = callers
             .iter()
             .take_while(|caller| caller.sp().wrapping_sub(registers.sp()) < SMALL_FUNCTION_BYTES);
         let distances = near.filter_map(|caller| {
             let distance = registers
                 .instruction()
-                .checked_sub(self.memory.callee(caller.pc)?)?;
+                .checked_sub(memory.callee(caller.pc)?)?;
             (distance < SMALL_FUNCTION_BYTES).then_some((distance, caller))
         });
-        let closest = distances.min_by_key(|(distance, _)| *distance);
+        let mut leads_on =
+            |caller| matches!(self.step(caller), Step::Caller(next) if memory.is_code(next.pc));
+        let closest = distances.min_by_key(|&(distance, caller)| (distance, !leads_on(caller)));
         closest
             .map(|(_, caller)| caller)
             .or(callers.first())
