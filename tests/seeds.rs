@@ -110,6 +110,17 @@ fn missing_seeds_are_refused_before_anything_is_touched() {
 }
 
 #[test]
+fn the_seed_directory_is_refused_as_the_instance_directory() {
+    let campaign = untrimmed().input("out/default");
+    let seed = campaign.scratch.write("out/default/seed", "seed");
+    campaign
+        .run()
+        .expect_code(1)
+        .expect_text("both the seeds and the results");
+    assert_eq!(files_in(campaign.instance().0), [seed]);
+}
+
+#[test]
 fn a_crashing_seed_is_saved_and_the_run_goes_on_even_if_it_is_the_only_one() {
     let campaign = unseeded("program.c").seed("bad", FAULTY_INPUT);
     expect_fuzzing(&campaign);

@@ -4,7 +4,6 @@ mod common;
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::time::{Duration, SystemTime};
 
 use common::*;
 use nix::sys::signal::Signal;
@@ -79,13 +78,6 @@ fn afl_fuzz_and_rfuzz_import_from_each_other_in_any_roles() {
             );
             let mut fuzzer = started(&holder(&campaign, 1, [our_role, "ours"]));
             fuzzer.wait_until("the main role", || ours.path("is_main_node").exists());
-            // afl-fuzz puts off a peer that began in the current second, for ten minutes.
-            let earlier = SystemTime::now() - Duration::from_secs(5);
-            File::open(ours.path("cmdline"))
-                .unwrap()
-                .set_modified(earlier)
-                .unwrap();
-
             let peer = holder(&campaign, 2, [their_role, "afl"]).under(afl);
             let mut peer = peer.env("AFL_IMPORT_FIRST", "1").spawn();
             expect_import(&mut peer, &theirs, 1);

@@ -1,8 +1,10 @@
 //! The target's command, recorded so that a finding can be replayed as it was run.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::File;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -87,11 +89,11 @@ impl TargetRecord {
 }
 
 pub fn save(directory: &Directory, target: &TargetSpec) -> Result<()> {
-    let cmdline = one_per_line(&argv_of(target));
-    // afl-fuzz takes a new `cmdline` for a restart with new ids, and skips a sync.
-    if read::input(&directory.join(CMDLINE)).ok().as_ref() != Some(&cmdline) {
-        directory.replace(CMDLINE, &cmdline)?;
-    }
+    directory.replace(CMDLINE, &one_per_line(&argv_of(target)))?;
+    // afl-fuzz passes over a peer whose `cmdline` is of the current second, until its next sync
+    // ten minutes later. Instances that are started together would all be such peers.
+    let earlier = SystemTime::now() - Duration::from_secs(2);
+    let _ = File::open(directory.join(CMDLINE)).and_then(|file| file.set_modified(earlier));
     records::save(directory, TARGET, &TargetRecord::of(target))
 }
 

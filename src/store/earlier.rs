@@ -32,6 +32,10 @@ pub fn claim(config: &Config) -> Result<(Directory, bool)> {
         return Ok((Directory::lock(&path)?, true));
     }
     let mut source = seeds::locate(source)?;
+    if !holds_campaign(&path) && path.canonicalize().is_ok_and(|path| path == source) {
+        let what = format!("{path:?} cannot hold both the seeds and the results");
+        return Err(Problem::new(what).cure("give -o another directory").into());
+    }
     let directory = Directory::lock(&path)?;
     if holds_campaign(&path) {
         refuse_if_valuable(&path)?;

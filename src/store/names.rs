@@ -178,7 +178,7 @@ fn describe(step: Step) -> String {
 
 /// A stage's or a peer's name as one field. Wrappers take any name with `orig` in it for a seed.
 pub fn label(text: &str) -> String {
-    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-.@".contains(c);
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-.@+".contains(c);
     let plain = text.chars().map(|c| if is_plain(c) { c } else { '_' });
     let plain: String = plain.take(LABEL_MAX).collect();
     plain.replace("orig", "Orig")

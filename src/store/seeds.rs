@@ -117,8 +117,11 @@ pub fn generate(directory: &Directory, queue: &mut Queue) -> Result<()> {
 
 fn list(source: &Path, directory: &Directory, config: &Config, flaws: &mut Flaws) -> Vec<PathBuf> {
     let nested_queue = source.join(QUEUE);
-    let is_campaign = nested_queue.is_dir() && source != directory.path();
-    let start = if is_campaign { &nested_queue } else { source };
+    let start = if nested_queue.is_dir() {
+        &nested_queue
+    } else {
+        source
+    };
     let mut files = walk(start, &[directory.path(), &config.output.root], flaws);
     files.sort_unstable_by(|left, right| left.as_os_str().cmp(right.as_os_str()));
     if config.seeds.shuffle {

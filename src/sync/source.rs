@@ -159,7 +159,7 @@ impl Source {
                 progress.offer_once(name, Arrival::Whole);
             }
             Change::Created(name) | Change::Closed(name) | Change::MovedIn(name) => {
-                progress.offer(name, Arrival::Whole);
+                progress.offer(name)
             }
             Change::Modified(name) => {
                 let file = key_of(name);
@@ -217,18 +217,37 @@ impl Source {
 
 impl Progress {
     fn offer_once(&mut self, name: OsString, arrival: Arrival) {
-        if !self.known.contains(&xxh3_64(name.as_encoded_bytes())) {
-            self.offer(name, arrival);
+        let is_old = match Name::id_of(&name) {
+            Some(id) if id < self.first_id => {
+                self.next_id = self.next_id.max(id + 1);
+                true
+            }
+            Some(id) if self.arrives_in_order() => arrival == Arrival::Whole && id < self.next_id,
+            _ => !self.known.insert(xxh3_64(name.as_encoded_bytes())),
+        };
+        if !is_old {
+            self.enqueue(name, arrival);
         }
     }
 
-    fn offer(&mut self, name: OsString, arrival: Arrival) {
-        let id = Name::id_of(&name);
-        self.next_id = id.map_or(0, |id| id.saturating_add(1)).max(self.next_id);
+    fn offer(&mut self, name: OsString) {
+        if !self.arrives_in_order() || Name::id_of(&name).is_none() {
+            self.known.insert(xxh3_64(name.as_encoded_bytes()));
+        }
+        self.enqueue(name, Arrival::Whole);
+    }
+
+    /// If so, `next_id` tells new from old, and nothing is remembered for each file.
+    fn arrives_in_order(&self) -> bool {
+        self.is_rfuzz && self.has_events
+    }
+
+    fn enqueue(&mut self, name: OsString, arrival: Arrival) {
+        let after = Name::id_of(&name).map_or(0, |id| id.saturating_add(1));
+        self.next_id = self.next_id.max(after);
         let file = key_of(name);
         self.being_written.remove(&file);
-        if is_input(&file.1) && id.is_none_or(|id| id >= self.first_id) {
-            self.known.insert(xxh3_64(file.1.as_encoded_bytes()));
+        if is_input(&file.1) {
             self.ready.insert(file, arrival);
         }
     }

@@ -130,9 +130,9 @@ pub struct ListingClock {
 
 impl ListingClock {
     const COARSEST_TIME: Duration = Duration::from_secs(2);
-    /// Listing a directory takes at most one part in this many of the fuzzer's time.
-    const REST_FACTOR: u32 = 100;
-    const REST_MAX: Duration = Duration::from_secs(30);
+    /// After a listing comes a rest this many times as long, so that a large one slows nobody.
+    const REST_FACTOR: u32 = 25;
+    const REST_MAX: Duration = Duration::from_secs(10);
 
     /// Calls `list` if the directory, last modified at `version`, may have changed.
     pub fn list_if_due<T>(&mut self, version: SystemTime, list: impl FnOnce() -> T) -> Option<T> {

@@ -167,3 +167,26 @@ fn a_flood_that_overflows_the_event_queue_loses_nothing() {
     }
     assert_eq!(bench.imports_through("5999").len(), 6000);
 }
+
+#[test]
+fn an_rfuzz_siblings_shared_seeds_and_trimmed_entries_are_not_read() {
+    each_way(|mut bench| {
+        let seeds = r#"{"version":1,"path":"in","copied":{"count":1,"digest":"00"}}"#;
+        for instance in ["us", "one"] {
+            fs::write(
+                bench.root.path().join(instance).join(store::layout::SEEDS),
+                seeds,
+            )
+            .unwrap();
+        }
+        bench.put("one", "id:000000,orig:a", "shared seed");
+        bench.put("one", "id:000001", "untrimmed");
+        bench.peers = start(bench.root.path(), bench.has_events);
+        assert_eq!(bench.imports_through("untrimmed"), ["untrimmed"]);
+
+        let (staging, entry) = (bench.root.path(), bench.path("one", "id:000001"));
+        atomic::replace_through(staging, &entry, b"trimmed").unwrap();
+        atomic::create(&bench.path("one", "id:000002"), b"next").unwrap();
+        assert_eq!(bench.imports_through("next"), ["next"]);
+    });
+}
