@@ -37,7 +37,7 @@ pub use self::queue::StoredEntry;
 use self::read::Instance;
 pub use self::reporter::Pace;
 use self::reporter::Reporter;
-pub use self::seeds::{GENERATED_SEED, SeedRecord, SeedSet};
+pub use self::seeds::{SeedRecord, SeedSet};
 use self::state::SavedState;
 use crate::config::Config;
 use crate::status::Snapshot;

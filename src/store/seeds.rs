@@ -25,7 +25,7 @@ use crate::rng::Rng;
 use crate::{log, signals};
 
 /// Stands in when there is no seed: short, and a little of everything for the mutators to cut up.
-pub const GENERATED_SEED: &[u8] = b"seed 0123456789\n";
+const GENERATED_SEED: &[u8] = b"seed 0123456789\n";
 
 /// Copying more seeds than this takes long enough to deserve a word.
 const MANY_SEEDS: usize = 5000;
