@@ -1,3 +1,99 @@
 //! Mutators that the user supplies: AFL++'s custom mutators, and a harness's own.
 
+mod blame;
 pub mod harness;
+mod hook;
+mod library;
+mod mutator;
+mod python;
+
+pub use hook::{Hook, Interrupted};
+pub use mutator::Mutator;
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::config::Config;
+use crate::log;
+use crate::problem::Problem;
+use crate::target::TargetSpec;
+use library::Library;
+use python::Python;
+
+/// The custom mutators in the order in which they are called: libraries, then the Python module.
+#[derive(Default)]
+pub struct Plugins(Vec<Mutator>);
+
+impl Plugins {
+    /// Loads and initialises every mutator that the configuration names.
+    pub fn load(config: &Config, instance_dir: &Path, seed: u32) -> Result<Self> {
+        let (wanted, info) = (
+            &config.plugins,
+            info_variables(&config.target, instance_dir),
+        );
+        let mut plugins = Self::default();
+        for path in &wanted.libraries {
+            let library = Library::open(path, &info)?;
+            plugins.add(Mutator::start(path, Box::new(library), seed)?);
+        }
+        if let Some(module) = &wanted.python_module {
+            let python = Python::start(module, &[&config.target.environment, &info[..]].concat())?;
+            plugins.add(Mutator::start(module.as_ref(), Box::new(python), seed)?);
+        }
+        if wanted.only && !plugins.any_has(Hook::Fuzz) {
+            let what = "AFL_CUSTOM_MUTATOR_ONLY is set, but no custom mutator has a fuzz function";
+            let cure = "name one in AFL_CUSTOM_MUTATOR_LIBRARY or AFL_PYTHON_MODULE, or unset it";
+            return Err(Problem::new(what).cure(cure).into());
+        }
+        Ok(plugins)
+    }
+
+    fn add(&mut self, mutator: Mutator) {
+        let hooks = Hook::ALL.into_iter().filter(|&hook| mutator.has(hook));
+        let hooks = hooks.map(Hook::name).collect::<Vec<_>>().join(", ");
+        log::info(format!(
+            "Loaded the custom mutator {} ({hooks})",
+            mutator.name()
+        ));
+        self.0.push(mutator);
+    }
+
+    pub fn any_has(&self, hook: Hook) -> bool {
+        self.0.iter().any(|mutator| mutator.has(hook))
+    }
+
+    pub fn all(&mut self) -> &mut [Mutator] {
+        &mut self.0
+    }
+
+    pub fn having(&mut self, hook: Hook) -> impl Iterator<Item = &mut Mutator> {
+        self.0.iter_mut().filter(move |mutator| mutator.has(hook))
+    }
+}
+
+/// What AFL++ tells mutators through the environment, less what the user has set.
+fn info_variables(target: &TargetSpec, instance_dir: &Path) -> Vec<(OsString, OsString)> {
+    let variables = [
+        (
+            "AFL_CUSTOM_INFO_PROGRAM",
+            Some(target.program.clone().into()),
+        ),
+        (
+            "AFL_CUSTOM_INFO_PROGRAM_ARGV",
+            Some(target.args.join(" ".as_ref())),
+        ),
+        (
+            "AFL_CUSTOM_INFO_PROGRAM_INPUT",
+            target.input.file.clone().map(Into::into),
+        ),
+        ("AFL_CUSTOM_INFO_OUT", Some(instance_dir.into())),
+    ];
+    let unset = variables
+        .into_iter()
+        .filter(|(name, _)| !target.is_set(name));
+    unset
+        .filter_map(|(name, value)| Some((name.into(), value?)))
+        .collect()
+}

@@ -1,0 +1,225 @@
+//! A custom mutator in Python, run by the user's own interpreter so that rfuzz links none.
+//!
+//! `host.py` imports the module and answers calls over a socket, in native byte order. A call is
+//! four 64-bit words (hook, number, two lengths) and the two byte strings, where a second length of
+//! -1 means none. An answer is three words (failed, number, length) and the bytes. The first answer
+//! comes unasked: its number has a bit for each hook that the module has.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, BufReader, ErrorKind, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::sys::prctl;
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+
+use super::hook::{Arguments, Backend, Hook, Interrupted};
+use crate::batch::MAX_INPUT_LEN;
+use crate::problem::Problem;
+use crate::signals;
+
+const INTERPRETER: &str = "python3";
+const HOST: &str = include_str!("host.py");
+/// Generous, as a mutator may load a model or call a solver.
+const CALL_LIMIT: Duration = Duration::from_secs(600);
+/// How long a call may go on once the user has asked to stop, and how long the exit may take.
+const GRACE: Duration = Duration::from_millis(400);
+/// How often a wait looks at the clock.
+const GLANCE: Duration = Duration::from_millis(50);
+
+pub struct Python {
+    module: String,
+    interpreter: Child,
+    socket: BufReader<UnixStream>,
+    hooks: i64,
+    /// A call went unanswered, so no further one can be made.
+    is_lost: bool,
+    message: Vec<u8>,
+}
+
+impl Python {
+    pub fn start(module: &OsStr, environment: &[(OsString, OsString)]) -> Result<Self> {
+        let (ours, theirs) = UnixStream::pair()?;
+        ours.set_read_timeout(Some(GLANCE))?;
+        ours.set_write_timeout(Some(CALL_LIMIT))?;
+        let mut python = Self {
+            module: module.to_string_lossy().into_owned(),
+            interpreter: spawn(module, environment, theirs).map_err(|error| {
+                Problem::new(format!("cannot start {INTERPRETER} for AFL_PYTHON_MODULE"))
+                    .evidence(error.to_string())
+                    .cure(format!(
+                        "install Python 3, and put {INTERPRETER} on the PATH"
+                    ))
+            })?,
+            socket: BufReader::new(ours),
+            hooks: 0,
+            is_lost: false,
+            message: Vec::new(),
+        };
+        python.hooks = python.answer(None, &mut Vec::new())?;
+        if python.hooks == 0 {
+            let what = format!(
+                "the Python module {} has no mutator functions",
+                python.module
+            );
+            let cure =
+                "define fuzz(buf, add_buf, max_size), and check that no other module has its name";
+            return Err(Problem::new(what).cure(cure).into());
+        }
+        Ok(python)
+    }
+
+    /// The answer to a call of `hook`, or to the import.
+    fn answer(&mut self, hook: Option<Hook>, output: &mut Vec<u8>) -> Result<i64> {
+        match self.receive(output) {
+            Ok((false, number)) => Ok(number),
+            Ok((true, _)) => {
+                let traceback = String::from_utf8_lossy(output);
+                let problem = traceback
+                    .lines()
+                    .fold(self.failure(hook), Problem::evidence);
+                Err(match hook {
+                    None => problem.cure(
+                        "put the module's directory in PYTHONPATH, and install what it imports",
+                    ),
+                    Some(_) => problem,
+                }
+                .into())
+            }
+            Err(error) => Err(self.lose(hook, &error)),
+        }
+    }
+
+    fn receive(&mut self, output: &mut Vec<u8>) -> io::Result<(bool, i64)> {
+        let start = Instant::now();
+        let mut header = [[0; 8]; 3];
+        self.read_exactly(header.as_flattened_mut(), start)?;
+        let [failed, number, len] = header.map(i64::from_ne_bytes);
+        if !(0..=MAX_INPUT_LEN as i64).contains(&len) {
+            return Err(io::Error::other("its answer is garbled"));
+        }
+        output.resize(len as usize, 0);
+        self.read_exactly(output, start)?;
+        Ok((failed != 0, number))
+    }
+
+    fn read_exactly(&mut self, mut rest: &mut [u8], start: Instant) -> io::Result<()> {
+        while !rest.is_empty() {
+            match self.socket.read(rest) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Ok(len) => rest = &mut rest[len..],
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
+                {
+                    let limit = if signals::stop_requested() {
+                        GRACE
+                    } else {
+                        CALL_LIMIT
+                    };
+                    if start.elapsed() > limit {
+                        return Err(io::Error::other(format!("no answer came in {limit:?}")));
+                    }
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    fn failure(&self, hook: Option<Hook>) -> Problem {
+        Problem::new(match hook {
+            Some(hook) => format!(
+                "{} of the Python module {} failed",
+                hook.name(),
+                self.module
+            ),
+            None => format!("cannot import the Python module {}", self.module),
+        })
+    }
+
+    fn lose(&mut self, hook: Option<Hook>, error: &io::Error) -> anyhow::Error {
+        self.is_lost = true;
+        if signals::stop_requested() {
+            return Interrupted.into();
+        }
+        let reason = match self.wait_for_exit() {
+            Some(status) => format!("the interpreter ended with {status}"),
+            None => error.to_string(),
+        };
+        self.failure(hook).evidence(reason).into()
+    }
+
+    fn wait_for_exit(&mut self) -> Option<std::process::ExitStatus> {
+        let start = Instant::now();
+        loop {
+            match self.interpreter.try_wait() {
+                Ok(None) if start.elapsed() < GRACE => std::thread::sleep(Duration::from_millis(2)),
+                result => return result.ok().flatten(),
+            }
+        }
+    }
+}
+
+fn spawn(
+    module: &OsStr,
+    environment: &[(OsString, OsString)],
+    socket: UnixStream,
+) -> io::Result<Child> {
+    let mut command = Command::new(INTERPRETER);
+    command
+        .args(["-c", HOST])
+        .arg(module)
+        .args(Hook::ALL.map(Hook::name));
+    command.env_clear().envs(environment.iter().cloned());
+    // In a group of its own, Ctrl-C does not reach it before `deinit` does.
+    command.stdin(OwnedFd::from(socket)).process_group(0);
+    // SAFETY: `prctl` is async-signal-safe, and the closure touches no memory.
+    unsafe { command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)) };
+    command.spawn()
+}
+
+impl Backend for Python {
+    fn has(&self, hook: Hook) -> bool {
+        self.hooks >> hook as usize & 1 == 1
+    }
+
+    fn call(&mut self, hook: Hook, arguments: Arguments, output: &mut Vec<u8>) -> Result<i64> {
+        if self.is_lost {
+            return Err(Interrupted.into());
+        }
+        let Arguments {
+            first,
+            second,
+            number,
+        } = arguments;
+        let second_len = second.map_or(-1, |bytes| bytes.len() as i64);
+        let header =
+            [hook as i64, number as i64, first.len() as i64, second_len].map(i64::to_ne_bytes);
+        self.message.clear();
+        for part in [header.as_flattened(), first, second.unwrap_or_default()] {
+            self.message.extend_from_slice(part);
+        }
+        match self.socket.get_mut().write_all(&self.message) {
+            Ok(()) => self.answer(Some(hook), output),
+            Err(error) => Err(self.lose(Some(hook), &error)),
+        }
+    }
+}
+
+impl Drop for Python {
+    /// The end of the socket tells it to exit, which lets it flush its files.
+    fn drop(&mut self) {
+        let _ = self.socket.get_ref().shutdown(std::net::Shutdown::Both);
+        if self.is_lost || self.wait_for_exit().is_none() {
+            if let Ok(None) = self.interpreter.try_wait() {
+                let _ = killpg(Pid::from_raw(self.interpreter.id() as i32), Signal::SIGKILL);
+            }
+            let _ = self.interpreter.wait();
+        }
+    }
+}
