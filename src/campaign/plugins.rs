@@ -81,10 +81,18 @@ impl Hooks {
             true => self.send_and_run(executor, timeout)?,
             false => executor.run(&self.delivered, timeout)?,
         };
+        self.post_run().map(|()| run)
+    }
+
+    fn post_run(&mut self) -> Result<()> {
         self.plugins
             .having(Hook::PostRun)
-            .try_for_each(Mutator::post_run)?;
-        Ok(run)
+            .try_for_each(Mutator::post_run)
+    }
+
+    fn send(&mut self) -> Result<()> {
+        let mut senders = self.plugins.having(Hook::FuzzSend);
+        senders.try_for_each(|mutator| mutator.fuzz_send(&self.delivered))
     }
 
     /// Passes the input through each mutator in turn. False if one of them refuses it.
@@ -101,26 +109,31 @@ impl Hooks {
     }
 
     fn send_and_run(&mut self, executor: &mut Executor, timeout: Duration) -> Result<Run> {
-        let mut send = || {
-            let mut senders = self.plugins.having(Hook::FuzzSend);
-            senders.try_for_each(|mutator| mutator.fuzz_send(&self.delivered))
-        };
         if !self.late_send {
-            send()?;
+            self.send()?;
             return executor.run_sent(timeout, &mut || {});
         }
         let mut sent = Ok(());
-        let run = executor.run_sent(timeout, &mut || sent = send());
+        let run = executor.run_sent(timeout, &mut || sent = self.send());
         sent.and(run)
     }
 
-    /// What the target got in the last run, which was of `input`.
-    pub fn delivered<'a>(&'a self, input: &'a [u8]) -> &'a [u8] {
-        if self.wraps_runs() {
-            &self.delivered
-        } else {
-            input
+    /// As [`Self::run`], around a run that logs compares or uses another build. That cannot be
+    /// interrupted for a late `fuzz_send`, so with one it is left out.
+    pub fn around<T: Default>(
+        &mut self,
+        input: &[u8],
+        run: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        if !self.wraps_runs() {
+            return run(input);
         }
+        if (self.late_send && self.sends_inputs()) || !self.post_process(input)? {
+            return Ok(T::default());
+        }
+        self.send()?;
+        let result = run(&self.delivered)?;
+        self.post_run().map(|()| result)
     }
 
     /// What the last run delivered, if that is to be saved in place of its input.

@@ -1,7 +1,5 @@
 //! The functions that a custom mutator may have, and one shape for calls to any of them.
 
-use std::fmt;
-
 use anyhow::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,15 +87,3 @@ pub trait Backend {
     /// Calls a hook that it has. The result is a number, or bytes that replace those of `output`.
     fn call(&mut self, hook: Hook, arguments: Arguments, output: &mut Vec<u8>) -> Result<i64>;
 }
-
-/// A call was given up because the user asked rfuzz to stop.
-#[derive(Debug)]
-pub struct Interrupted;
-
-impl fmt::Display for Interrupted {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("stopped while waiting for a custom mutator")
-    }
-}
-
-impl std::error::Error for Interrupted {}

@@ -7,7 +7,7 @@ mod library;
 mod mutator;
 mod python;
 
-pub use hook::{Hook, Interrupted};
+pub use hook::Hook;
 pub use mutator::Mutator;
 
 use std::ffi::OsString;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::hook::{Arguments, Backend, Hook, Interrupted};
+use super::hook::{Arguments, Backend, Hook};
 use crate::log;
 use crate::problem::Problem;
 
@@ -186,7 +186,6 @@ impl Drop for Mutator {
     fn drop(&mut self) {
         if self.has(Hook::Deinit)
             && let Err(error) = self.number(Hook::Deinit, Arguments::default())
-            && !error.is::<Interrupted>()
         {
             error.to_string().lines().for_each(log::warn);
         }

@@ -18,7 +18,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::hook::{Arguments, Backend, Hook, Interrupted};
+use super::hook::{Arguments, Backend, Hook};
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
 use crate::signals;
@@ -91,7 +91,10 @@ impl Python {
                 }
                 .into())
             }
-            Err(error) => Err(self.lose(hook, &error)),
+            Err(error) => {
+                output.clear();
+                self.lose(hook, &error)
+            }
         }
     }
 
@@ -142,16 +145,17 @@ impl Python {
         })
     }
 
-    fn lose(&mut self, hook: Option<Hook>, error: &io::Error) -> anyhow::Error {
+    /// While rfuzz is stopping this is no failure: zero and no bytes mean "nothing" for every hook.
+    fn lose(&mut self, hook: Option<Hook>, error: &io::Error) -> Result<i64> {
         self.is_lost = true;
         if signals::stop_requested() {
-            return Interrupted.into();
+            return Ok(0);
         }
         let reason = match self.wait_for_exit() {
             Some(status) => format!("the interpreter ended with {status}"),
             None => error.to_string(),
         };
-        self.failure(hook).evidence(reason).into()
+        Err(self.failure(hook).evidence(reason).into())
     }
 
     fn wait_for_exit(&mut self) -> Option<std::process::ExitStatus> {
@@ -190,7 +194,7 @@ impl Backend for Python {
 
     fn call(&mut self, hook: Hook, arguments: Arguments, output: &mut Vec<u8>) -> Result<i64> {
         if self.is_lost {
-            return Err(Interrupted.into());
+            return Ok(0);
         }
         let Arguments {
             first,
@@ -206,7 +210,7 @@ impl Backend for Python {
         }
         match self.socket.get_mut().write_all(&self.message) {
             Ok(()) => self.answer(Some(hook), output),
-            Err(error) => Err(self.lose(Some(hook), &error)),
+            Err(error) => self.lose(Some(hook), &error),
         }
     }
 }

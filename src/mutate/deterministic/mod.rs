@@ -3,6 +3,8 @@
 mod redundancy;
 mod steps;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 pub use steps::Step;
 

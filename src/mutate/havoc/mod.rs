@@ -6,7 +6,11 @@ mod classic;
 mod crossover;
 mod numerals;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod text;
+#[cfg(test)]
+mod text_tests;
 mod tokens;
 mod values;
 

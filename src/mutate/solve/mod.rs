@@ -6,6 +6,8 @@ mod integers;
 mod numerals;
 mod proposals;
 mod strings;
+#[cfg(test)]
+mod tests;
 mod transforms;
 
 pub use colour::colour;

@@ -76,10 +76,13 @@ fn locate(solver: &Solver, clue: Clue) -> Matches {
     let shorter = STARTS.into_iter().filter(|&len| len < clue.seen.len());
     let found = [clue.seen.len()].into_iter().chain(shorter).map(|len| {
         let recoloured = clue.recoloured.map(|bytes| &bytes[..len.min(bytes.len())]);
-        let matches = solver.haystack.find(&clue.seen[..len], recoloured);
-        // Any constant shares its first byte with something in the input.
-        let is_chance = len == 1 && clue.seen.len() > 1 && matches.confidence < CONVINCING / 2;
-        Some(matches).filter(|matches| !matches.positions.is_empty() && !is_chance)
+        let mut matches = solver.haystack.find(&clue.seen[..len], recoloured);
+        // Nearly any operand shares its first byte with something in the input.
+        if len == 1 && clue.seen.len() > 1 {
+            matches.confidence -= CONVINCING / 2;
+            matches.positions.retain(|_| matches.confidence > 0);
+        }
+        Some(matches).filter(|matches| !matches.positions.is_empty())
     });
     found.flatten().next().unwrap_or_default()
 }

@@ -1,6 +1,6 @@
 //! Follows operands that the target computed from the input, rather than just read.
 
-use super::haystack::{CONVINCING, evidence};
+use super::haystack::CONVINCING;
 use super::integers::Values;
 use super::{Clue, Solver, strings};
 use crate::compare::CompareKind;
@@ -105,7 +105,7 @@ fn follow_keyed(
     };
     let mut moved = differences(clue.recoloured.unwrap_or_default(), clue.seen);
     moved.truncate(KEYED_START);
-    let evidence = evidence(&moved, None);
+    let evidence = 5 * moved.iter().filter(|&&by| by != 0).count() as i32;
     if evidence < CONVINCING {
         return;
     }

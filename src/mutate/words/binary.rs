@@ -32,16 +32,19 @@ const RUNTIMES: [Runtime; 3] = [
         max_gap: 400,
     },
     Runtime {
-        marks: &["library/std/", "library/core/", "library/alloc/", "/rust/deps/", "RUST_", "DW_"],
-        max_gap: 24,
+        marks: &["library/std/", "/rust/deps/", "RUST_", "__rust_", "DW_", ".debug_", "rustc-demangle"],
+        // Generic code puts such paths among the program's own strings too.
+        max_gap: 4,
     },
 ];
 
-#[rustfmt::skip]
-const MESSAGE_WORDS: [&str; 22] = [
-    "error", "fail", "invalid", "bad ", "corrupt", "unknown", "unsupported", "expected", "cannot",
-    "can't", "too ", "not ", "no ", "missing", "illegal", "wrong", "overflow", "assert", "warning",
-    "out of", "outof", "usage",
+const COMPLAINTS: [&str; 6] = [
+    "_error",
+    "fail",
+    "invalid",
+    "corrupt",
+    "unsupported",
+    "outof",
 ];
 const SOURCE_SUFFIXES: [&str; 8] = [".c", ".h", ".cc", ".cpp", ".hpp", ".rs", ".inc", ".so"];
 const SYSTEM_PREFIXES: [&str; 9] = [
@@ -150,30 +153,94 @@ fn score(literal: &Literal) -> Option<i32> {
 
 fn is_message(text: &str) -> bool {
     let is_format = text.as_bytes().windows(2).any(|pair| {
-        pair[0] == b'%' && (pair[1].is_ascii_lowercase() || b"0123456789.*-+#".contains(&pair[1]))
+        pair[0] == b'%' && (pair[1].is_ascii_lowercase() || b"0123456789.*-+#X".contains(&pair[1]))
     });
-    let lower = text.to_lowercase();
-    let words = text.split_whitespace().count();
-    let is_complaint = MESSAGE_WORDS.iter().any(|word| lower.contains(word));
-    let is_prose = text.contains(' ') && text.contains(|letter: char| letter.is_ascii_lowercase());
-    is_format
-        || words > 2
-        || words == 0
-        || (is_prose && (is_complaint || text.ends_with(['\n', ' ', '.'])))
+    let is_complaint = COMPLAINTS.iter().any(|word| text.contains(word));
+    // Phrases that a parser looks for are nearly always in capitals.
+    let is_phrase = text.split_whitespace().count() <= 2
+        && text.contains(|letter: char| letter.is_ascii_uppercase())
+        && !text.contains(|letter: char| letter.is_ascii_lowercase());
+    is_format || is_complaint || (text.contains(' ') && !is_phrase)
 }
 
-/// A source file, a system path, or a C++ name, mangled or not.
+/// A source file, a system path, an asserted expression, or a C++ name, mangled or not.
 fn is_programmers_name(text: &str) -> bool {
     let after_prefix = text.trim_start_matches(['*', 'N', 'P', 'K', 'S', 't']);
     let name = after_prefix.trim_start_matches(|letter: char| letter.is_ascii_digit());
     let name_len = after_prefix[..after_prefix.len() - name.len()].parse::<usize>();
     let is_mangled = name_len.is_ok_and(|len| (3..=name.len()).contains(&len));
     is_mangled
-        || (text.len() > 4 && text.contains("::"))
+        || (text.len() > 6 && ["::", "()", "->"].iter().any(|mark| text.contains(mark)))
         || SOURCE_SUFFIXES
             .iter()
             .any(|suffix| text.len() > suffix.len() && text.ends_with(suffix))
         || SYSTEM_PREFIXES
             .iter()
             .any(|prefix| text.starts_with(prefix))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::process::Command;
+
+    use super::*;
+
+    /// The tokens of `testbins/words/keywords.c`, built by this command.
+    fn tokens_of(compiler: &[&str]) -> Vec<String> {
+        let directory = tempfile::tempdir().unwrap();
+        let source = concat!(env!("CARGO_MANIFEST_DIR"), "/testbins/words/keywords.c");
+        let binary = directory.path().join("keywords");
+        let mut command = Command::new(compiler[0]);
+        command
+            .args(&compiler[1..])
+            .args([source, "-O2", "-o"])
+            .arg(&binary);
+        assert!(command.output().unwrap().status.success());
+        let tokens = binary_tokens(&std::fs::read(binary).unwrap());
+        tokens
+            .iter()
+            .map(|token| token.escape_ascii().to_string())
+            .collect()
+    }
+
+    #[test]
+    fn keywords_and_magic_survive_and_messages_and_runtimes_do_not() {
+        let wanted = [
+            "select",
+            "where",
+            "in",
+            "join",
+            "GROUP BY",
+            "<!--",
+            r"\x89MAGIC\r\n",
+            "CHNK",
+        ];
+        for compiler in [
+            &["gcc"][..],
+            &["afl-clang-fast", "-s"],
+            &["afl-clang-fast", "-fsanitize=address"],
+        ] {
+            let tokens = tokens_of(compiler);
+            let best = &tokens[..tokens.len().min(30)];
+            assert!(
+                wanted.iter().all(|word| best.contains(&word.to_string())),
+                "{compiler:?}: {tokens:?}"
+            );
+            let is_noise = |token: &String| {
+                ["%", "AFL", "san", "cannot", ".c"]
+                    .iter()
+                    .any(|part| token.contains(part))
+            };
+            assert!(
+                !tokens.iter().any(is_noise) && tokens.len() < 60,
+                "{compiler:?}: {tokens:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_file_that_is_not_elf_has_no_tokens() {
+        assert!(binary_tokens(b"#!/bin/sh\nkeyword\0").is_empty());
+        assert!(binary_tokens(b"\x7fELF\x02\x01\x01").is_empty());
+    }
 }

@@ -6,9 +6,6 @@ use object::{Architecture, Object, ObjectSection, ObjectSymbol};
 
 use crate::mutate::integer;
 
-/// A longer run with no zero in it is several of Rust's strings, which have no terminators.
-const MAX_C_STRING: usize = 48;
-
 /// A run of text in the read-only data.
 pub struct Literal<'a> {
     pub bytes: &'a [u8],
@@ -90,23 +87,22 @@ fn immediate(code: &[u8]) -> Option<&[u8]> {
         [0x48 | 0x49, 0xb8..=0xbf, rest @ ..] => rest.get(..8),
         _ => None,
     }?;
-    let letters = operand
+    let is_word = operand
         .iter()
-        .filter(|byte| byte.is_ascii_alphanumeric())
-        .count();
-    let is_text = operand.iter().all(|byte| matches!(byte, b' '..=b'~'));
-    (is_text && letters + 1 >= operand.len()).then_some(operand)
+        .all(|byte| byte.is_ascii_alphanumeric() || b" -".contains(byte));
+    is_word.then_some(operand)
 }
 
 /// The stretches between zeros, and the parts of them that something points at.
 fn literals<'a>(data: &'a [u8], references: &[usize]) -> Vec<Literal<'a>> {
+    // Rust's strings have no terminators, so each ends where the next starts.
+    let is_joined = memchr::memmem::find(data, b"library/core/").is_some();
     let mut literals = Vec::new();
     let mut start = 0;
     for stretch in data.split(|&byte| byte == 0) {
         let end = start + stretch.len();
         let first = references.partition_point(|&offset| offset < start);
         let inside = &references[first..references.partition_point(|&offset| offset < end)];
-        let is_joined = stretch.len() > MAX_C_STRING && inside.len() > 1;
         if inside.first() != Some(&start) && !stretch.is_empty() {
             literals.push(Literal {
                 bytes: stretch,

@@ -3,9 +3,7 @@
 mod auto;
 mod binary;
 mod dictionary;
-mod dictionary_line;
 mod elf;
-mod encoding;
 mod operands;
 
 pub use binary::binary_tokens;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::encoding::trim;
-use super::{MAX_TOKEN_LEN, Token};
+use crate::mutate::words::{MAX_TOKEN_LEN, Token};
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Entry {

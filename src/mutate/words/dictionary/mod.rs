@@ -1,5 +1,10 @@
 //! Loads the dictionaries named by `-x`: files of quoted tokens, and directories of raw ones.
 
+mod encoding;
+mod line;
+#[cfg(test)]
+mod tests;
+
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
@@ -8,7 +13,7 @@ use std::path::{Path, PathBuf};
 use flate2::read::MultiGzDecoder;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
-use super::{MAX_TOKEN_LEN, Token, dictionary_line, encoding, tidy};
+use super::{MAX_TOKEN_LEN, Token, tidy};
 use crate::log;
 use crate::problem::Problem;
 
@@ -73,7 +78,7 @@ impl Dictionary {
     fn parse(file: &[u8], name: &str, max_level: u32) -> Self {
         let mut dictionary = Self::default();
         for (line, number) in encoding::lines(&encoding::decode(file)).zip(1..) {
-            match dictionary_line::parse(line) {
+            match line::parse(line) {
                 Ok(Some(entry)) if entry.level <= max_level => {
                     if let Some(doubt) = entry.doubt {
                         dictionary.warn(format_args!("{name}:{number}: {doubt}"));
