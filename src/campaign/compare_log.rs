@@ -62,7 +62,6 @@ impl CompareLog {
         timeouts: Timeouts,
         log: &mut Vec<Compare>,
     ) -> Result<()> {
-        log.clear();
         if let Some(build) = &mut self.build {
             // Logging slows a run severalfold.
             build.compares(input, timeouts.calibration() * 2, log)?;

@@ -86,8 +86,18 @@ impl Runner {
     /// Replaces `log` by the comparisons that the target makes on this input.
     pub fn log_compares(&mut self, input: &[u8], log: &mut Vec<Compare>) -> Result<()> {
         self.requested += 1;
-        self.compare_log
-            .record(&mut self.executor, input, self.timeouts, log)
+        log.clear();
+        self.hooks.around(input, |input| {
+            self.compare_log
+                .record(&mut self.executor, input, self.timeouts, log)
+        })
+    }
+
+    /// The signal with which a sanitizer build crashes on this input.
+    pub fn run_sanitizers(&mut self, input: &[u8]) -> Result<Option<i32>> {
+        self.hooks.around(input, |input| {
+            self.sanitizers.find_crash(input, self.timeouts.hang)
+        })
     }
 
     /// Every real run of any build.

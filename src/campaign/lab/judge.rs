@@ -145,7 +145,7 @@ impl Lab<'_> {
         if runner
             .sanitizers
             .wants(runner.executor.trace(), novelty != Novelty::None)
-            && let Some(signal) = runner.sanitizers.find_crash(input, runner.timeouts.hang)?
+            && let Some(signal) = runner.run_sanitizers(input)?
         {
             // The name must tell that the recorded command will not repeat this crash.
             self.judge_crash_in("+san", input, signal, source)?;
