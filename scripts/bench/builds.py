@@ -138,12 +138,12 @@ class Target:
     def _build_rust(self, kind: str) -> Path:
         """The persistent binary serves as cmplog too: `cargo afl` always adds the hooks."""
         features = "file-main" if kind == "fork" else ""
-        command = ["cargo", "afl", "build", "-q", "--release", "--locked", "--bin", self.name]
+        command = ["cargo", "afl", "build", "-q", "--release", "--locked", "--example", self.name]
         command += [f"--features={features}", f"--target-dir={CACHE / 'cargo'}"]
 
         def make(binary: Path) -> None:
             subprocess.run(command, cwd=self.project, check=True)
-            shutil.copy(CACHE / "cargo/release" / self.name, binary)
+            shutil.copy(CACHE / "cargo/release/examples" / self.name, binary)
 
         inputs = [path.read_bytes() for path in (self.source, self.project / "Cargo.lock")]
         name = f"{self.name}.{'fork' if features else 'persistent'}"
