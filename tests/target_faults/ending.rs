@@ -110,7 +110,7 @@ fn sigkill_of_rfuzz_and_its_keeper_together_leaves_no_stopped_child() {
         Toolchain::Afl440,
     ))));
     let mut fuzzer = campaign.spawn();
-    fuzzer.wait_for_text("ready to roll");
+    fuzzer.wait_for_text(READY);
     let is_stopped = |pid: &Pid| {
         fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|it| it.contains(") T "))
     };

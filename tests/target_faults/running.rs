@@ -151,9 +151,9 @@ fn the_chosen_kill_signal_comes_first_and_sigkill_follows() {
     let campaign = misbehaving("catches-sigusr2")
         .seed("hangs", FAULTY_INPUT)
         .flags(["-t", "1000"]);
-    let campaign = campaign.env("AFL_KILL_SIGNAL", &(Signal::SIGUSR2 as i32).to_string());
+    let campaign = campaign.env("AFL_KILL_SIGNAL", (Signal::SIGUSR2 as i32).to_string());
     let mut fuzzer = campaign.spawn();
-    fuzzer.wait_for_text("ready to roll");
+    fuzzer.wait_for_text(READY);
     assert!(
         fs::metadata(campaign.scratch.path("note"))
             .unwrap()
@@ -183,7 +183,7 @@ fn suspending_and_resuming_makes_no_timeout() {
         .env("AFL_FAST_CAL", "1")
         .flags(["-t", &TIMEOUT.as_millis().to_string()]);
     let mut fuzzer = campaign.spawn();
-    fuzzer.wait_for_text("ready to roll");
+    fuzzer.wait_for_text(READY);
     // rfuzz alone, as by a shell; then everything, as when a machine sleeps.
     for everything in [false, true] {
         let runs = note(&campaign).len();

@@ -137,6 +137,15 @@ fn a_memory_limit_that_is_too_low_is_named() {
 }
 
 #[test]
+fn a_low_limit_on_descriptors_is_raised_or_named() {
+    let campaign = describing();
+    run(&mut after_shell(&[], "ulimit -Sn 64", &campaign)).expect_success();
+    run(&mut after_shell(&[], "ulimit -n 64", &campaign))
+        .expect_code(1)
+        .expect_text("ulimit -Hn");
+}
+
+#[test]
 fn each_failed_greeting_shows_what_happened_and_the_targets_last_output() {
     for (fault, phrase) in [
         ("exits", "exited with status 7"),

@@ -15,6 +15,9 @@ use nix::unistd::{Gid, Pid, Uid, setgid, setgroups, setpgid, setuid};
 use super::helper::{close_all_but, exit};
 use super::{EXEC_FAILED, STATUS_FD, exec_server};
 
+/// Room to move descriptors through on their way to their places.
+const SPARE_DESCRIPTORS: u64 = 32;
+
 /// All that a process starts with.
 pub struct Launch<'a> {
     pub path: PathBuf,
@@ -44,6 +47,8 @@ pub struct Image<'a> {
     path: CString,
     args: Vec<CString>,
     environment: Vec<CString>,
+    /// The first descriptor above all that the process is given.
+    spare_fd: RawFd,
 }
 
 impl<'a> Image<'a> {
@@ -52,8 +57,24 @@ impl<'a> Image<'a> {
         let variable = |(name, value): &(OsString, OsString)| {
             CString::new([name.as_bytes(), b"=", value.as_bytes()].concat())
         };
+        let spare_fd = launch
+            .descriptors
+            .iter()
+            .map(|&(_, fd)| fd + 1)
+            .max()
+            .unwrap_or(0);
+        let (needed, (_, allowed)) = (
+            spare_fd as u64 + SPARE_DESCRIPTORS,
+            getrlimit(Resource::RLIMIT_NOFILE)?,
+        );
+        if allowed < needed {
+            return Err(io::Error::other(format!(
+                "it needs {needed} descriptors, and `ulimit -Hn` allows {allowed}"
+            )));
+        }
         Ok(Self {
             launch,
+            spare_fd,
             path: text(launch.path.as_os_str())?,
             args: launch
                 .args
@@ -105,11 +126,13 @@ impl<'a> Image<'a> {
     }
 
     fn place_descriptors(&self) -> nix::Result<()> {
-        let descriptors = &self.launch.descriptors;
-        let above = descriptors.iter().map(|&(_, fd)| fd + 1).max().unwrap_or(0);
-        let needed = above as u64 + 64;
+        let (descriptors, above) = (&self.launch.descriptors, self.spare_fd);
         let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, soft.max(needed).min(hard), hard)?;
+        setrlimit(
+            Resource::RLIMIT_NOFILE,
+            soft.max(above as u64 + SPARE_DESCRIPTORS),
+            hard,
+        )?;
         // Move all out of the way first, as one's number may be another's destination.
         let moved = descriptors
             .iter()

@@ -216,7 +216,7 @@ mod tests {
 
     #[test]
     fn records_of_an_odd_length_go_whole() {
-        let test = |input: &[u8]| input.len() % 3 == 0 && holds_bug(input);
+        let test = |input: &[u8]| input.len().is_multiple_of(3) && holds_bug(input);
         assert_eq!(shrunk(b"abcdefBUGghi", 1, test), b"BUG");
     }
 
