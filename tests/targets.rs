@@ -87,6 +87,25 @@ fn an_overflow_that_only_asan_sees_is_a_crash_even_under_the_users_options() {
 }
 
 #[test]
+fn what_each_other_sanitizer_reports_is_a_crash() {
+    for sanitizer in ["undefined", "memory", "thread", "leak"] {
+        let flags = [format!("-fsanitize={sanitizer}"), "-pthread".into()];
+        let target = Build::new("targets/subtle.c", Toolchain::Afl440)
+            .flags(flags)
+            .finish();
+        let campaign = campaign(target)
+            .seed("fault", FAULTY_INPUT)
+            .flags(["-E", "20"]);
+        campaign.run().expect_success();
+        assert_eq!(
+            campaign.instance().contents("crashes"),
+            [FAULTY_INPUT],
+            "{sanitizer}"
+        );
+    }
+}
+
+#[test]
 fn a_leak_is_a_crash_when_the_user_asks_for_leaks() {
     let target = Build::new("faults/misbehave.c", Toolchain::Afl440)
         .asan()

@@ -67,8 +67,11 @@ impl Environment {
         libraries.push(library);
     }
 
-    pub fn into_pairs(self) -> Vec<(OsString, OsString)> {
-        self.0.into_iter().collect()
+    /// `LD_PRELOAD` comes last. A preloaded library may wipe its name in place, and sanitizers
+    /// read `/proc/self/environ` only up to the first empty entry.
+    pub fn into_pairs(mut self) -> Vec<(OsString, OsString)> {
+        let preload = self.0.remove_entry(OsStr::new("LD_PRELOAD"));
+        self.0.into_iter().chain(preload).collect()
     }
 }
 
