@@ -289,7 +289,8 @@ fn aws_keys_reach_neither_the_target_nor_any_output() {
     let campaign = campaign
         .env("AWS_SECRET_ACCESS_KEY", "hunter2")
         .env("AFL_DEBUG", "1");
-    assert!(!campaign.run().expect_success().text().contains("hunter2"));
+    let finished = campaign.run().expect_success().expect_text("[D] ");
+    assert!(!finished.text().contains("hunter2"));
     assert!(campaign.scratch.path("facts").exists());
     run(command("grep")
         .args(["-r", "hunter2"])

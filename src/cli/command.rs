@@ -24,8 +24,7 @@ const EXAMPLES: &str = "Examples:
   rfuzz -j 0 -i - -o out -- ./target @@     resume, on all cores
   rfuzz triage out                          list the bugs
 
-Exit status: 0 when stopped, 1 on an error, 2 under --fail-on-crash.
-`rfuzz -hh` also lists the environment variables.";
+Exit status: 0 when stopped, 1 on an error, 2 under --fail-on-crash.";
 
 /// With two values for one of these, either guess could fuzz the wrong thing.
 const NEVER_REPEATED: [&str; 5] = ["seeds", "output", "file", "main", "secondary"];
@@ -80,12 +79,12 @@ pub fn tree() -> Command {
         )
         .args_conflicts_with_subcommands(true)
         .override_usage(USAGE)
-        .after_help(format!("{}\n{EXAMPLES}", techniques()))
+        .after_help(notes() + "\n`rfuzz -hh` also lists the environment variables.")
         .max_term_width(110)
 }
 
-/// Left to clap, this list would turn `--help` into its long form, with three lines to a flag.
-fn techniques() -> String {
+/// Left to clap, the list of techniques would turn `--help` into its long form, with three lines to a flag.
+fn notes() -> String {
     let values = Technique::value_variants()
         .iter()
         .filter_map(Technique::to_possible_value);
@@ -96,7 +95,10 @@ fn techniques() -> String {
             value.get_help().cloned().unwrap_or_default()
         )
     });
-    format!("Techniques for --without:\n{}", lines.collect::<String>())
+    format!(
+        "Techniques for --without:\n{}\n{EXAMPLES}",
+        lines.collect::<String>()
+    )
 }
 
 /// A flag's value may start with a hyphen, and the last of a repeated flag wins.
@@ -141,15 +143,23 @@ pub fn write_manual(directory: Option<&Path>) -> Result<ExitCode> {
 
 fn main_page(tree: &Command) -> io::Result<Vec<u8>> {
     let mut page = Vec::new();
-    Man::new(tree.clone()).render(&mut page)?;
-    let mut section = Roff::new();
-    section.control("SH", ["ENVIRONMENT"]);
+    let parsed = Man::new(tree.clone());
+    parsed.render_title(&mut page)?;
+    parsed.render_name_section(&mut page)?;
+    parsed.render_synopsis_section(&mut page)?;
+    parsed.render_options_section(&mut page)?;
+    parsed.render_subcommands_section(&mut page)?;
+
+    let mut rest = Roff::new();
+    rest.control("SH", ["NOTES"]).control("nf", []);
+    rest.text([roman(notes())]).control("fi", []);
+    rest.control("SH", ["ENVIRONMENT"]);
     for variable in VARIABLES {
-        section.control("TP", []);
-        section.text([bold(variable.names.join(", "))]);
-        section.text([roman(variable.summary())]);
+        rest.control("TP", []);
+        rest.text([bold(variable.names.join(", "))]);
+        rest.text([roman(variable.summary())]);
     }
-    section.to_writer(&mut page)?;
+    page.extend(rest.to_roff().bytes());
     Ok(page)
 }
 

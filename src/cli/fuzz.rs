@@ -41,6 +41,16 @@ pub fn run(flags: &Flags, env: &Environment, command_line: Vec<OsString>) -> Res
     let mut statsd = statsd(env)?;
     let mut display = Display::start(style(flags, env))?;
     variables::misspellings(env).iter().for_each(log::warn);
+    // Not the whole config, which holds the user's environment.
+    log::debug(format!(
+        "{:?}",
+        (
+            &config.search,
+            &config.timeouts,
+            &config.limits,
+            &config.plugins
+        )
+    ));
     let snapshots = fuzz(&config, jobs, &mut display, &mut statsd)?;
 
     let has_crashed = snapshots.iter().any(|last| last.findings.saved_crashes > 0);

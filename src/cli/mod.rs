@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::FromArgMatches;
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ErrorKind};
 
 use self::command::Tool;
 use self::environment::Environment;
@@ -84,7 +84,11 @@ fn dispatch(name: Name, mut words: Vec<OsString>) -> Result<ExitCode> {
                 run_tool(Tool::from_arg_matches(&matches)?, &environment)
             }
             Ok(matches) => fuzz::run(&Flags::from_arg_matches(&matches)?, &environment, words),
-            Err(error) if error.use_stderr() => Err(error.into()),
+            Err(mut error) if error.use_stderr() => {
+                // For an unknown flag it would suggest `-- -q`, which makes that the target.
+                error.remove(ContextKind::Suggested);
+                Err(error.into())
+            }
             Err(request) if request.kind() == ErrorKind::DisplayVersion => Ok(show_version(name)),
             Err(_) if first.starts_with('-') => {
                 let with_variables = words.iter().any(|word| word == "-hh");

@@ -1,7 +1,7 @@
 // A program that writes down how it was run, so that tests can see an option's effect.
 //
 //   WITNESS_INPUTS=FILE   append each input, as one line of hex
-//   WITNESS_FACTS=FILE    write NAME=VALUE lines: its environment, limits, ids and input file
+//   WITNESS_FACTS=FILE    write NAME=VALUE lines: its environment, limits, parent and input file
 //   WITNESS_DELAY=MS      sleep on every input
 //   WITNESS_STALL=MS      sleep at the planted fault
 //   WITNESS_NOISY=1       take a branch that depends on the clock
@@ -48,7 +48,12 @@ UNSEEN static void note_facts(const char *input_file) {
   (void)fprintf(file, "input=%s\nmemory=%lld\ncore_size=%lld\n", input_file,
                 (long long)memory.rlim_cur, (long long)core.rlim_cur);
   (void)fprintf(file, "cores=%d\ncore=%d\n", CPU_COUNT(&cores), sched_getcpu());
-  (void)fprintf(file, "uid=%u\ngid=%u\n", getuid(), getgid());
+
+  char parent[64];
+  char program[256] = "";
+  (void)snprintf(parent, sizeof parent, "/proc/%d/exe", getppid());
+  if (readlink(parent, program, sizeof program - 1) > 0)
+    (void)fprintf(file, "parent=%s\n", program);
   for (char **pair = environ; *pair; pair++) (void)fprintf(file, "%s\n", *pair);
   (void)fclose(file);
 }
@@ -64,6 +69,11 @@ static void on_signal(int signal) {
   _exit(0);
 }
 
+// Early enough for the forkserver to have it too.
+__attribute__((constructor(101))) static void listen_for_signal(void) {
+  (void)signal(SIGUSR2, on_signal);
+}
+
 int main(int argc, char **argv) {
   static uint8_t data[MAX_INPUT];
   FILE *file = argc > 1 ? fopen(argv[1], "rb") : stdin;
@@ -71,7 +81,6 @@ int main(int argc, char **argv) {
   size_t size = fread(data, 1, sizeof data, file);
   (void)fclose(file);
 
-  (void)signal(SIGUSR2, on_signal);
   (void)fputs("the witness speaks\n", stderr);
   note_input(data, size);
   note_facts(argc > 1 ? argv[1] : "stdin");

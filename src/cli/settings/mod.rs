@@ -122,6 +122,16 @@ fn target(flags: &Flags, env: &Environment) -> Result<TargetSpec> {
         (_, _, true) => Launcher::Unicorn,
         _ => Launcher::None,
     };
+    if flags.frida && env.is_set("AFL_USE_FASAN") {
+        if spec.preload.is_none() {
+            bail!(
+                Problem::new("AFL_USE_FASAN needs the address sanitizer's runtime")
+                    .cure("name libclang_rt.asan's shared library first in AFL_PRELOAD")
+            );
+        }
+        // Its shadow memory alone takes terabytes of address space.
+        spec.memory_limit = None;
+    }
     Ok(spec)
 }
 
@@ -336,7 +346,11 @@ fn plugins(env: &Environment) -> Result<Plugins> {
         .split(|byte| b";:,".contains(byte))
         .filter(|path| !path.is_empty());
     let plugins = Plugins {
-        libraries: paths.map(|path| OsStr::from_bytes(path).into()).collect(),
+        libraries: paths
+            .map(OsStr::from_bytes)
+            .chain(env.value("AFL_POST_LIBRARY"))
+            .map(PathBuf::from)
+            .collect(),
         python_module: env.value("AFL_PYTHON_MODULE").map(OsString::from),
         only: env.is_set("AFL_CUSTOM_MUTATOR_ONLY"),
         late_send: env.is_set("AFL_CUSTOM_MUTATOR_LATE_SEND"),

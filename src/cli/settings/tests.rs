@@ -138,6 +138,13 @@ fn switches_follow_afl_in_what_turns_them_on() {
 }
 
 #[test]
+fn fridas_sanitizer_needs_its_runtime_and_lifts_the_memory_limit() {
+    let variables = [("AFL_USE_FASAN", "1"), ("AFL_PRELOAD", "libasan.so")];
+    assert_eq!(with("-O -m 100", &variables).target.memory_limit, None);
+    assert!(try_config("-i in -o out -O ./t", &variables[..1]).is_err());
+}
+
+#[test]
 fn keys_reach_only_the_link() {
     let config = with(
         "--sync-url s3://bucket/a@b",

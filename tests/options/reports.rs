@@ -1,0 +1,62 @@
+//! Options about what is shown and saved.
+
+use super::*;
+
+#[test]
+fn capital_t_names_the_campaign() {
+    assert_eq!(
+        finish(&campaign("sound.c", "-E 20 -T nightly"))
+            .stats()
+            .text("afl_banner"),
+        "nightly"
+    );
+}
+
+#[test]
+fn capital_i_runs_once_the_crash_is_on_disk() {
+    let campaign = campaign("program.c", "-I")
+        .flags(["ls out/default/crashes > new && mv new told"])
+        .until_crash();
+    let crash = &names(finish(&campaign).crashes())[0];
+    let told = wait_for("the command", || {
+        fs::read_to_string(campaign.scratch.path("told")).ok()
+    });
+    assert!(told.contains(crash));
+}
+
+#[test]
+fn sha1_filenames_names_finds_by_their_content() {
+    let instance = finish(
+        &campaign("program.c", "")
+            .env("AFL_SHA1_FILENAMES", "1")
+            .until_crash(),
+    );
+    let digest = sha1_smol::Sha1::from(&instance.contents("crashes")[0])
+        .digest()
+        .to_string();
+    assert_eq!(names(instance.crashes()), [digest]);
+}
+
+#[test]
+fn only_force_ui_draws_on_a_file_and_no_ui_overrules_it() {
+    let start = |force, refuse| {
+        let campaign = witness("").env("WITNESS_DELAY", "20");
+        let campaign = campaign.env("AFL_FORCE_UI", force).env("AFL_NO_UI", refuse);
+        (campaign.spawn(), campaign)
+    };
+    let draws = [start("", ""), start("1", ""), start("1", "1")].map(|(mut fuzzer, _campaign)| {
+        fuzzer.wait_for_text("last find");
+        fuzzer.text().contains('─')
+    });
+    assert_eq!(draws, [false, true, false]);
+}
+
+#[test]
+fn fuzzer_setup_records_the_variables_in_force() {
+    let instance = finish(&campaign("sound.c", "-E 20").env("AFL_FAST_CAL", "1"));
+    assert!(
+        fs::read_to_string(instance.path("fuzzer_setup"))
+            .unwrap()
+            .contains("\nAFL_FAST_CAL=1\n")
+    );
+}
