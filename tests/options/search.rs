@@ -245,3 +245,32 @@ fn no_warn_instability_silences_only_the_warning() {
     };
     assert!(warnings("1") < warnings(""));
 }
+
+#[test]
+fn disable_redundant_never_fuzzes_an_entry_that_is_not_favoured() {
+    let pending = |variable| {
+        // The two seeds differ only in hit counts, and the bitmap leaves nothing to find.
+        let campaign =
+            campaign("sound.c", "-Z -B seen -s 1 -E 2000 -t 60000").seed("long", "seedseedseed");
+        campaign.scratch.write("seen", [0; 64]);
+        finish(&campaign.env("AFL_DISABLE_REDUNDANT", variable))
+            .stats()
+            .count("pending_total")
+    };
+    assert_eq!([pending(""), pending("1")], [0, 1]);
+}
+
+#[test]
+fn force_fastresume_skips_the_dry_run_on_a_changed_target() {
+    let changed = Build::new("sound.c", Toolchain::Afl440)
+        .flags(["-s"])
+        .finish();
+    let runs_the_queue_again = |variable| {
+        let first = campaign("sound.c", "-E 100");
+        let before = stage_runs(first.clone())("dry_run");
+        let resumed = Campaign::new(&changed).input("-").flags(["-E", "100"]);
+        fs::rename(first.out(), resumed.out()).unwrap();
+        stage_runs(resumed.env("AFL_FORCE_FASTRESUME", variable))("dry_run") > before
+    };
+    assert_eq!(["", "1"].map(runs_the_queue_again), [true, false]);
+}

@@ -194,3 +194,11 @@ fn w_catches_what_only_the_sanitizer_build_sees() {
         );
     }
 }
+
+#[test]
+fn qemu_custom_bin_runs_the_command_without_a_helper() {
+    let campaign = witness("-Q")
+        .env("AFL_QEMU_CUSTOM_BIN", "1")
+        .env("AFL_SKIP_BIN_CHECK", "1");
+    assert!(facts(campaign)["parent"].ends_with("/witness"));
+}
