@@ -15,8 +15,12 @@ static volatile unsigned sink;
 #define CASES_64(n) CASES_16(n) CASES_16(n + 16) CASES_16(n + 32) CASES_16(n + 48)
 #define CASES_256(n) CASES_64(n) CASES_64(n + 64) CASES_64(n + 128) CASES_64(n + 192)
 
-// Unoptimised, or the cases would be merged into one sum.
-__attribute__((optnone, noinline)) static void visit(unsigned branch, unsigned at) {
+// Optimised, clang would merge the cases into one sum.
+#ifdef __clang__
+#pragma clang optimize off
+#endif
+
+static void visit(unsigned branch, unsigned at) {
   switch (branch) { CASES_256(0) CASES_256(256) CASES_256(512) CASES_256(768) default : break; }
 }
 
