@@ -55,7 +55,7 @@ def main() -> None:
             target = thicket.build(args.rfuzz, folder / "target", persistent=True)
             write_seeds(folder / "seeds", count)
             for label, source in (("seeds", folder / "seeds"), ("entries, resumed", "-")):
-                command = [args.rfuzz, "-i", source, "-o", folder / "out", "--", target]
+                command = [args.rfuzz, "-i", source, "-o", folder / "out", "-c-", "--", target]
                 measure(f"{count:,} {label}", list(map(str, command)), folder / "out/default")
 
 

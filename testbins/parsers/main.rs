@@ -9,9 +9,9 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-#[path = "../../src/mutate/words/dictionary_line.rs"]
+#[path = "../../src/mutate/words/dictionary/line.rs"]
 mod dictionary_line;
-#[path = "../../src/mutate/words/encoding.rs"]
+#[path = "../../src/mutate/words/dictionary/encoding.rs"]
 mod encoding;
 #[path = "../../src/store/envelope.rs"]
 mod envelope;
@@ -32,11 +32,13 @@ mod top {
 
 use top::status;
 
-type Token = Vec<u8>;
-const MAX_TOKEN_LEN: usize = 128;
-
 mod mutate {
     pub(crate) use crate::integer;
+
+    pub mod words {
+        pub type Token = Vec<u8>;
+        pub const MAX_TOKEN_LEN: usize = 128;
+    }
 }
 
 mod process {
@@ -63,7 +65,7 @@ fn main() {
 fn check_dictionary(file: &[u8]) {
     for line in encoding::lines(&encoding::decode(file)) {
         if let Ok(Some(entry)) = dictionary_line::parse(line) {
-            assert!((1..=MAX_TOKEN_LEN).contains(&entry.token.len()));
+            assert!((1..=mutate::words::MAX_TOKEN_LEN).contains(&entry.token.len()));
         }
     }
 }
