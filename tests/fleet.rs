@@ -11,6 +11,7 @@ use std::net::TcpListener;
 use common::*;
 use doors::{CRASHING, add_key, has_keys, key};
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 use s3::{KEY_ID, SECRET, Server, URL, batch, batch_key};
 use serde_json::Value;
 
@@ -324,12 +325,11 @@ fn keys_reach_neither_the_log_nor_the_output_nor_the_target() {
     add_key(&host, CRASHING[0]);
     process.wait_until("the command of -I", || scratch.path("hook").exists());
 
-    let worker = host.instance().stats().count("fuzzer_pid");
-    let children = fs::read_to_string(format!("/proc/{worker}/task/{worker}/children")).unwrap();
     let target = doors::target().canonicalize().unwrap();
-    let is_target =
-        |child: &&str| fs::read_link(format!("/proc/{child}/exe")).is_ok_and(|exe| exe == target);
-    let forkserver = children.split_whitespace().find(is_target).unwrap();
+    let is_target = |pid: &_| fs::read_link(format!("/proc/{pid}/exe")).is_ok_and(|exe| exe == target);
+    // The last of the first worker's, which has the keys, is its forkserver.
+    let worker = Pid::from_raw(host.instance().stats().count("fuzzer_pid") as i32);
+    let forkserver = doors::with_descendants(worker).into_iter().rfind(is_target).unwrap();
     let environment = fs::read(format!("/proc/{forkserver}/environ")).unwrap();
     // A failure must not print it: it holds all of the developer's variables.
     let environment = String::from_utf8_lossy(&environment);

@@ -8,7 +8,7 @@ use std::fs;
 use std::os::unix::process::CommandExt;
 
 use common::*;
-use doors::{CRASHING, has_keys, key};
+use doors::{CRASHING, has_keys, key, with_descendants};
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
@@ -39,15 +39,6 @@ fn wait_for_workers(process: &mut Process, workers: &[Instance]) -> Vec<Pid> {
     let pids = || workers.iter().map(live_pid).collect::<Option<Vec<_>>>();
     process.wait_until("every worker to fuzz", || pids().is_some());
     pids().unwrap()
-}
-
-fn with_descendants(pid: Pid) -> Vec<Pid> {
-    let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children"));
-    let children = children.unwrap_or_default();
-    let children = children
-        .split_whitespace()
-        .map(|id| Pid::from_raw(id.parse().unwrap()));
-    children.flat_map(with_descendants).chain([pid]).collect()
 }
 
 fn schedules(campaign: &Campaign, count: usize) -> Vec<String> {

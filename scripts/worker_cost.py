@@ -113,7 +113,7 @@ def hand_over(doors: range, keys: Path, out: Path) -> float:
 
 def sharing(args: argparse.Namespace, scratch: Path) -> None:
     target = scratch / "doors"
-    subprocess.run([args.rfuzz, "cc", "-O1", "-DPAUSE_US=20000", DOORS, "-o", target], check=True)
+    subprocess.run(["afl-clang-fast", "-O1", "-DPAUSE_US=20000", DOORS, "-o", target], check=True)
     print("        for each find and worker: for each worker:")
     print("workers  runs of it  CPU time, ms  idle CPU, %  one find, in s")
     for workers in (2, 4, 8, 16):

@@ -143,7 +143,7 @@ def start_server(stack: ExitStack, root: Path) -> int:
 
 def measure(args: argparse.Namespace, scratch: Path, stack: ExitStack) -> None:
     target = str(scratch / "doors")
-    subprocess.run([args.rfuzz, "cc", "-O1", DOORS, "-o", target], check=True)
+    subprocess.run(["afl-clang-fast", "-O1", DOORS, "-o", target], check=True)
     fleet = Fleet(args, scratch)
     counts: Counter[str] = Counter()
     port = start_relay(start_server(stack, scratch / "store"), counts)
