@@ -298,9 +298,11 @@ fn wrong_keys_and_a_missing_bucket_are_explained() {
     let server = Server::start();
     let campaign = server.enlist(doors::campaign(&[]), "host");
     let wrong_key = campaign.clone().env("AWS_SECRET_ACCESS_KEY", "mistyped");
+    let wrong_id = campaign.clone().env("AWS_ACCESS_KEY_ID", "mistyped");
     let no_bucket = campaign.flags(["--sync-url", "s3://absent/doors"]);
     for (campaign, cure) in [
         (wrong_key, "check AWS_SECRET_ACCESS_KEY"),
+        (wrong_id, "check the keys"),
         (no_bucket, "create the bucket"),
     ] {
         // An error if the store answers promptly, and else a warning.
@@ -326,10 +328,14 @@ fn keys_reach_neither_the_log_nor_the_output_nor_the_target() {
     process.wait_until("the command of -I", || scratch.path("hook").exists());
 
     let target = doors::target().canonicalize().unwrap();
-    let is_target = |pid: &_| fs::read_link(format!("/proc/{pid}/exe")).is_ok_and(|exe| exe == target);
+    let is_target =
+        |pid: &_| fs::read_link(format!("/proc/{pid}/exe")).is_ok_and(|exe| exe == target);
     // The last of the first worker's, which has the keys, is its forkserver.
     let worker = Pid::from_raw(host.instance().stats().count("fuzzer_pid") as i32);
-    let forkserver = doors::with_descendants(worker).into_iter().rfind(is_target).unwrap();
+    let forkserver = doors::with_descendants(worker)
+        .into_iter()
+        .rfind(is_target)
+        .unwrap();
     let environment = fs::read(format!("/proc/{forkserver}/environ")).unwrap();
     // A failure must not print it: it holds all of the developer's variables.
     let environment = String::from_utf8_lossy(&environment);

@@ -62,9 +62,11 @@ impl Failure {
             .take_while(char::is_ascii_alphabetic)
             .take(40)
             .collect();
+        let other_refusal = matches!(status.as_str(), "401" | "403")
+            .then_some("check the keys, and what they are allowed");
         let refusal = REFUSALS.iter().find(|(refusal, _)| *refusal == code);
         Self {
-            cure: refusal.map(|&(_, cure)| cure),
+            cure: refusal.map(|&(_, cure)| cure).or(other_refusal),
             ..Self::new(format!("the store answered {status} {code}").trim_end())
         }
     }
@@ -79,6 +81,11 @@ impl From<object_store::Error> for Failure {
             Self {
                 cure: Some("set AWS_REGION to the bucket's region"),
                 ..Self::new("the bucket is in another region")
+            }
+        } else if text.contains("UnknownIssuer") {
+            Self {
+                cure: Some("name the certificate of its authority in AWS_CA_BUNDLE"),
+                ..Self::new("the store's certificate is not trusted")
             }
         } else {
             let before_any_body = text.chars().take_while(|&c| c != '<' && !c.is_control());
