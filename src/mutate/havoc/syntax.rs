@@ -108,10 +108,9 @@ pub fn lexeme(text: &[u8], near: usize) -> Option<Range<usize>> {
 
 #[inline]
 fn run(text: &[u8], at: usize, belongs: impl Fn(u8) -> bool) -> Range<usize> {
-    let count = |bytes: &mut dyn Iterator<Item = &u8>| {
-        bytes.take(MAX_LEXEME).take_while(|&&b| belongs(b)).count()
-    };
-    at - count(&mut text[..at].iter().rev())..at + count(&mut text[at..].iter())
+    let before = text[..at].iter().rev().take(MAX_LEXEME).take_while(|&&byte| belongs(byte));
+    let after = text[at..].iter().take(MAX_LEXEME).take_while(|&&byte| belongs(byte));
+    at - before.count()..at + after.count()
 }
 
 /// The string that the quote at `at` opens or closes, going by what stands beside it.
