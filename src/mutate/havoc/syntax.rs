@@ -108,8 +108,15 @@ pub fn lexeme(text: &[u8], near: usize) -> Option<Range<usize>> {
 
 #[inline]
 fn run(text: &[u8], at: usize, belongs: impl Fn(u8) -> bool) -> Range<usize> {
-    let before = text[..at].iter().rev().take(MAX_LEXEME).take_while(|&&byte| belongs(byte));
-    let after = text[at..].iter().take(MAX_LEXEME).take_while(|&&byte| belongs(byte));
+    let before = text[..at]
+        .iter()
+        .rev()
+        .take(MAX_LEXEME)
+        .take_while(|&&byte| belongs(byte));
+    let after = text[at..]
+        .iter()
+        .take(MAX_LEXEME)
+        .take_while(|&&byte| belongs(byte));
     at - before.count()..at + after.count()
 }
 

@@ -1,5 +1,7 @@
 //! Finds where an operand lies in the input, and weighs how sure that is.
 
+use super::effort::{Meter, SEARCH_COST};
+
 /// A search gives up after looking at this many places.
 const MAX_PROBES: usize = 4096;
 /// More evidence than this makes a match no surer.
@@ -14,6 +16,7 @@ pub struct Haystack<'a> {
     /// For each byte value, where the input has it.
     offsets: [Vec<u32>; 256],
     max_places: usize,
+    meter: &'a Meter,
 }
 
 /// The places that hold an operand.
@@ -25,7 +28,7 @@ pub struct Matches {
 }
 
 impl<'a> Haystack<'a> {
-    pub fn new(input: &'a [u8], coloured: &'a [u8], max_places: usize) -> Self {
+    pub fn new(input: &'a [u8], coloured: &'a [u8], max_places: usize, meter: &'a Meter) -> Self {
         let mut offsets = [const { Vec::new() }; 256];
         for (offset, &byte) in input.iter().enumerate() {
             offsets[usize::from(byte)].push(offset as u32);
@@ -35,6 +38,7 @@ impl<'a> Haystack<'a> {
             coloured,
             offsets,
             max_places,
+            meter,
         }
     }
 
@@ -46,7 +50,9 @@ impl<'a> Haystack<'a> {
         };
         let starts = (offsets(rarest).iter().take(MAX_PROBES))
             .filter_map(|&offset| (offset as usize).checked_sub(rarest));
+        self.meter.charge(SEARCH_COST);
         let positions = starts.filter(|&at| {
+            self.meter.charge(1);
             self.input[at..].starts_with(seen)
                 && recoloured.is_none_or(|bytes| self.coloured[at..].starts_with(bytes))
         });

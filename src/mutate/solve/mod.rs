@@ -1,6 +1,7 @@
 //! Compare solving: where one side of a compare lies in the input, write the other side there.
 
 mod colour;
+mod effort;
 mod haystack;
 mod integers;
 mod numerals;
@@ -17,6 +18,7 @@ use std::collections::{HashMap, HashSet};
 use super::{Mutant, Token};
 use crate::batch::MAX_INPUT_LEN;
 use crate::compare::{Compare, CompareKind};
+use effort::{CLUE_COST, Meter, QuickHash, in_fair_order};
 use haystack::Haystack;
 use numerals::Numerals;
 use proposals::Proposals;
@@ -41,6 +43,11 @@ pub struct SolveOptions {
 impl SolveOptions {
     fn max_places(self) -> usize {
         [4, 12, 64][usize::from(self.level.clamp(1, 3) - 1)]
+    }
+
+    /// Some tens of milliseconds, and a hundred at level 3.
+    fn max_work(self) -> usize {
+        [1 << 19, 1 << 20, 1 << 22][usize::from(self.level.clamp(1, 3) - 1)]
     }
 
     fn max_patches_per_site(self) -> usize {
@@ -102,6 +109,7 @@ struct Solver<'a> {
     haystack: Haystack<'a>,
     numerals: Numerals,
     options: SolveOptions,
+    meter: &'a Meter,
     proposals: Proposals<'a>,
 }
 
@@ -112,21 +120,24 @@ pub fn solve(
     options: SolveOptions,
 ) -> Solution {
     let coloured = coloured.filter(|coloured| coloured.input.len() == original.input.len());
-    let twins: HashMap<_, _> = (coloured.iter().flat_map(|coloured| coloured.log))
+    let twins: HashMap<_, _, QuickHash> = (coloured.iter().flat_map(|coloured| coloured.log))
         .map(|compare| ((compare.site, compare.hit, compare.kind), compare))
         .collect();
     let coloured_input = coloured.unwrap_or(original).input;
+    let meter = &Meter::default();
     let mut solver = Solver {
-        haystack: Haystack::new(original.input, coloured_input, options.max_places()),
+        haystack: Haystack::new(original.input, coloured_input, options.max_places(), meter),
         numerals: Numerals::new(original.input, coloured_input, options.transforms),
         options,
-        proposals: Proposals::new(original.input),
+        proposals: Proposals::new(original.input, meter),
+        meter,
     };
-    let mut followed = HashSet::new();
-    for compare in original.log {
+    let mut followed = HashSet::<_, QuickHash>::default();
+    for compare in in_fair_order(original).take_while(|_| meter.total() < options.max_work()) {
         let twin = twins.get(&(compare.site, compare.hit, compare.kind));
         solver.proposals.site = compare.site;
         for clue in clues(compare, twin.copied()) {
+            meter.charge(CLUE_COST);
             if followed.insert(clue) {
                 solver.follow(clue);
             }

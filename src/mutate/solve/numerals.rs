@@ -7,6 +7,7 @@ use crate::mutate::integer::{mask, signed};
 
 /// Bounds the work on a huge input.
 const MAX_NUMERALS: usize = 1 << 14;
+const MAX_EQUAL_NUMERALS: usize = 256;
 
 pub struct Numeral {
     /// Its digits, and its minus sign if it is read with one.
@@ -53,7 +54,7 @@ impl Numerals {
             (first..self.0.len()).take_while(move |&index| self.0[index].value == value)
         };
         let candidates = [values.seen].into_iter().chain(negative).flat_map(spelling);
-        candidates.filter(move |&index| {
+        candidates.take(MAX_EQUAL_NUMERALS).filter(move |&index| {
             let recoloured = self.0[index]
                 .recoloured
                 .map(|value| value & mask(values.width));

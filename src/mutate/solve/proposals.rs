@@ -4,15 +4,15 @@ use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
+use super::effort::{Meter, PATCH_COST, QuickHash};
 use super::{Patch, Solution};
 use crate::mutate::Token;
 
 const MAX_TOKENS: usize = 256;
-/// Bounds the memory that a huge log can take.
-const MAX_PATCHES: usize = 1 << 17;
 
 pub struct Proposals<'a> {
     input: &'a [u8],
+    meter: &'a Meter,
     /// The site of the compare being followed.
     pub site: u32,
     patches: Vec<(i32, Patch)>,
@@ -20,9 +20,10 @@ pub struct Proposals<'a> {
 }
 
 impl<'a> Proposals<'a> {
-    pub fn new(input: &'a [u8]) -> Self {
+    pub fn new(input: &'a [u8], meter: &'a Meter) -> Self {
         Self {
             input,
+            meter,
             site: 0,
             patches: Vec::new(),
             tokens: Vec::new(),
@@ -37,11 +38,12 @@ impl<'a> Proposals<'a> {
 
     /// Proposes `bytes` in the place of `range`, cut down to what differs so that repeats show.
     pub fn replace(&mut self, range: Range<usize>, bytes: &[u8], score: i32) {
+        self.meter.charge(PATCH_COST);
         let old = &self.input[range.clone()];
         let head = common_len(old.iter(), bytes.iter());
         let (old, new) = (&old[head..], &bytes[head..]);
         let tail = common_len(old.iter().rev(), new.iter().rev());
-        if old != new && self.patches.len() < MAX_PATCHES {
+        if old != new {
             let patch = Patch {
                 site: self.site,
                 position: range.start + head,
@@ -53,6 +55,7 @@ impl<'a> Proposals<'a> {
     }
 
     pub fn learn(&mut self, token: &[u8]) {
+        self.meter.charge(PATCH_COST);
         if self.tokens.len() < MAX_TOKENS && !self.tokens.iter().any(|known| known == token) {
             self.tokens.push(token.to_vec());
         }
@@ -61,8 +64,8 @@ impl<'a> Proposals<'a> {
     /// A site's later patches count for less, so that a short list still reaches many sites.
     pub fn rank(mut self, max_per_site: usize) -> Solution {
         self.patches.sort_by_key(|&(score, _)| Reverse(score));
-        let mut distinct = HashSet::new();
-        let mut taken: HashMap<u32, usize> = HashMap::new();
+        let mut distinct = HashSet::<_, QuickHash>::default();
+        let mut taken: HashMap<u32, usize, QuickHash> = HashMap::default();
         let mut ranked = Vec::new();
         for (score, patch) in &self.patches {
             let taken = taken.entry(patch.site).or_default();

@@ -3,6 +3,7 @@
 //! Often only its start is there: the target copied part of the input, or the runtime logged more
 //! than was compared. So the longest start that can be found is taken as its place.
 
+use super::effort::CLUE_COST;
 use super::haystack::{CONVINCING, Matches};
 use super::proposals::common_len;
 use super::{Clue, Solver};
@@ -42,6 +43,7 @@ pub fn follow(solver: &mut Solver, clue: Clue) -> bool {
 /// Follows an operand that the input holds in another form. True if its place is known.
 pub fn follow_encoded(solver: &mut Solver, clue: Clue, encode: impl Fn(&[u8]) -> Vec<u8>) -> bool {
     let clue = without_terminators(clue);
+    solver.meter.charge(CLUE_COST);
     let (seen, recoloured) = (encode(clue.seen), clue.recoloured.map(&encode));
     let wanted = encode(meaningful(clue.wanted, clue.kind));
     let encoded = Clue {

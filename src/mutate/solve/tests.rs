@@ -299,6 +299,39 @@ fn patches_are_distinct_bounded_for_each_site_and_the_surest_first() {
 }
 
 #[test]
+fn a_flood_of_compares_is_cut_short_without_starving_a_quiet_site() {
+    let input = [&Vec::from_iter((0..4000).map(|at| at as u8))[..], b"rare"].concat();
+    let flood = (0..100 * 256).map(|index: u32| Compare {
+        site: index >> 8,
+        hit: index as u8,
+        ..integers(
+            2,
+            u64::from(index & 0x7f) * 0x101 + 0x100,
+            (index + 0x8000).into(),
+        )
+    });
+    let last = Compare {
+        site: 999,
+        ..compare(Memory, b"rare", b"GOAL")
+    };
+    let log: Vec<_> = flood.chain([last]).collect();
+    let patches = solve(
+        Observation {
+            input: &input,
+            log: &log,
+        },
+        None,
+        PLAIN,
+    )
+    .patches;
+    assert!(patches.iter().any(|patch| patch.bytes == b"GOAL"));
+    let mut reached: Vec<_> = patches.iter().map(|patch| patch.site).collect();
+    reached.sort_unstable();
+    reached.dedup();
+    assert!(reached.len() > 90, "{reached:?}");
+}
+
+#[test]
 fn any_log_gives_patches_that_change_the_input_within_its_bounds() {
     let mut rng = Rng::new(2);
     let options = SolveOptions {

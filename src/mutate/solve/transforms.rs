@@ -75,6 +75,7 @@ fn follow_integer(
         let positions = (0..=input.len().min(SEARCHED_LEN) - len).filter(|&at| {
             moved != 0 && difference(read(coloured, at), read(input, at)) & mask(len) == moved
         });
+        solver.meter.charge(input.len().min(SEARCHED_LEN));
         let matches = solver.haystack.matches(positions, 6 * len as i32);
         for &at in &matches.positions {
             for (goal, penalty) in values.goals() {
@@ -109,6 +110,7 @@ fn follow_keyed(
     if evidence < CONVINCING {
         return;
     }
+    solver.meter.charge(input.len().min(SEARCHED_LEN) / 8);
     let painted = differences(coloured, input);
     let matches = (solver.haystack).matches(memchr::memmem::find_iter(&painted, &moved), evidence);
     let needed = differences(meaningful(clue.wanted, clue.kind), clue.seen);

@@ -7,6 +7,8 @@ use crate::compare::{Compare, CompareKind, Operand};
 use crate::mutate::integer;
 
 const SLOTS: usize = 1024;
+/// A longer log is sampled, as the table could not hold it anyway.
+const MAX_RECORDED: usize = 4 * SLOTS;
 /// Operands are looked for only this far into an input, which bounds the cost of a long log.
 const SEARCHED_LEN: usize = 4096;
 
@@ -36,7 +38,8 @@ impl RecentCompares {
     pub fn record(&mut self, log: &[Compare], input: &[u8]) {
         self.slots.resize(SLOTS, None);
         let input = &input[..input.len().min(SEARCHED_LEN)];
-        for compare in log.iter().filter(|compare| compare.left != compare.right) {
+        let sample = log.iter().step_by(log.len() / MAX_RECORDED + 1);
+        for compare in sample.filter(|compare| compare.left != compare.right) {
             for (seen, wanted) in [
                 (&compare.left, &compare.right),
                 (&compare.right, &compare.left),
