@@ -3,6 +3,7 @@
 mod campaigns;
 pub mod cc;
 pub mod cmin;
+mod replay;
 pub mod report;
 pub mod showmap;
 pub mod status;

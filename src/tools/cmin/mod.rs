@@ -15,9 +15,9 @@ use anyhow::{Context as _, Result, bail};
 
 use self::survey::{Findings, Survey, Wanted};
 use super::Context;
-use super::showmap::files::{self, Input, Names};
-use super::showmap::target_flags::TargetFlags;
-use super::showmap::view::View;
+use super::replay::files::{self, Input, Names};
+use super::replay::target_flags::TargetFlags;
+use super::replay::view::View;
 use crate::log;
 use crate::problem::Problem;
 

@@ -9,9 +9,9 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use crate::signals;
 use crate::target::{Executor, TargetSpec, Verdict};
-use crate::tools::showmap::files::Input;
-use crate::tools::showmap::progress::Progress;
-use crate::tools::showmap::view::View;
+use crate::tools::replay::files::Input;
+use crate::tools::replay::progress::Progress;
+use crate::tools::replay::view::View;
 
 /// An input is a candidate only while it is among this many smallest to have some tuple. That
 /// leaves ample choice, favours small files, and bounds memory however large the corpus is.

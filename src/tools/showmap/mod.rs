@@ -1,10 +1,6 @@
 //! `rfuzz showmap`: the edges that inputs hit, with afl-showmap's flags, output and exit codes.
 
-pub(super) mod files;
-pub(super) mod progress;
 mod stream;
-pub(super) mod target_flags;
-pub(super) mod view;
 
 use std::ffi::OsStr;
 use std::io::Read;
@@ -15,11 +11,11 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 
-use self::files::{Input, Names};
-use self::progress::Progress;
-use self::target_flags::TargetFlags;
-use self::view::{Format, View};
 use super::Context;
+use super::replay::files::{self, Input, Names};
+use super::replay::progress::Progress;
+use super::replay::target_flags::TargetFlags;
+use super::replay::view::{Format, View};
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
 use crate::target::{Executor, TargetSpec, Verdict};

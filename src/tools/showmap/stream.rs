@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 
-use super::view::View;
 use crate::batch::MAX_INPUT_LEN;
 use crate::signals;
 use crate::target::{Executor, Run, Verdict};
+use crate::tools::replay::view::View;
 
 /// Serves requests until one is empty or stdin ends.
 pub fn serve(executor: &mut Executor, view: View, timeout: Duration) -> Result<()> {

@@ -13,10 +13,10 @@ use nix::unistd::{AccessFlags, access};
 
 pub use self::minimize::minimize;
 use super::Context;
-use super::showmap::files;
-use super::showmap::progress::Progress;
-use super::showmap::target_flags::TargetFlags;
-use super::showmap::view::View;
+use super::replay::files;
+use super::replay::progress::Progress;
+use super::replay::target_flags::TargetFlags;
+use super::replay::view::View;
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
 use crate::target::{Executor, Launcher, Mark, Program, TargetSpec, Verdict};

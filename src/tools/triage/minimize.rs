@@ -5,7 +5,7 @@ use anyhow::{Context, Result, ensure};
 use crate::log::harmless;
 use crate::signals;
 use crate::store::{atomic, read};
-use crate::tools::showmap::progress::Progress;
+use crate::tools::replay::progress::Progress;
 use crate::tools::tmin;
 use crate::triage::{Bug, Replayer, Settings};
 

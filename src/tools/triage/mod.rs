@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::showmap::progress::Progress;
+use super::replay::progress::Progress;
 use super::{Context, campaigns};
 use crate::sync::remote;
 use crate::triage::{self, Bug, Crashes, Settings};
