@@ -11,9 +11,12 @@ use super::symbols::Frame;
 const LIBRARIES: &str = "ld libc libm libdl librt libpthread libgcc_s libstdc++ libc++ libc++abi \
     libunwind libasan libhwasan liblsan libtsan libubsan libclang_rt libstd libdislocator";
 
-/// Inlined library code, and the sources of runtimes that carry debug information.
-const SOURCES: [&str; 7] = [
-    "/usr/include/",
+/// Inlined runtime code, and the sources of runtimes that carry debug information. The rest of
+/// `/usr/include` is not among them: a header-only library is often what is being fuzzed.
+const SOURCES: [&str; 9] = [
+    "/include/bits/",
+    "-linux-gnu/bits/",
+    "/lib/gcc/",
     "/include/c++/",
     "/lib/clang/",
     "/rustc/",
@@ -131,6 +134,11 @@ mod tests {
         assert!(owns(&frame("qsort", None, "/lib/libc.so.6")));
         assert!(owns(&frame("at", Some("/usr/include/c++/12/array"), "/a")));
         assert!(owns(&frame("__asan_memcpy", None, "/a")));
+        assert!(!owns(&frame(
+            "load",
+            Some("/usr/include/stb/stb_image.h"),
+            "/a"
+        )));
         assert!(!owns(&frame("parse", None, "/lib/libcurl.so.4")));
         assert!(!owns(&frame("__parse", Some("/src/a.c"), "/a")));
     }

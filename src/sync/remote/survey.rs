@@ -24,12 +24,6 @@ pub struct Host {
     pub alive: bool,
 }
 
-pub struct Crash {
-    pub path: PathBuf,
-    /// The first host to publish it.
-    pub host: String,
-}
-
 /// Every host that ever took part, by name, as its latest record describes it.
 pub fn hosts(remote: &Remote) -> Result<Vec<Host>> {
     let mut survey = Survey::open(remote)?;
@@ -65,7 +59,7 @@ pub fn hosts(remote: &Remote) -> Result<Vec<Host>> {
 }
 
 /// Saves each distinct crash in the directory `into`, named by its SHA-1.
-pub fn download_crashes(remote: &Remote, into: &Path) -> Result<Vec<Crash>> {
+pub fn download_crashes(remote: &Remote, into: &Path) -> Result<Vec<PathBuf>> {
     let mut survey = Survey::open(remote)?;
     let mut batches = survey.list(Kind::Crashes)?;
     if batches.is_empty() {
@@ -77,13 +71,12 @@ pub fn download_crashes(remote: &Remote, into: &Path) -> Result<Vec<Crash>> {
     let mut crashes = Vec::new();
     let mut saved = HashSet::new();
     let mut written = Ok(());
-    survey.read_each(&batches, &mut |batch, body| {
+    survey.read_each(&batches, &mut |_, body| {
         for input in format::unpack(body)? {
             let path = into.join(format::sha1(input));
             if written.is_ok() && saved.insert(path.clone()) {
                 written = save(&path, input);
-                let host = batch.name.host.clone();
-                crashes.push(Crash { path, host });
+                crashes.push(path);
             }
         }
         Ok(())

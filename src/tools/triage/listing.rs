@@ -129,7 +129,7 @@ pub fn tally(bugs: &[Bug]) -> String {
     }
     if !unrepeated.is_empty() {
         sentences.push(format!(
-            "{} did not reproduce; for a persistent target, fuzz with AFL_PERSISTENT_RECORD=1000.",
+            "{} did not reproduce. Try a sanitizer build after --, or fuzz with AFL_PERSISTENT_RECORD=1000.",
             crashes(&unrepeated)
         ));
     }

@@ -51,7 +51,6 @@ pub fn in_store(
     template: &TargetSpec,
 ) -> Result<Vec<Crashes>> {
     let subject = Subject::of(None, command, template)?;
-    let crashes = remote::download_crashes(store, &directory.join(layout::CRASHES))?;
-    let files = crashes.into_iter().map(|crash| crash.path).collect();
+    let files = remote::download_crashes(store, &directory.join(layout::CRASHES))?;
     Ok(vec![Crashes { subject, files }])
 }
