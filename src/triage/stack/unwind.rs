@@ -15,6 +15,7 @@ type Bytes<'a> = EndianSlice<'a, LittleEndian>;
 /// Ends an expression that loops.
 const MAX_OPERATIONS: u32 = 1000;
 
+#[expect(clippy::large_enum_variant, reason = "a step is never stored")]
 pub enum Step {
     Caller(Registers),
     Outermost,
