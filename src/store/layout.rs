@@ -27,6 +27,7 @@ pub const AFL_SAVED_STATE: [&str; 2] = ["fastresume.bin", "target_hash"];
 // rfuzz's own stay out of queue/, where afl-fuzz takes any unknown file for a fatal error.
 pub const UNCONFIRMED: &str = "unconfirmed";
 pub const HISTORY: &str = "history";
+pub const MINIMIZED: &str = "minimized";
 pub const PREVIOUS: &str = "previous";
 pub const STATUS: &str = "rfuzz_status.json";
 pub const TARGET: &str = "rfuzz_target.json";
@@ -51,7 +52,7 @@ pub fn is_folder_of(kind: &str, name: &str) -> bool {
 
 /// Whether a fuzzer wrote `name` into an instance directory for one campaign.
 pub fn belongs_to_campaign(name: &str) -> bool {
-    const FIXED: [&str; 17] = [
+    const FIXED: [&str; 18] = [
         QUEUE,
         STATS,
         PLOT,
@@ -64,6 +65,7 @@ pub fn belongs_to_campaign(name: &str) -> bool {
         AFL_PARKED_QUEUE,
         UNCONFIRMED,
         HISTORY,
+        MINIMIZED,
         STATUS,
         TARGET,
         SEEDS,

@@ -4,13 +4,10 @@ use anyhow::{Context, Result, ensure};
 
 use crate::log::harmless;
 use crate::signals;
-use crate::store::{atomic, read};
+use crate::store::{atomic, layout, read};
 use crate::tools::replay::progress::Progress;
 use crate::tools::tmin;
 use crate::triage::{Bug, Replayer, Settings};
-
-/// Beside `crashes/`, where wrappers of afl-fuzz do not take its files for new crashes.
-const FOLDER: &str = "minimized";
 
 /// A stop request keeps what has been gained so far.
 pub fn all(bugs: &mut [Bug], settings: Settings) -> Result<()> {
@@ -36,7 +33,7 @@ fn minimize(bug: &mut Bug, settings: Settings, progress: &Progress) -> Result<()
         search?;
     }
     let instance = bug.input.ancestors().nth(2).unwrap_or(".".as_ref());
-    let folder = instance.join(FOLDER);
+    let folder = instance.join(layout::MINIMIZED);
     let path = folder.join(bug.input.file_name().unwrap_or_default());
     atomic::create_dirs(&folder)
         .and_then(|()| atomic::replace(&path, &small))
