@@ -11,7 +11,7 @@ packages=(
   # What AFL++'s scripts call.
   bc gawk gnuplot-nox psmisc
   # What the tests watch rfuzz with.
-  mount strace tmux util-linux
+  mount tmux util-linux
   clang-format clang-tidy shellcheck python3-dev python3-venv
   # The libraries that the benchmarks fuzz.
   duktape-dev libstb-dev nlohmann-json3-dev
