@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::findings::Findings;
 use super::lab::{Lab, Parts};
@@ -13,7 +13,7 @@ use super::plugins::Hooks;
 use super::runner::Runner;
 use super::stages::Workbench;
 use crate::batch::Batch;
-use crate::config::{Config, Technique};
+use crate::config::{CompareSource, Config, Technique};
 use crate::mutate::{self, Mutant, Token, Vocabulary};
 use crate::rng::Rng;
 use crate::status::Snapshot;
@@ -36,7 +36,7 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
     vocabulary.add_user(mutate::load_dictionaries(&config.search.dictionaries)?);
     vocabulary.add_user(config.search.extra_tokens.iter().cloned());
 
-    target::Program::inspect(&config.target)?;
+    inspect_programs(config)?;
 
     let (store, mut opened) = Store::open(config)?;
     let hooks = Hooks::load(config, store.dir(), rng.bits())?;
@@ -96,6 +96,28 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
         opened,
         spec,
     })
+}
+
+fn inspect_programs(config: &Config) -> Result<()> {
+    target::Program::inspect(&config.target)?;
+    let logger = match &config.search.compares.source {
+        CompareSource::Program(_) | CompareSource::Target if config.search.classic => {
+            log::warn("-c has no effect with --classic, as AFL's loop solves no compares");
+            None
+        }
+        CompareSource::Program(path) => Some(("-c", path)),
+        _ => None,
+    };
+    let sanitizers = config.sanitizer_builds.iter().map(|path| ("-w", path));
+    for (flag, program) in logger.into_iter().chain(sanitizers) {
+        let spec = TargetSpec {
+            program: program.clone(),
+            ..config.target.clone()
+        };
+        target::Program::inspect(&spec)
+            .with_context(|| format!("cannot use the program given to {flag}"))?;
+    }
+    Ok(())
 }
 
 fn binary_tokens(program: &Path) -> Vec<Token> {
