@@ -1,7 +1,5 @@
 //! rfuzz, a drop-in replacement for `afl-fuzz`. `docs/architecture.md` maps the modules.
 
-#![allow(dead_code, unused_imports)]
-
 mod batch;
 mod campaign;
 mod cli;
@@ -10,6 +8,7 @@ mod config;
 mod corpus;
 mod coverage;
 mod log;
+mod mapped;
 mod mutate;
 mod plugin;
 mod problem;

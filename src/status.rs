@@ -4,6 +4,11 @@ pub mod totals;
 
 use serde::{Deserialize, Serialize};
 
+pub fn unix_now() -> u64 {
+    let since = std::time::UNIX_EPOCH.elapsed();
+    since.map_or(0, |since| since.as_secs())
+}
+
 /// Times of day are Unix seconds, with 0 for never. Counts include earlier runs of a resumed campaign.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]

@@ -12,7 +12,6 @@ use super::stages::harness::Harness;
 use super::stages::havoc::{self, Havoc, Round};
 use super::stages::{Workbench, deterministic, size_fields, trim};
 use crate::config::{Deterministic, Focus, Technique};
-use crate::corpus::tune::tune;
 use crate::corpus::{Effort, Entry};
 
 /// Short, so that a find is fuzzed within moments.
@@ -29,14 +28,6 @@ pub struct Adaptive {
     harness: Option<Harness>,
     last_find: Duration,
     finds_seen: u64,
-}
-
-impl Drop for Adaptive {
-    fn drop(&mut self) {
-        if tune!("dump", 0.0) > 0.0 {
-            self.havoc.dump();
-        }
-    }
 }
 
 impl Adaptive {

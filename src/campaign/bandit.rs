@@ -4,7 +4,8 @@
 //! Instead, each reward is also shared out by the time spent since the last one. That is what an
 //! arm would have earned by luck, and its score is what it did earn over that.
 
-use crate::corpus::tune::tune;
+/// Evidence fades over about this much reward, as what pays changes with the queue.
+const MEMORY: f64 = 400.0;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Arm {
@@ -50,7 +51,7 @@ impl Bandit {
             return false;
         }
         let reward = std::mem::take(&mut self.unsettled_reward);
-        let kept = (-reward / tune!("memory", 400.0)).exp();
+        let kept = (-reward / MEMORY).exp();
         for arm in &mut self.arms {
             let share = std::mem::take(&mut arm.unsettled_time) / time;
             arm.expected = (arm.expected + reward * share) * kept;

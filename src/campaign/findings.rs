@@ -12,13 +12,15 @@ use crate::config::Config;
 use crate::coverage::Virgin;
 use crate::status;
 use crate::store::{Origin, Store};
-use crate::{log, triage};
+use crate::{log, signals, triage};
 
 /// AFL++'s limits. Past them a target is failing in one way over and over.
 const MAX_BLIND_CRASHES: u32 = 25_600;
 const MAX_HANGS: u32 = 512;
 /// How long a stop waits for the last crashes to be grouped into bugs.
-const TRIAGE_GRACE: Duration = Duration::from_millis(500);
+const TRIAGE_GRACE: Duration = Duration::from_secs(3);
+/// The same after a signal, which must end the run within a second.
+const HASTY_TRIAGE_GRACE: Duration = Duration::from_millis(500);
 
 pub struct Findings {
     pub crash_map: Virgin,
@@ -122,7 +124,12 @@ impl Findings {
 
     pub fn finish(&mut self) {
         if let Some(triage) = self.triage.take() {
-            self.counts.bugs = triage.finish(TRIAGE_GRACE);
+            let grace = if signals::stop_requested() {
+                HASTY_TRIAGE_GRACE
+            } else {
+                TRIAGE_GRACE
+            };
+            self.counts.bugs = triage.finish(grace);
         }
     }
 }

@@ -1,9 +1,9 @@
 //! Keeps the campaign's snapshot: times, speeds and the yield of each stage.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use crate::status::{Phase, Snapshot, StageYield};
+use crate::status::{Phase, Snapshot, StageYield, unix_now};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 const RECENT: Duration = Duration::from_secs(3);
@@ -31,12 +31,6 @@ struct CurrentStage {
     runs_before: u64,
     /// For each stage, the time that does not yet add up to a millisecond.
     remainders: Vec<Duration>,
-}
-
-pub fn unix_now() -> u64 {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .map_or(0, |since| since.as_secs())
 }
 
 impl Monitor {

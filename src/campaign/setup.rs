@@ -1,8 +1,5 @@
 //! Opens the output directory, starts the target and gathers the words to mutate with.
 
-use std::fs::File;
-use std::path::Path;
-
 use anyhow::{Context, Result};
 
 use super::findings::Findings;
@@ -14,12 +11,12 @@ use super::runner::Runner;
 use super::stages::Workbench;
 use crate::batch::Batch;
 use crate::config::{CompareSource, Config, Technique};
-use crate::mutate::{self, Mutant, Token, Vocabulary};
+use crate::mutate::{self, Mutant, Vocabulary};
 use crate::rng::Rng;
 use crate::status::Snapshot;
 use crate::store::{Opened, Store};
 use crate::target::{self, TargetSpec};
-use crate::{log, triage};
+use crate::{log, mapped, triage};
 
 pub struct Setup<'a> {
     pub lab: Lab<'a>,
@@ -59,7 +56,8 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
         vocabulary.add_user(info.auto_dictionary.iter().cloned());
     }
     if !config.search.classic && config.search.uses(Technique::BinaryTokens) {
-        vocabulary.binary = binary_tokens(&info.path);
+        let tokens = mapped::map(&info.path).map(|elf| mutate::binary_tokens(&elf));
+        vocabulary.binary = tokens.unwrap_or_default();
     }
     opened
         .auto_tokens
@@ -118,13 +116,6 @@ fn inspect_programs(config: &Config) -> Result<()> {
             .with_context(|| format!("cannot use the program given to {flag}"))?;
     }
     Ok(())
-}
-
-fn binary_tokens(program: &Path) -> Vec<Token> {
-    // SAFETY: the file is running, so the kernel refuses to let anyone write to it.
-    let map = File::open(program).and_then(|file| unsafe { memmap2::Mmap::map(&file) });
-    map.map(|elf| mutate::binary_tokens(&elf))
-        .unwrap_or_default()
 }
 
 fn random_seed() -> u64 {

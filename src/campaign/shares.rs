@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use super::bandit::Bandit;
 use super::lab::Tally;
-use crate::corpus::tune::tune;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
@@ -26,16 +25,12 @@ impl Stage {
     fn shares(self) -> [f64; 3] {
         match self {
             Self::Havoc => [1.0; 3],
-            Self::Splice => [0.01, tune!("splice", 0.04), 0.3],
-            Self::Deterministic => [
-                tune!("det", 0.02) / 2.0,
-                tune!("det", 0.02),
-                tune!("det", 0.02) * 15.0,
-            ],
-            Self::Compares => [0.05, tune!("cmp", 0.15), 0.5],
+            Self::Splice => [0.01, 0.04, 0.3],
+            Self::Deterministic => [0.01, 0.02, 0.3],
+            Self::Compares => [0.05, 0.15, 0.5],
             Self::HarnessMutator => [0.2, 0.5, 0.9],
-            Self::Trim => [tune!("trim", 0.06); 3],
-            Self::SizeFields => [tune!("fields", 0.04); 3],
+            Self::Trim => [0.06; 3],
+            Self::SizeFields => [0.04; 3],
         }
     }
 }

@@ -8,7 +8,6 @@ mod power;
 mod schedule;
 mod score;
 mod top_rated;
-pub mod tune;
 
 use std::ops::{Index, IndexMut};
 

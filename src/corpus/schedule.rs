@@ -3,8 +3,17 @@
 use super::Corpus;
 use super::entry::Entry;
 use super::lottery::Lottery;
-use super::tune::tune;
 use crate::rng::Rng;
+
+/// A fresh entry is expected to give one find in this many runs.
+const HOPEFUL_RUNS: f64 = 256.0;
+const TRUST_IN_PAST_FINDS: f64 = 0.5;
+/// Being far cheaper than the typical entry mostly means being rejected early.
+const LEAST_RELATIVE_COST: f64 = 0.5;
+/// Up to this, a slower entry gets fewer runs; past it, less time as well.
+const SLOW_RELATIVE_COST: f64 = 8.0;
+/// One timeout in this many mutants leaves an entry an eighth of its weight.
+const TIMEOUT_PENALTY: f64 = 20.0;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Preferences {
@@ -112,43 +121,39 @@ impl Preferences {
         entry.disabled || (self.favored_only && !entry.standing.favored && corpus.favored() > 0)
     }
 
-    /// Grows with the finds per second that the entry is expected to give. A fresh entry is
-    /// credited with one find in `HOPEFUL_RUNS`; time spent on it in vain wears that hope away.
+    /// Grows with the finds per second that the entry is expected to give. Time spent on it in
+    /// vain wears that hope away.
     fn weight(&self, entry: &Entry, corpus: &Corpus, typical_seconds: f64) -> f64 {
         if self.excludes(entry, corpus) {
             return 0.0;
         }
         let effort = entry.effort;
         let (spent, slowness) = if self.ignore_speed {
-            (effort.runs as f64 + tune!("hope", 256.0), 1.0)
+            (effort.runs as f64 + HOPEFUL_RUNS, 1.0)
         } else {
-            // Being far cheaper than the rest mostly means being rejected early.
-            let cost = entry
-                .mutant_cost()
-                .as_secs_f64()
-                .max(typical_seconds * tune!("floor", 0.5));
-            let slowness = cost / (typical_seconds * tune!("slow", 8.0));
+            let cost = entry.mutant_cost().as_secs_f64();
+            let cost = cost.max(typical_seconds * LEAST_RELATIVE_COST);
+            let slowness = cost / (typical_seconds * SLOW_RELATIVE_COST);
             (
-                effort.time.as_secs_f64() + tune!("hope", 256.0) * cost,
+                effort.time.as_secs_f64() + HOPEFUL_RUNS * cost,
                 slowness.max(1.0),
             )
         };
-        let hanging = (1.0 + 20.0 * entry.timeout_rate()).powi(3);
-        let finds = 1.0 + tune!("rew", 0.5) * f64::from(effort.reward);
-        (self.promise(entry) * finds / spent).powf(tune!("gamma", 2.0))
-            / (hanging * slowness.powf(tune!("slowp", 1.0)))
+        let hanging = (1.0 + TIMEOUT_PENALTY * entry.timeout_rate()).powi(3);
+        let finds = 1.0 + TRUST_IN_PAST_FINDS * f64::from(effort.reward);
+        // Squared, so that the best few entries outweigh a long tail of worn-out ones.
+        (self.promise(entry) * finds / spent).powi(2) / (hanging * slowness)
     }
 
     fn promise(&self, entry: &Entry) -> f64 {
         let standing = entry.standing;
-        let rank = match standing {
-            _ if standing.favored => 1.0,
-            _ if standing.held_edges > 0 => tune!("held", 0.3),
-            _ => tune!("plain", 0.1),
+        let rank = match (standing.favored, standing.held_edges) {
+            (true, _) => 1.0,
+            (false, 1..) => 0.5,
+            (false, 0) => 0.2,
         };
         if self.favour_rare_edges {
-            rank * (1.0 + tune!("rarek", 2.0) * f64::from(standing.rarity))
-                .powf(tune!("rarep", 0.5))
+            rank * (1.0 + 2.0 * f64::from(standing.rarity)).sqrt()
         } else {
             rank
         }

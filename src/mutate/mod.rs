@@ -10,7 +10,7 @@ mod size_fields;
 mod solve;
 mod words;
 
-pub use deterministic::{Change, Deterministic, Step, WalkOptions};
+pub use deterministic::{Change, Deterministic, WalkOptions};
 pub use havoc::{Materials, Operator, classic_havoc, looks_like_text, splice};
 pub use mutant::Mutant;
 pub use size_fields::{SizeField, find_size_fields};

@@ -44,7 +44,7 @@ pub fn bind_to_core(affinity: Affinity) -> Result<Option<usize>> {
     Ok(core)
 }
 
-fn allowed_cores() -> Vec<usize> {
+pub fn allowed_cores() -> Vec<usize> {
     let allowed = sched_getaffinity(THIS_THREAD).unwrap_or_default();
     (0..CpuSet::count())
         .filter(|&core| allowed.is_set(core) == Ok(true))

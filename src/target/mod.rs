@@ -28,8 +28,7 @@ mod segment;
 mod spec;
 mod transcript;
 
-pub use accel::AcceleratorStatus;
-pub use affinity::bind_to_core;
+pub use affinity::{allowed_cores, bind_to_core};
 pub use environment::Environment;
 pub use executor::Executor;
 pub use input::InputFile;

@@ -1,20 +1,14 @@
 //! What triage reads from an executable file.
 
 use std::ffi::OsStr;
-use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use memmap2::Mmap;
 use object::Object;
 
-const SYSTEM_DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
+use crate::mapped::map;
 
-pub fn map(path: &Path) -> Option<Mmap> {
-    let file = File::open(path).ok()?;
-    // SAFETY: the mapping is only read. Linkers replace binaries; they do not rewrite them.
-    unsafe { Mmap::map(&file) }.ok()
-}
+const SYSTEM_DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
 
 pub fn contains_any(path: &Path, texts: &[&str]) -> bool {
     map(path).is_some_and(|file| {

@@ -13,6 +13,7 @@ use super::{Jobs, plan};
 use crate::config::{Affinity, Config};
 use crate::log::{self, Level};
 use crate::signals;
+use crate::status::unix_now;
 use crate::status::{Phase, Snapshot};
 use crate::sync::remote::Link;
 
@@ -52,7 +53,7 @@ pub fn run(
 }
 
 fn announce(config: &Config, count: usize) {
-    let cores = plan::allowed_cores().len();
+    let cores = crate::target::allowed_cores().len();
     let plural = if count == 1 { "" } else { "s" };
     log::info(format!("Starting {count} worker{plural}."));
     if count > cores && config.affinity != Affinity::Unbound {
@@ -79,13 +80,6 @@ fn publish_stragglers(config: &Config, first: &mut Snapshot) -> Result<()> {
         (status.waiting, status.trouble) = (flushed.waiting, flushed.trouble);
     }
     Ok(())
-}
-
-fn unix_now() -> u64 {
-    std::time::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs()
 }
 
 struct Crew<'a> {

@@ -1,13 +1,13 @@
 //! How many workers there are, and how each one's configuration differs from the user's.
 
-use nix::sched::{CpuSet, sched_getaffinity};
-use nix::unistd::Pid;
+use nix::sched::CpuSet;
 
 use super::Jobs;
 use super::channel::{Ticket, VARIABLE};
 use crate::config::{Affinity, Config, Deterministic, Focus, Power, Search};
 use crate::problem::Problem;
 use crate::store::layout;
+use crate::target::allowed_cores;
 
 /// As many as a set of cores can name.
 const MAX_WORKERS: usize = CpuSet::count();
@@ -92,13 +92,6 @@ pub fn count(config: &Config, jobs: Jobs) -> Result<usize, Problem> {
 /// Counts a container's CPU quota as well as the allowed set.
 fn usable_cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
-}
-
-pub fn allowed_cores() -> Vec<usize> {
-    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
-    (0..CpuSet::count())
-        .filter(|&core| allowed.is_set(core) == Ok(true))
-        .collect()
 }
 
 /// The first worker is the instance that there would be without `-j`.

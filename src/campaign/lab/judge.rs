@@ -7,11 +7,13 @@ use anyhow::Result;
 use super::Lab;
 use crate::campaign::calibrate::{Repeats, calibrate};
 use crate::corpus::Entry;
-use crate::corpus::tune::tune;
 use crate::coverage::{self, Novelty};
 use crate::store::{Mark, Origin, Step};
 use crate::target::{Run, Verdict};
 
+pub const NEW_EDGE_REWARD: f64 = 1.0;
+/// New hit counts are many, and only now and then a step towards new code.
+const NEW_COUNT_REWARD: f64 = 0.2;
 /// Once confirming hangs has taken this share of the run, only timeouts on new edges get it.
 const HANG_CONFIRMATION_SHARE: f64 = 0.02;
 
@@ -46,7 +48,7 @@ impl Source<'_> {
 #[derive(Clone, Copy, Debug)]
 pub struct Find {
     pub index: usize,
-    /// What the search learns from: 1 for a new edge, less for a new hit count.
+    /// What the search learns from.
     pub reward: f64,
 }
 
@@ -249,7 +251,11 @@ impl Lab<'_> {
         let index = self.enqueue(entry, data, parent_id)?;
         self.monitor.note_entry(is_import);
         self.limits.note_find();
-        let reward = if new_edge { 1.0 } else { tune!("count", 0.2) };
+        let reward = if new_edge {
+            NEW_EDGE_REWARD
+        } else {
+            NEW_COUNT_REWARD
+        };
         if !is_import {
             self.tally.reward += reward;
             self.tally.finds += 1;

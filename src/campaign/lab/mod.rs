@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-pub use judge::{Find, Source};
+pub use judge::{Find, NEW_EDGE_REWARD, Source};
 
 use super::calibrate::Repeats;
 use super::clock::Clock;

@@ -8,10 +8,13 @@ use anyhow::Result;
 use super::{Workbench, materials};
 use crate::campaign::lab::{Lab, Need, Source, Subject};
 use crate::compare::Compare;
-use crate::corpus::tune::tune;
 use crate::mutate::{self, Observation, Patch, Solution, SolveOptions};
 use crate::rng::Rng;
 
+/// After this many failures, patches at a site are tried ever more rarely.
+const FAILURES_PER_SITE: f64 = 128.0;
+/// The same for one value at one site.
+const FAILURES_PER_VALUE: f64 = 8.0;
 /// Past this many counts, all are forgotten, which also gives old sites another chance.
 const MAX_COUNTS: usize = 1 << 16;
 
@@ -53,11 +56,11 @@ impl Failures {
                 .min(1.0)
                 .powi(2)
         };
-        let at_site = odds(self.by_site.get(&patch.site), tune!("sitefail", 128.0));
+        let at_site = odds(self.by_site.get(&patch.site), FAILURES_PER_SITE);
         match self.by_value.get(&Self::value_key(patch)) {
             // One site may stand for a whole table of keywords.
             None => at_site.sqrt(),
-            failures => at_site.min(odds(failures, tune!("valuefail", 8.0))),
+            failures => at_site.min(odds(failures, FAILURES_PER_VALUE)),
         }
     }
 
@@ -173,9 +176,8 @@ impl Compares {
             .sum();
         let colouring_runs = (2 * input.len()).min(lab.runs_in(time / 2));
         let is_cheap = colouring_runs < lab.runs_in(Duration::from_millis(2));
-        let is_needed = wishes.arithmetic
-            || wishes.transforms
-            || rough_runs > colouring_runs as f64 * tune!("colour", 1.0);
+        let is_needed =
+            wishes.arithmetic || wishes.transforms || rough_runs > colouring_runs as f64;
         if !is_cheap && !is_needed {
             return Ok(rough);
         }

@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::length::LengthControl;
 use super::odds::{Odds, Operators};
 use super::{Workbench, materials};
-use crate::campaign::lab::{Lab, Need, Source, Subject, Tally};
+use crate::campaign::lab::{Lab, NEW_EDGE_REWARD, Need, Source, Subject};
 use crate::config::{InputFormat, Search, Technique};
-use crate::corpus::tune::tune;
-use crate::mutate::{self, Materials, SizeField, WordUse};
-use crate::rng::Rng;
+use crate::mutate::{self, SizeField, WordUse};
 use crate::store::Step;
 
 /// A batch draws on this many donors, as fetching one costs more than most mutations.
@@ -60,11 +59,6 @@ impl Havoc {
             donors: Vec::new(),
             spliced: Vec::new(),
         }
-    }
-
-    pub fn dump(&self) {
-        self.binary_odds.dump();
-        self.text_odds.dump();
     }
 
     pub fn run(&mut self, lab: &mut Lab, bench: &mut Workbench, round: Round) -> Result<()> {
@@ -193,7 +187,7 @@ impl Havoc {
             if !moved.is_empty() {
                 bench.size_fields.insert(find.index, moved);
             }
-            if find.reward >= tune!("promote", 0.5) {
+            if find.reward >= NEW_EDGE_REWARD {
                 let used = self.words.iter().filter(|&&(index, _)| index == found);
                 used.for_each(|&(_, word)| bench.vocabulary.promote(word));
             }
@@ -232,51 +226,5 @@ pub fn is_text(search: &Search, input: &[u8]) -> bool {
     match search.format {
         Some(format) => format == InputFormat::Text,
         None => search.only_ascii || mutate::looks_like_text(input),
-    }
-}
-
-/// Short inputs run faster and are likelier to be hit where it counts, so inputs may grow only
-/// when the present lengths have stopped giving finds.
-struct LengthControl {
-    limit: usize,
-    fruitless_runs: u64,
-}
-
-impl Default for LengthControl {
-    fn default() -> Self {
-        Self {
-            limit: tune!("limit", 64.0) as usize,
-            fruitless_runs: 0,
-        }
-    }
-}
-
-impl LengthControl {
-    fn note(&mut self, spent: Tally) {
-        self.fruitless_runs = if spent.reward >= 1.0 {
-            0
-        } else {
-            self.fruitless_runs + spent.runs
-        };
-        if self.fruitless_runs > self.limit as u64 * tune!("stall", 32.0) as u64 {
-            self.fruitless_runs = 0;
-            self.limit = (self.limit + self.limit / 4).min(crate::batch::MAX_INPUT_LEN);
-        }
-    }
-
-    /// Even under a high limit most batches grow little, which keeps them fast.
-    fn restrict(&self, materials: &mut Materials, len: usize, rng: &mut Rng) {
-        let (growth, block_classes) = match rng.below(100) {
-            0..70 => (128, 1),
-            70..90 => (512, 2),
-            90..98 => (4096, 3),
-            _ => (materials.max_len, 3),
-        };
-        let longest = self
-            .limit
-            .max(len + tune!("grow", 32.0) as usize)
-            .min(len + growth);
-        materials.max_len = materials.max_len.min(longest).max(materials.min_len);
-        materials.block_classes = block_classes;
     }
 }

@@ -5,6 +5,7 @@ pub mod compares;
 pub mod deterministic;
 pub mod harness;
 pub mod havoc;
+mod length;
 mod odds;
 pub mod size_fields;
 pub mod trim;

@@ -2,7 +2,6 @@
 
 use crate::campaign::bandit::{Bandit, Wheel};
 use crate::campaign::lab::BATCH_TIME;
-use crate::corpus::tune::tune;
 use crate::mutate::{Materials, Mutant, Operator};
 use crate::rng::Rng;
 
@@ -16,6 +15,9 @@ const DEPTHS: [(usize, f64); 7] = [
     (32, 0.3),
     (64, 0.1),
 ];
+/// Operators are many and share each reward, so less evidence must do for them.
+const OPERATOR_CAUTION: f64 = 1.5;
+const DEPTH_CAUTION: f64 = 4.0;
 /// No choice is starved or takes over, since what pays changes as a campaign goes on.
 const LEAST_BOOST: f64 = 0.1;
 const MOST_BOOST: f64 = 10.0;
@@ -68,8 +70,8 @@ impl Odds {
     pub fn new(for_text: bool) -> Self {
         Self {
             for_text,
-            operators: Bandit::new(Operator::COUNT, tune!("opcaution", 1.5)),
-            depths: Bandit::new(DEPTHS.len(), tune!("depthcaution", 4.0)),
+            operators: Bandit::new(Operator::COUNT, OPERATOR_CAUTION),
+            depths: Bandit::new(DEPTHS.len(), DEPTH_CAUTION),
             batch_seconds: [BATCH_TIME.as_secs_f64(); DEPTHS.len()],
             wheel: Wheel::new(std::iter::once(1.0)),
             setting: None,
@@ -174,7 +176,7 @@ impl Odds {
         );
         let fit = match (operator.is_text(), self.for_text) {
             (true, false) => 0.05,
-            (true, true) => tune!("textprior", 1.5),
+            (true, true) => 1.5,
             (false, _) => 1.0,
         };
         f64::from(operator.weight())
@@ -185,22 +187,8 @@ impl Odds {
                 1.0
             }
     }
-
-    pub fn dump(&self) {
-        let mut line = format!("text={} depths:", self.for_text);
-        for (arm, depth) in DEPTHS.iter().enumerate() {
-            line += &format!(" {}={:.2}", depth.0, self.depths.score(arm));
-        }
-        for (arm, operator) in Operator::ALL.iter().enumerate() {
-            line += &format!(" {}={:.2}", operator.name(), self.operators.score(arm));
-        }
-        crate::log::info(line);
-    }
 }
 
 fn boost(bandit: &Bandit, arm: usize) -> f64 {
-    bandit
-        .score(arm)
-        .powf(tune!("boost", 2.0))
-        .clamp(LEAST_BOOST, MOST_BOOST)
+    bandit.score(arm).powi(2).clamp(LEAST_BOOST, MOST_BOOST)
 }

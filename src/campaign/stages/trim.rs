@@ -8,7 +8,6 @@ use anyhow::Result;
 use crate::batch::Batch;
 use crate::campaign::lab::{Lab, Need, Source, Subject};
 use crate::campaign::plugins;
-use crate::corpus::tune::tune;
 use crate::coverage;
 
 const MIN_LEN: usize = 5;
@@ -40,9 +39,7 @@ impl Cuts {
         while self.position >= len {
             self.block /= 2;
             self.position = self.block;
-            if self.block
-                < (len.next_power_of_two() / LAST_PASS_BLOCKS).max(tune!("minblock", 4.0) as usize)
-            {
+            if self.block < (len.next_power_of_two() / LAST_PASS_BLOCKS).max(MIN_BLOCK) {
                 return None;
             }
         }

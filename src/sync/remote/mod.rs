@@ -20,7 +20,7 @@ mod survey;
 
 pub use address::is_url;
 pub use link::{Link, check};
-pub use survey::{Host, download_crashes, hosts};
+pub use survey::{download_crashes, hosts};
 
 /// The peer that imports are credited to, since no name from the store may reach a path.
 /// No instance can have this name.

@@ -39,7 +39,7 @@ impl Module {
         let file: Box<dyn Deref<Target = [u8]>> = if path == Path::new(VDSO) {
             Box::new(memory.bytes(mapping.range.clone())?)
         } else {
-            Box::new(binary::map(path)?)
+            Box::new(crate::mapped::map(path)?)
         };
         let elf = object::File::parse(&**file).ok()?;
         let section = |name| {

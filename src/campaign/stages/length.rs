@@ -1,0 +1,55 @@
+//! Lets inputs grow only when the present lengths have stopped giving finds.
+//!
+//! Short inputs run faster, and a mutation is likelier to hit them where it counts.
+
+use crate::batch::MAX_INPUT_LEN;
+use crate::campaign::lab::{NEW_EDGE_REWARD, Tally};
+use crate::mutate::Materials;
+use crate::rng::Rng;
+
+const FIRST_LIMIT: usize = 64;
+/// An entry that is already past the limit may still grow by this much.
+const LEAST_GROWTH: usize = 32;
+/// The limit rises after this many runs without a new edge, for each byte of it.
+const STALL_RUNS_PER_BYTE: u64 = 32;
+
+pub struct LengthControl {
+    limit: usize,
+    fruitless_runs: u64,
+}
+
+impl Default for LengthControl {
+    fn default() -> Self {
+        Self {
+            limit: FIRST_LIMIT,
+            fruitless_runs: 0,
+        }
+    }
+}
+
+impl LengthControl {
+    pub fn note(&mut self, spent: Tally) {
+        self.fruitless_runs = if spent.reward >= NEW_EDGE_REWARD {
+            0
+        } else {
+            self.fruitless_runs + spent.runs
+        };
+        if self.fruitless_runs > self.limit as u64 * STALL_RUNS_PER_BYTE {
+            self.fruitless_runs = 0;
+            self.limit = (self.limit + self.limit / 4).min(MAX_INPUT_LEN);
+        }
+    }
+
+    /// Even under a high limit most batches grow little, which keeps them fast.
+    pub fn restrict(&self, materials: &mut Materials, len: usize, rng: &mut Rng) {
+        let (growth, block_classes) = match rng.below(100) {
+            0..70 => (128, 1),
+            70..90 => (512, 2),
+            90..98 => (4096, 3),
+            _ => (materials.max_len, 3),
+        };
+        let longest = self.limit.max(len + LEAST_GROWTH).min(len + growth);
+        materials.max_len = materials.max_len.min(longest).max(materials.min_len);
+        materials.block_classes = block_classes;
+    }
+}
