@@ -305,9 +305,9 @@ pub enum Affinity {
 pub enum SanitizerTrigger {
     /// A set of edges not seen before.
     #[default]
-    NewEdgeSet,
+    EdgeSet,
     /// A bucketed trace not seen before.
-    NewTrace,
+    Trace,
     /// A new queue entry.
-    NewCoverage,
+    Coverage,
 }

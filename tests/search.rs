@@ -11,7 +11,7 @@ use common::*;
 const PUZZLE_RUNS: &str = "30000";
 
 fn puzzle(name: &str, toolchain: Toolchain) -> PathBuf {
-    build(&format!("puzzles/{name}.c"), toolchain)
+    build(format!("puzzles/{name}.c"), toolchain)
 }
 
 fn solves(campaign: Campaign) -> bool {

@@ -39,7 +39,7 @@ impl Sanitizers {
     }
 
     pub fn needs_every_trace(&self) -> bool {
-        !self.builds.is_empty() && self.trigger != SanitizerTrigger::NewCoverage
+        !self.builds.is_empty() && self.trigger != SanitizerTrigger::Coverage
     }
 
     pub fn wants(&mut self, trace: &[u8], has_new_coverage: bool) -> bool {
@@ -50,7 +50,7 @@ impl Sanitizers {
             self.seen.clear();
         }
         let hash = match self.trigger {
-            SanitizerTrigger::NewTrace => coverage::hash(trace),
+            SanitizerTrigger::Trace => coverage::hash(trace),
             _ => coverage::hash_edges(trace),
         };
         self.seen.insert(hash) || has_new_coverage

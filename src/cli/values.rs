@@ -214,9 +214,9 @@ pub fn sanitizer_trigger(text: &str) -> Parsed<SanitizerTrigger> {
     one_of(
         text,
         &[
-            (&["simplify_trace"], SanitizerTrigger::NewEdgeSet),
-            (&["unique_trace"], SanitizerTrigger::NewTrace),
-            (&["coverage_increase"], SanitizerTrigger::NewCoverage),
+            (&["simplify_trace"], SanitizerTrigger::EdgeSet),
+            (&["unique_trace"], SanitizerTrigger::Trace),
+            (&["coverage_increase"], SanitizerTrigger::Coverage),
         ],
     )
 }

@@ -199,8 +199,8 @@ impl Backend for Library {
                         // SAFETY: the mutator says that `out` has this many bytes until its next call.
                         unsafe { std::slice::from_raw_parts(out, len.min(MAX_INPUT_LEN)) }
                     }
-                    // SAFETY: the mutator returned a C string that lasts until its next call.
                     Returned::Text(text) if !text.is_null() => {
+                        // SAFETY: the mutator returned a C string that lasts until its next call.
                         unsafe { CStr::from_ptr(text) }.to_bytes()
                     }
                     _ => &[],

@@ -24,7 +24,6 @@ const ID_MAX: u32 = u32::MAX / 2;
 #[derive(Clone, Debug)]
 pub struct StoredEntry {
     pub id: u32,
-    pub len: u32,
     pub is_seed: bool,
     pub parent: Option<u32>,
     pub deterministic_done: bool,
@@ -126,7 +125,6 @@ impl Queue {
             let name = Name::parse(&file.name);
             StoredEntry {
                 id,
-                len: file.len,
                 is_seed: name.seed.is_some() || name.id.is_none(),
                 parent: name.parent.filter(|&parent| parent < id),
                 deterministic_done: done.contains(&file.name),

@@ -9,7 +9,7 @@ pub fn is_flip(difference: u64) -> bool {
     let shift = difference.trailing_zeros();
     match difference.checked_shr(shift) {
         None | Some(0b1 | 0b11 | 0b1111) => true,
-        Some(0xff | 0xffff | 0xffff_ffff) => shift % 8 == 0,
+        Some(0xff | 0xffff | 0xffff_ffff) => shift.is_multiple_of(8),
         Some(_) => false,
     }
 }

@@ -110,6 +110,8 @@ macro_rules! operators {
             pub const ALL: &[Self] = &[$(Self::$variant),*];
             pub const COUNT: usize = Self::ALL.len();
 
+            /// As in `docs/mutators.md`, which a test holds to this table.
+            #[cfg(test)]
             pub fn name(self) -> &'static str {
                 [$($name),*][self as usize]
             }

@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use object::{Object, ObjectSection, ObjectSegment};
 
 use super::memory::{Mapping, Memory, VDSO};
-use crate::triage::binary;
 
 /// A range of the file, and the address at which it was linked.
 #[derive(Clone, Default)]
