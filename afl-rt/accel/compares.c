@@ -21,14 +21,14 @@ static bool is_readable(const uint8_t *byte) {
 
 // libc stops at the first difference, so the rest of an operand need not even be mapped.
 static uint8_t take_operand(uint8_t *to, const uint8_t *from, size_t limit, bool is_text) {
-  uint8_t length = 0;
+  size_t length = 0;
   for (; length < lesser(limit, OPERAND_BYTES); length++) {
     const uint8_t *byte = from + length;
     if (length && (uintptr_t)byte % PAGE == 0 && !is_readable(byte)) break;
     if (is_text && !*byte) break;
     to[length] = *byte;
   }
-  return length;
+  return (uint8_t)length;
 }
 
 static void log_compare(const void *caller, enum compare_kind kind, const void *left,
@@ -81,7 +81,6 @@ HOOK(void *, memmem, (const void *a, size_t m, const void *b, size_t n), (a, m, 
      (COMPARE_MEMORY, a, lesser(m, n), b, n))
 
 // What compilers call, from glibc 2.35 on, when only equality matters.
-// NOLINTNEXTLINE(bugprone-reserved-identifier)
 EXPORTED int __memcmpeq(const void *a, const void *b, size_t n) { return route_memcmp(a, b, n); }
 
 #define EACH_HOOK(apply)                                                                    \

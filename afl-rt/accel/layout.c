@@ -7,9 +7,7 @@
 #include "system.h"
 
 // The linker's names for the bounds of this library.
-// NOLINTNEXTLINE(bugprone-reserved-identifier)
 extern const char __ehdr_start[] __attribute__((visibility("hidden")));
-// NOLINTNEXTLINE(bugprone-reserved-identifier)
 extern const char _end[] __attribute__((visibility("hidden")));
 
 struct layout layout;
@@ -62,7 +60,7 @@ static bool add_line(const char *line) {
 
 bool layout_read(void) {
   static char text[PAGE];
-  char line[128];
+  char line[128] = {0};
   size_t length = 0;
   long fd = SYS(open, "/proc/self/maps", O_RDONLY | O_CLOEXEC);
   bool fits = !failed(fd);

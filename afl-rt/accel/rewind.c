@@ -130,7 +130,10 @@ static void undo_run(int code) {
 static void park(int code) {
   ring->report.busy = 0;
   ring->report.parked = RING_MAGIC + (uint32_t)code;
-  SYS(kill, own_pid, SIGSTOP);
+  // Job control may wake it when no run has been asked of it.
+  do {
+    SYS(kill, own_pid, SIGSTOP);
+  } while (ring->order.wants & WANT_FORK);
   batch_begin();
 }
 

@@ -116,7 +116,7 @@ static bool write_code(uintptr_t address, const uint8_t *bytes, size_t length) {
 static bool write_jump(uintptr_t from, uintptr_t to) {
   intptr_t distance = (intptr_t)(to - from - JUMP_BYTES);
   uint8_t jump[JUMP_BYTES] = {0xe9};
-  copy_bytes(jump + 1, &distance, sizeof(int32_t));
+  for (int n = 1; n < JUMP_BYTES; n++) jump[n] = (uint8_t)(distance >> (8 * (n - 1)));
   return distance == (int32_t)distance && write_code(from, jump, sizeof jump);
 }
 

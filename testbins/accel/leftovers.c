@@ -92,7 +92,8 @@ static void check_process(void) {
   CHECK(now.mask == first.mask && now.files.rlim_cur == first.files.rlim_cur);
   CHECK(now.open_descriptors == first.open_descriptors && now.error_file == first.error_file);
   CHECK(now.user_action.sa_handler == first.user_action.sa_handler);
-  CHECK(syscall(SYS_brk, 0) == (long)sbrk(0) && !getenv("LEFTOVER") && fegetround() == FE_TONEAREST);
+  CHECK(syscall(SYS_brk, 0) == (long)sbrk(0) && !getenv("LEFTOVER") &&
+        fegetround() == FE_TONEAREST);
   sigset_t set;
   CHECK(sigprocmask(SIG_BLOCK, NULL, &set) == 0 && sigisemptyset(&set));
   CHECK(sigpending(&set) == 0 && sigisemptyset(&set));
