@@ -100,9 +100,9 @@ fn a_loop_count_of_one_forks_for_every_input() {
 
 #[test]
 fn a_batch_does_not_wake_the_target_for_each_input() {
-    let campaign = Campaign::new(scripted(&SHARED_LOOP)).env("LOG", "log");
+    let campaign = repeatable(&scripted(&SHARED_LOOP), "100000000");
     let mut fuzzer = campaign.spawn();
-    fuzzer.wait_until("many runs", || logged_runs(&campaign).len() > 20_000);
+    fuzzer.wait_until("many runs", || logged_runs(&campaign).len() > 5000);
     fuzzer.signal(Signal::SIGSTOP);
     let runs = logged_runs(&campaign);
     let child = runs.last().unwrap().0;

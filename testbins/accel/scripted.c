@@ -15,7 +15,8 @@ __AFL_FUZZ_INIT()
 static void log_input(const unsigned char *input, size_t length) {
   static unsigned char record[8 + 4096];
   const char *path = getenv("LOG");
-  if (!path) return;
+  // Triage replays crashes in the background, with no map.
+  if (!path || !getenv("__AFL_SHM_ID")) return;
   uint32_t header[] = {(uint32_t)getpid(), length < 4096 ? (uint32_t)length : 4096};
   memcpy(record, header, sizeof header);
   memcpy(record + sizeof header, input, header[1]);
