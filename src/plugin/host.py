@@ -24,8 +24,9 @@ BYTES = {"fuzz", "trim", "havoc_mutation", "post_process", "describe", "introspe
 def take_socket() -> socket.socket:
     """Moves the socket off stdin, where the module or its children might read it."""
     link = socket.socket(fileno=os.dup(0))
-    with open(os.devnull, "rb") as nothing:
-        os.dup2(nothing.fileno(), 0)
+    nothing = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
     return link
 
 
