@@ -181,7 +181,7 @@ static void protect(void) { mprotect(guarded, PAGE, PROT_READ); }
 static void lower_limit(void) { setrlimit(RLIMIT_NOFILE, &(struct rlimit){64, 64}); }
 static void rename_process(void) { prctl(PR_SET_NAME, "renamed"); }
 
-static void *idle(void *unused) {
+__attribute__((no_sanitize("coverage"))) static void *idle(void *unused) {
   pause();
   return unused;
 }
@@ -191,7 +191,7 @@ static void start_thread(void) {
   CHECK(pthread_create(&thread, NULL, idle, NULL) == 0);
 }
 
-static void start_child(void) {
+__attribute__((no_sanitize("coverage"))) static void start_child(void) {
   if (fork() == 0) _exit(0);
 }
 
@@ -204,13 +204,17 @@ static void leave_signal_pending(void) {
   CHECK(pipe(ends) == 0 && close(ends[0]) == 0 && write(ends[1], "", 1) < 0);
 }
 
+__attribute__((noinline, no_sanitize("coverage"))) static void wait_for_signal(void) {
+  while (!signals_seen) usleep(1000);
+}
+
 static void handle_timer(void) {
   struct sigaction action = {.sa_handler = count_signal};
   sigfillset(&action.sa_mask);
   sigaction(SIGALRM, &action, NULL);
-  setitimer(ITIMER_REAL, &(struct itimerval){{0, 200}, {0, 200}}, NULL);
-  pause();
-  CHECK(signals_seen);
+  setitimer(ITIMER_REAL, &(struct itimerval){.it_value = {0, 200}}, NULL);
+  // The signal may come before the sleep, and coverage must not depend on that.
+  wait_for_signal();
 }
 
 static void make_timer(void) {

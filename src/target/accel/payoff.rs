@@ -9,7 +9,8 @@ const CHILD_COST: u64 = 3;
 const FIRST_CREDIT: u64 = 96;
 const MAX_CREDIT: u64 = 1024;
 /// Timed against a fork, a rewound run adds one if it loses and takes off [`WIN`] if it wins.
-const MAX_LOSSES: u32 = 12;
+/// On a busy machine, or a slow target, each race is a coin toss, so it takes many losses.
+const MAX_LOSSES: u32 = 24;
 const WIN: u32 = 3;
 
 /// In runs. Each pause is twice the last, so that the retries cost next to nothing.
