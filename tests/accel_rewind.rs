@@ -181,7 +181,7 @@ fn the_targets_own_instability_is_no_disagreement() {
 
 #[test]
 fn a_target_that_always_forks_falls_back() {
-    let campaign = awkward("always_fork", 300);
+    let campaign = awkward("always_fork", 400);
     campaign.run().expect_success();
     expect_fallback(&campaign, "start a thread or a process");
 }

@@ -6,7 +6,8 @@
 /// the faults from which it learns what to restore.
 const CHILD_COST: u64 = 3;
 /// In plain runs. Savings are banked, because calibrating one awkward entry ends many children.
-const FIRST_CREDIT: u64 = 96;
+const FIRST_CREDIT: u64 = 512;
+const RETRY_CREDIT: u64 = 48;
 const MAX_CREDIT: u64 = 1024;
 /// Timed against a fork, a rewound run adds one if it loses and takes off [`WIN`] if it wins.
 /// On a busy machine, or a slow target, each race is a coin toss, so it takes many losses.
@@ -51,7 +52,7 @@ impl Payoff {
     pub fn pause(&mut self, runs: u64, reason: String) {
         self.pause_len = (2 * self.pause_len).clamp(FIRST_PAUSE, LONGEST_PAUSE);
         self.paused_until = runs + self.pause_len;
-        self.credit = FIRST_CREDIT / 2;
+        self.credit = RETRY_CREDIT;
         self.losses = self.losses.min(MAX_LOSSES - WIN);
         self.reason = Some(reason);
     }
@@ -60,7 +61,7 @@ impl Payoff {
     pub fn note_lap(&mut self, saved: u64, child_ended: bool) -> bool {
         let cost = CHILD_COST * u64::from(child_ended);
         self.credit = (self.credit + saved).saturating_sub(cost).min(MAX_CREDIT);
-        if self.credit >= FIRST_CREDIT && self.losses == 0 {
+        if self.credit >= 2 * RETRY_CREDIT && self.losses == 0 {
             self.reason = None;
         }
         self.credit == 0
@@ -97,7 +98,7 @@ mod tests {
             }
             runs += 1 + payoff.pause_left(runs);
         }
-        assert!(tries < 200, "{tries}");
+        assert!(tries < 400, "{tries}");
         assert_eq!(payoff.reason(), Some("ends"));
         payoff.note_lap(100, false);
         assert_eq!(payoff.reason(), None);
