@@ -14,7 +14,6 @@ use super::directory::Directory;
 use super::layout::{DETERMINISTIC_DONE, QUEUE};
 use super::names::{Mark, Name, Origin, Style};
 use super::{atomic, read};
-use crate::batch::MAX_INPUT_LEN;
 use crate::log;
 use crate::problem::Problem;
 
@@ -33,7 +32,6 @@ pub struct StoredEntry {
 
 struct EntryFile {
     name: OsString,
-    len: u32,
     stamp: u64,
 }
 
@@ -41,7 +39,6 @@ impl EntryFile {
     fn new(name: OsString, file: &Metadata) -> Self {
         let facts = [file.len() as i64, file.mtime(), file.mtime_nsec()].map(i64::to_le_bytes);
         Self {
-            len: file.len().min(MAX_INPUT_LEN as u64) as u32,
             stamp: xxh3_64_with_seed(name.as_encoded_bytes(), xxh3_64(facts.as_flattened())),
             name,
         }
