@@ -1,23 +1,27 @@
 //! Learns which of several choices earns the most for the time that it takes.
 //!
 //! Finds grow scarce as a campaign ages, so a plain rate would favour whatever was tried early.
-//! Instead, each reward is also shared out by the time spent since the last one. That is what an
-//! arm would have earned by luck, and its score is what it did earn over that.
+//! Instead, the rewards of each short window are also shared out by the time spent in it. That is
+//! what an arm would have earned by luck, and its score is what it did earn over that.
 
 /// Evidence fades over about this much reward, as what pays changes with the queue.
 const MEMORY: f64 = 400.0;
+/// Arms are compared within a window of at least this many rounds, so that several have run in it.
+const WINDOW_ROUNDS: u32 = 48;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Arm {
     earned: f64,
     expected: f64,
     unsettled_time: f64,
+    unsettled_reward: f64,
 }
 
 #[derive(Clone, Debug)]
 pub struct Bandit {
     arms: Vec<Arm>,
-    unsettled_reward: f64,
+    unsettled_rounds: u32,
+    has_unsettled_reward: bool,
     /// The reward that an arm needs on record before its score moves far from 1.
     caution: f64,
 }
@@ -26,7 +30,8 @@ impl Bandit {
     pub fn new(arms: usize, caution: f64) -> Self {
         Self {
             arms: vec![Arm::default(); arms],
-            unsettled_reward: 0.0,
+            unsettled_rounds: 0,
+            has_unsettled_reward: false,
             caution,
         }
     }
@@ -37,25 +42,24 @@ impl Bandit {
     }
 
     pub fn reward(&mut self, arm: usize, amount: f64) {
-        self.arms[arm].earned += amount;
-        self.unsettled_reward += amount;
+        self.arms[arm].unsettled_reward += amount;
+        self.has_unsettled_reward |= amount > 0.0;
     }
 
-    /// Sets the rewards so far against the time charged for them. True if any score moved.
+    /// Ends a round of charges and rewards. True if that closed a window, and so moved the scores.
     pub fn settle(&mut self) -> bool {
-        if self.unsettled_reward == 0.0 {
+        self.unsettled_rounds = self.unsettled_rounds.saturating_add(1);
+        if !self.has_unsettled_reward || self.unsettled_rounds < WINDOW_ROUNDS {
             return false;
         }
+        (self.unsettled_rounds, self.has_unsettled_reward) = (0, false);
         let time: f64 = self.arms.iter().map(|arm| arm.unsettled_time).sum();
-        if time == 0.0 {
-            return false;
-        }
-        let reward = std::mem::take(&mut self.unsettled_reward);
+        let reward: f64 = self.arms.iter().map(|arm| arm.unsettled_reward).sum();
         let kept = (-reward / MEMORY).exp();
         for arm in &mut self.arms {
-            let share = std::mem::take(&mut arm.unsettled_time) / time;
-            arm.expected = (arm.expected + reward * share) * kept;
-            arm.earned *= kept;
+            let share = std::mem::take(&mut arm.unsettled_time) / time.max(f64::MIN_POSITIVE);
+            arm.expected = arm.expected * kept + reward * share;
+            arm.earned = arm.earned * kept + std::mem::take(&mut arm.unsettled_reward);
         }
         true
     }
@@ -119,7 +123,7 @@ mod tests {
     fn an_arm_gains_nothing_from_having_run_when_finds_were_easy() {
         let mut bandit = Bandit::new(2, 1.0);
         for (arm, seconds) in [(0, 0.01), (1, 100.0)] {
-            for _ in 0..50 {
+            for _ in 0..WINDOW_ROUNDS {
                 bandit.charge(arm, seconds);
                 bandit.reward(arm, 1.0);
                 bandit.settle();
