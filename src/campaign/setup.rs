@@ -44,6 +44,7 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
     spec.input.sent_by_plugin = hooks.sends_inputs();
     let triage = triage::Live::start(&spec);
     let core = target::bind_to_core(config.affinity)?;
+    target::run_as_batch_work();
     target::note_machine(&spec, core);
     let runner = Runner::start(config, &spec, hooks)?;
     let info = runner.executor.info();

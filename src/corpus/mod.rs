@@ -14,13 +14,14 @@ use std::ops::{Index, IndexMut};
 use serde::{Deserialize, Serialize};
 
 pub use cache::Cache;
+use entry::Standing;
 pub use entry::{Effort, Entry};
 pub use power::PathCounts;
 pub use schedule::{Preferences, Schedule};
 pub use score::{Averages, MAX_SCORE, performance_score};
 use top_rated::TopRated;
 
-/// A cull visits every entry and map byte. Each pick pays for this many of those visits, so that
+/// A cull visits every entry, map byte and favored edge. Each pick pays for this many of those visits, so that
 /// picking costs the same in a queue of any size.
 const CULL_STEPS_PER_PICK: usize = 20_000;
 /// Weighing an entry costs about as much as looking at this many map bytes.
@@ -77,7 +78,15 @@ impl Corpus {
     }
 
     /// Returns the new entry's index.
-    pub fn add(&mut self, entry: Entry, trace: &[u8]) -> usize {
+    pub fn add(&mut self, mut entry: Entry, trace: &[u8]) -> usize {
+        if entry.has_new_edge && !entry.disabled {
+            // The least that the next cull will find, so that its first turns need not wait for it.
+            entry.standing = Standing {
+                favored: true,
+                held_edges: 1,
+                rarity: 1.0,
+            };
+        }
         let (index, disabled) = (self.entries.len(), entry.disabled);
         self.totals.count(&entry);
         self.entries.push(entry);
@@ -140,7 +149,10 @@ impl Corpus {
 
     /// Culls once enough picks have passed to pay for it.
     pub fn cull_when_affordable(&mut self) {
-        let steps = self.len() * CULL_STEPS_PER_ENTRY + self.top_rated.map_len();
+        let favored_edges = f64::from(self.favored()) * self.averages().edges;
+        let steps = self.len() * CULL_STEPS_PER_ENTRY
+            + self.top_rated.map_len()
+            + favored_edges as usize / 2;
         if self.culling.picks_since >= steps / CULL_STEPS_PER_PICK {
             self.cull();
         }

@@ -16,6 +16,17 @@ use crate::problem::Problem;
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
+/// Marks the calling thread, and so the targets that it starts, as batch work. Waking one of them
+/// then no longer preempts the waker, which saves about one context switch in each plain run.
+pub fn run_as_batch_work() {
+    // SAFETY: all zeros is a valid `sched_param`, and the calls only read it.
+    unsafe {
+        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
+            libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
+        }
+    }
+}
+
 /// Binds the calling thread, and returns the core. Having no free core is only a note.
 pub fn bind_to_core(affinity: Affinity) -> Result<Option<usize>> {
     let allowed = allowed_cores();

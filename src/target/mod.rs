@@ -28,7 +28,7 @@ mod segment;
 mod spec;
 mod transcript;
 
-pub use affinity::{allowed_cores, bind_to_core};
+pub use affinity::{allowed_cores, bind_to_core, run_as_batch_work};
 pub use environment::Environment;
 pub use executor::Executor;
 pub use input::InputFile;

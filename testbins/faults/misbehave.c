@@ -74,6 +74,8 @@ static void dawdle(void) {
 }
 
 static void describe_process(const char *path) {
+  // Triage replays crashes with no forkserver, and must not replace the note.
+  if (!getenv("__AFL_SHM_ID")) return;
   char draft[PATH_MAX];
   (void)snprintf(draft, sizeof draft, "%s.draft", note_path);
   FILE *note = fopen(draft, "w");

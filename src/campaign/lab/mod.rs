@@ -28,6 +28,9 @@ use crate::target::{Notable, Verdict};
 
 /// Long enough to hide the cost of waking the target, short enough to act on a find at once.
 pub const BATCH_TIME: Duration = Duration::from_millis(2);
+/// A slow target gets this many runs in a batch instead, if they fit in this time.
+const SLOW_BATCH_RUNS: usize = 8;
+const SLOW_BATCH_TIME: Duration = Duration::from_millis(50);
 /// Stands for the hash of a run that ended otherwise than the queue's entries do.
 pub const NO_HASH: u64 = 0;
 
@@ -180,7 +183,8 @@ impl<'a> Lab<'a> {
         // Mutants can be far slower than their parent, so a fresh entry starts with few.
         let proven = 64 + 2 * self.queue.corpus[self.parent].effort.runs;
         let most = proven.min(Batch::MAX_INPUTS as u64);
-        self.runs_in(BATCH_TIME).max(4).min(most as usize)
+        let least = self.runs_in(SLOW_BATCH_TIME).clamp(1, SLOW_BATCH_RUNS);
+        self.runs_in(BATCH_TIME).max(least).min(most as usize)
     }
 
     /// Runs one input for its trace, which the runner keeps, and returns its hash. Nothing is
@@ -213,6 +217,7 @@ impl<'a> Lab<'a> {
         const PATIENCE: u32 = 4;
         self.finds.clear();
         self.hashes.clear();
+        let expected = BATCH_TIME.max(self.queue.corpus[self.parent].cost * batch.len() as u32);
         let (start, mut next) = (self.clock.now(), 0);
         while next < batch.len() {
             self.checkpoint()?;
@@ -225,7 +230,7 @@ impl<'a> Lab<'a> {
             } else {
                 self.run_until_notable(batch, next, need, &source)?
             };
-            if need == Need::Sample && self.clock.now() - start > BATCH_TIME * PATIENCE {
+            if need == Need::Sample && self.clock.now() - start > expected * PATIENCE {
                 break;
             }
         }
