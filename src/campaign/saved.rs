@@ -98,16 +98,23 @@ fn decode(bytes: &[u8]) -> Option<State<'static>> {
 
 /// A file that changed since the save was trimmed, and so has its old trace, or was edited.
 fn still_holds(lab: &mut Lab, state: &mut State, files: &[StoredEntry]) -> Result<bool> {
-    let stamps: HashMap<u32, u64> = files.iter().map(|file| (file.id, file.stamp)).collect();
+    let files: HashMap<u32, &StoredEntry> = files.iter().map(|file| (file.id, file)).collect();
+    let is_more_patient = lab.config.timeouts.run > Some(state.timeout);
     let corpus = state.corpus.to_mut();
     let stride = corpus.len().div_ceil(SPOT_CHECKS);
     for (index, saved_stamp) in state.stamps.iter().enumerate() {
         let entry = &mut corpus[index];
-        let Some(stamp) = stamps.get(&entry.id) else {
+        let Some(file) = files.get(&entry.id) else {
             return Ok(false);
         };
+        // A seed that never ran to its end may do so under the longer timeout.
+        if is_more_patient && entry.disabled && entry.edge_count == 0 {
+            return Ok(false);
+        }
+        // A walk that was cut short is begun again.
+        entry.done.deterministic = file.deterministic_done;
         let is_sample = index % stride == 0 && !entry.variable && !entry.disabled;
-        if stamp == saved_stamp && !is_sample {
+        if file.stamp == *saved_stamp && !is_sample {
             continue;
         }
         let Some(data) = lab.store.read_entry(entry.id)? else {

@@ -238,3 +238,35 @@ impl IndexMut<usize> for Corpus {
         &mut self.entries[index]
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rng::Rng;
+
+    #[test]
+    fn a_damaged_copy_is_refused_or_works() {
+        let mut corpus = Corpus::new(64, false);
+        for index in 0..8 {
+            let mut trace = [0; 64];
+            trace[index..index + 20].fill(1);
+            corpus.add(Entry::default(), &trace);
+        }
+        let whole = postcard::to_extend(&corpus, Vec::new()).unwrap();
+        let (mut rng, mut restored) = (Rng::new(1), 0);
+        for _ in 0..5000 {
+            let mut bytes = whole.clone();
+            for _ in 0..rng.between(1, 3) {
+                bytes[rng.below(whole.len())] = rng.byte();
+            }
+            let mut corpus = Corpus::new(64, false);
+            if postcard::from_bytes(&bytes).is_ok_and(|saved| corpus.restore(saved)) {
+                corpus.add(Entry::default(), &[1; 64]);
+                corpus.cull();
+                assert!(corpus.favored() > 0);
+                restored += 1;
+            }
+        }
+        assert!((1..5000).contains(&restored), "{restored}");
+    }
+}

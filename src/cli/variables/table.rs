@@ -96,7 +96,7 @@ pub const VARIABLES: &[Variable] = &[
     row(&["AFL_CS_CUSTOM_BIN"], NoEffect, "There is no CoreSight mode."),
     row(&["AFL_DUMP_PC_MAP"], NoEffect, "It needs a special build of AFL++."),
     row(&["AFL_EXPAND_HAVOC_NOW"], NoEffect, "Every operator and stack depth is in use from the start."),
-    row(&["AFL_FRAMESHIFT_MAX_OVERHEAD"], NoEffect, "Each stage's share of time follows its yield."),
+    row(&["AFL_FRAMESHIFT_MAX_OVERHEAD"], NoEffect, "The search for size fields always gets 4% of the time."),
     row(&["AFL_IGNORE_PROBLEMS"], NoEffect, "Only the target's runtime reads it; rfuzz has no such checks to waive."),
     row(&["AFL_IGNORE_SEED_PROBLEMS", "AFL_SKIP_CRASHES"], NoEffect, "Seeds that crash or time out never stop the start."),
     row(&["AFL_IJON_HISTORY_LIMIT"], NoEffect, "`ijon_max/` holds only the best input for each maximum."),
