@@ -218,7 +218,7 @@ impl Campaign<'_> {
             ..
         } = &self.lab.monitor.snapshot;
         log::info(format!(
-            "{} inputs reach {} of {} edges; the timeout is {} ms",
+            "The queue of {} reaches {} of {} edges; the timeout is {} ms",
             queue.count, coverage.edges_found, coverage.total_edges, runs.timeout_ms
         ));
         if coverage.stability_percent() < STABILITY_WORTH_A_WARNING && !search.quiet_instability {

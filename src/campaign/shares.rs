@@ -17,6 +17,8 @@ pub enum Stage {
     SizeFields,
 }
 
+/// A stage that had nothing to do for hours must not then have the machine for as long.
+const MAX_CREDIT: Duration = Duration::from_secs(30);
 const STAGES: usize = Stage::SizeFields as usize + 1;
 
 impl Stage {
@@ -37,26 +39,37 @@ impl Stage {
 
 pub struct Shares {
     yields: Bandit,
-    spent: [Duration; STAGES],
+    accounts: [Account; STAGES],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Account {
+    allowed: Duration,
+    spent: Duration,
+    last_visit: Duration,
 }
 
 impl Shares {
     pub fn new() -> Self {
         Self {
             yields: Bandit::new(STAGES, 5.0),
-            spent: [Duration::ZERO; STAGES],
+            accounts: [Account::default(); STAGES],
         }
     }
 
     /// The time that a stage is owed at `now`; none if it has had its share.
-    pub fn credit(&self, stage: Stage, now: Duration) -> Option<Duration> {
+    pub fn credit(&mut self, stage: Stage, now: Duration) -> Option<Duration> {
         let [least, first, greatest] = stage.shares();
         let share = (first * self.yields.score(stage as usize).powi(2)).clamp(least, greatest);
-        now.mul_f64(share).checked_sub(self.spent[stage as usize])
+        // A new share counts only from now on, or each change would owe a burst for all the past.
+        let account = &mut self.accounts[stage as usize];
+        let passed = now.saturating_sub(std::mem::replace(&mut account.last_visit, now));
+        account.allowed = (account.allowed + passed.mul_f64(share)).min(account.spent + MAX_CREDIT);
+        account.allowed.checked_sub(account.spent)
     }
 
     pub fn record(&mut self, stage: Stage, spent: Tally) {
-        self.spent[stage as usize] += spent.time;
+        self.accounts[stage as usize].spent += spent.time;
         if !matches!(stage, Stage::Trim | Stage::SizeFields) {
             self.yields.charge(stage as usize, spent.time.as_secs_f64());
             self.yields.reward(stage as usize, spent.reward);
@@ -88,7 +101,9 @@ mod tests {
             );
             now += step;
         }
-        shares.spent[Stage::Splice as usize].div_duration_f64(now)
+        shares.accounts[Stage::Splice as usize]
+            .spent
+            .div_duration_f64(now)
     }
 
     #[test]
