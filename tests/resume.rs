@@ -256,6 +256,10 @@ fn rfuzz_and_afl_fuzz_resume_each_other() {
             let ours = instance.stats();
             assert!(ours.count("execs_done") > runs && ours.count("saved_crashes") >= 1);
 
+            // afl-fuzz moves crashes/ to a name with the time in it, and fails if that is taken.
+            let second = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+            let last_used = second();
+            wait_until("the next second", || second() > last_used);
             let limit = (ours.count("execs_done") + 500).to_string();
             theirs
                 .clone()
