@@ -246,7 +246,8 @@ fn a_directory_in_use_is_refused_by_both_fuzzers() {
 #[test]
 fn rfuzz_and_afl_fuzz_resume_each_other() {
     for afl in [Afl::V404, Afl::V440] {
-        let campaign = campaign();
+        // One step from the fault, as afl-fuzz can be slow to get there by luck.
+        let campaign = campaign().seed("near", "F!");
         let (instance, theirs) = (campaign.instance(), campaign.clone().under(afl));
         theirs.clone().until_crash().run().expect_success();
         for _ in 0..2 {
