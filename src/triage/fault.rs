@@ -11,8 +11,10 @@ use super::tracer::{End, Strike, Trace};
 
 /// How many frames a report shows.
 const SHOWN_FRAMES: usize = 8;
-/// glibc's `abort` sends its signal three calls down, and `assert` adds two more.
+/// glibc's `abort` sends its signal through `raise` and `pthread_kill`.
 const ABORT_FRAMES: usize = 3;
+/// What a failed `assert` puts between `abort` and the code at fault.
+const ASSERT_FRAMES: usize = 2;
 /// Accesses below this address come from a null pointer.
 const NULL_PAGE: u64 = 4096;
 
@@ -61,7 +63,7 @@ impl Fault {
             all.iter().all(|frame| frame.function.is_none()) && frames.len() == all.len();
         let depth = if is_nameless && strike.is_some_and(|strike| strike.cause == Cause::Sent) {
             frames.drain(..ABORT_FRAMES.min(frames.len()));
-            depth + ABORT_FRAMES - 1
+            depth + ASSERT_FRAMES
         } else {
             depth
         };
@@ -120,9 +122,9 @@ fn explain(trace: &Trace, crash_code: Option<u8>) -> Option<Testimony> {
     if trace.end == End::Cut || trace.end == End::Exit(0) && crash_code != Some(0) {
         return None;
     }
-    // A sanitizer's report of a signal tells less than the signal itself.
     let readers = [testimony::sanitizer, testimony::panic, testimony::traceback];
     let said = readers.iter().find_map(|read| read(&trace.stderr));
+    // A sanitizer's report of a signal tells less than the signal itself.
     if let Some(said) = said.filter(|_| !is_hardware_fault) {
         return Some(said);
     }

@@ -48,7 +48,8 @@ const PREFIXES: [&str; 17] = [
 
 const FUNCTIONS: &str = "_start abort raise gsignal kill tgkill pthread_kill start_thread clone clone3 \
     malloc calloc realloc reallocarray free cfree posix_memalign aligned_alloc memalign \
-    malloc_printerr malloc_consolidate munmap_chunk unlink_chunk sysmalloc \
+    malloc_printerr malloc_consolidate munmap_chunk mremap_chunk unlink_chunk sysmalloc systrim \
+    _mid_memalign printf_positional buffered_vfprintf \
     memcpy memmove mempcpy memset memcmp bcmp memchr memrchr memmem MemcmpInterceptorCommon \
     strlen strnlen strcpy strncpy stpcpy strcat strncat strcmp strncmp strcasecmp strncasecmp \
     strchr index strrchr strstr strdup strndup strtol strtoul strtod atoi \
@@ -74,7 +75,8 @@ pub fn is_library(module: &Path) -> bool {
 }
 
 pub fn is_source(file: &str) -> bool {
-    file.starts_with("library/") || SOURCES.iter().any(|folder| file.contains(folder))
+    let is_rust_library = file.starts_with("library/") && file.ends_with(".rs");
+    is_rust_library || SOURCES.iter().any(|folder| file.contains(folder))
 }
 
 pub fn owns(frame: &Frame) -> bool {
@@ -140,6 +142,7 @@ mod tests {
             "/a"
         )));
         assert!(!owns(&frame("parse", None, "/lib/libcurl.so.4")));
+        assert!(!owns(&frame("parse", Some("library/x509.c"), "/a")));
         assert!(!owns(&frame("__parse", Some("/src/a.c"), "/a")));
     }
 

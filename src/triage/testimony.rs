@@ -7,24 +7,50 @@ use super::symbols::Frame;
 /// Longer messages are cut: they may quote the whole input.
 const MAX_DETAIL_CHARS: usize = 300;
 
-/// What the C and C++ runtimes print just before they abort, most telling first.
-const LAST_MESSAGES: [(&str, &str, Class); 12] = [
-    ("stack smashing detected", "stack-smash", Class::StackSmash),
-    ("buffer overflow detected", "buffer-overflow", Class::Memory),
-    ("double free", "double-free", Class::Memory),
-    ("free(): ", "heap-corruption", Class::Memory),
-    ("alloc(): ", "heap-corruption", Class::Memory),
-    ("munmap_chunk(): ", "heap-corruption", Class::Memory),
-    ("corrupted size vs", "heap-corruption", Class::Memory),
-    ("corrupted double-linked", "heap-corruption", Class::Memory),
+/// What the C and C++ runtimes print just before they abort. Within a line the earlier row wins:
+/// exceptions and assertions quote the target's own words, such as `void Pool::free()`.
+const LAST_MESSAGES: [(&str, Class, &[&str]); 7] = [
     (
-        "terminate called after throwing",
         "uncaught-exception",
         Class::Exception,
+        &["terminate called after throwing", "uncaught exception"],
     ),
-    ("uncaught exception", "uncaught-exception", Class::Exception),
-    (": Assertion ", "assertion-failure", Class::Assertion),
-    ("Assertion failed", "assertion-failure", Class::Assertion),
+    ("heap-corruption", Class::Memory, MALLOC_ASSERTIONS),
+    (
+        "assertion-failure",
+        Class::Assertion,
+        &[": Assertion ", "Assertion failed"],
+    ),
+    (
+        "stack-smash",
+        Class::StackSmash,
+        &["stack smashing detected"],
+    ),
+    (
+        "buffer-overflow",
+        Class::Memory,
+        &["buffer overflow detected"],
+    ),
+    ("double-free", Class::Memory, &["double free"]),
+    ("heap-corruption", Class::Memory, MALLOC_CHECKS),
+];
+/// As glibc words them before, in and after 2.36.
+const MALLOC_ASSERTIONS: &[&str] = &[
+    "sysmalloc: Assertion ",
+    "malloc assertion failure",
+    "glibc error: malloc.c",
+];
+const MALLOC_CHECKS: &[&str] = &[
+    "free(): ",
+    "alloc(): ",
+    "map_chunk(): ",
+    "malloc_consolidate(): ",
+    "corrupted size vs",
+    "corrupted double-linked",
+    "invalid fastbin entry",
+    "chunk detected",
+    "top chunk is corrupt",
+    ": memory corruption",
 ];
 /// How many of the last lines may hold one of them.
 const LAST_LINES: usize = 3;
@@ -184,16 +210,30 @@ pub fn traceback(stderr: &str) -> Option<Testimony> {
     })
 }
 
-/// Why the C or C++ runtime aborted.
+/// Why the C or C++ runtime aborted, by the latest line that says so.
 pub fn last_message(stderr: &str) -> Option<Testimony> {
-    let mut last: Vec<&str> = stderr.lines().rev().take(LAST_LINES).collect();
+    let mut last: Vec<&str> = stderr
+        .lines()
+        .rev()
+        .take(LAST_LINES)
+        .map(str::trim)
+        .collect();
     last.reverse();
-    LAST_MESSAGES.iter().find_map(|(words, kind, class)| {
-        let at = last.iter().rposition(|line| line.contains(words))?;
-        let message: Vec<&str> = last[at..].iter().map(|line| line.trim()).collect();
-        let message = message.join(" ");
-        let from = message.find("Assertion ").unwrap_or(0);
-        Some(Testimony::new(kind, *class, &message[from..]))
+    // An exception's own message may say anything.
+    let mut lines = last
+        .iter()
+        .enumerate()
+        .filter(|(_, line)| !line.starts_with("what():"))
+        .rev();
+    lines.find_map(|(at, line)| {
+        let (kind, class, _) = LAST_MESSAGES
+            .iter()
+            .find(|(.., phrases)| phrases.iter().any(|phrase| line.contains(phrase)))?;
+        let message = last[at..].join(" ");
+        let from = message
+            .find("Assertion ")
+            .filter(|_| *class == Class::Assertion);
+        Some(Testimony::new(kind, *class, &message[from.unwrap_or(0)..]))
     })
 }
 
@@ -232,6 +272,30 @@ mod tests {
             assert_eq!(panic.detail, "it's over");
             assert_eq!(panic.place.unwrap().place(), "src/a.rs:3");
         }
+    }
+
+    #[test]
+    fn the_heap_checks_of_glibc_are_memory_errors() {
+        for message in [
+            "malloc_consolidate(): invalid chunk size",
+            "mremap_chunk(): invalid pointer",
+            "invalid fastbin entry (free)",
+            "tcache_thread_shutdown(): unaligned tcache chunk detected",
+            "Fatal glibc error: malloc assertion failure in sysmalloc: old_size == 0",
+            "Assertion failed, but going on\nfree(): invalid pointer",
+        ] {
+            assert_eq!(last_message(message).unwrap().kind, "heap-corruption");
+        }
+    }
+
+    #[test]
+    fn words_that_the_runtime_only_quotes_do_not_decide_the_class() {
+        let class = |stderr| last_message(stderr).unwrap().class;
+        let assertion = "a: a.cc:3: void Pool::free(): Assertion `used' failed.\n";
+        let exception =
+            "terminate called after throwing an instance of 'E'\n  what():  double free\n";
+        assert_eq!(class(assertion), Class::Assertion);
+        assert_eq!(class(exception), Class::Exception);
     }
 
     #[test]
