@@ -342,16 +342,12 @@ fn harnesses_and_persistent_targets_of_every_toolchain_replay() {
 #[test]
 fn a_crash_behind_a_wrapper_script_is_found() {
     let target = build(FAULTS, Toolchain::Gcc);
-    let command = [
-        "sh",
-        "-c",
-        "\"$0\" \"$1\"; exit 3",
-        target.to_str().unwrap(),
-        "@@",
-    ]
-    .map(OsStr::new);
-    let bugs = parse(triage(&crashes(["n0"]), &["--json"], &command));
-    expect_bugs(&bugs, FAULTS, &[("write_null", "SIGSEGV", 1)]);
+    // In the second, another child has died of a signal first.
+    for script in [r#""$0" "$1"; exit 3"#, r#"sh -c 'kill $$'; exec "$0" "$1""#] {
+        let command = ["sh", "-c", script, target.to_str().unwrap(), "@@"].map(OsStr::new);
+        let bugs = parse(triage(&crashes(["n0"]), &["--json"], &command));
+        expect_bugs(&bugs, FAULTS, &[("write_null", "SIGSEGV", 1)]);
+    }
 }
 
 #[test]

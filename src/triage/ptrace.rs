@@ -5,6 +5,7 @@ use std::process::Command;
 use std::ptr::null_mut;
 
 use nix::errno::Errno;
+use nix::sys::ptrace::{getevent, getsiginfo};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 
@@ -22,7 +23,11 @@ pub enum Event {
     Signal(i32),
     /// Stopped by job control.
     Suspended,
-    /// Stopped for a fork, a new thread, an exec or a wake-up.
+    /// Stopped after an exec, which gives any thread the id of its process in place of this one.
+    Exec {
+        former_id: i32,
+    },
+    /// Stopped for a fork, a new thread or a wake-up.
     Other,
 }
 
@@ -85,6 +90,9 @@ pub fn next_event() -> Option<(i32, Event)> {
         match (status >> 16, libc::WSTOPSIG(status)) {
             (0, signal) => Event::Signal(signal),
             (libc::PTRACE_EVENT_STOP, signal) if signal != libc::SIGTRAP => Event::Suspended,
+            (libc::PTRACE_EVENT_EXEC, _) => Event::Exec {
+                former_id: getevent(Pid::from_raw(thread)).map_or(thread, |id| id as i32),
+            },
             _ => Event::Other,
         }
     };
@@ -124,7 +132,7 @@ pub fn registers(thread: i32) -> Option<Vec<u8>> {
 
 /// Of the signal at which the thread has stopped.
 pub fn cause(thread: i32) -> Option<Cause> {
-    let info = nix::sys::ptrace::getsiginfo(Pid::from_raw(thread)).ok()?;
+    let info = getsiginfo(Pid::from_raw(thread)).ok()?;
     Some(match info.si_code {
         ..=0 => Cause::Sent,
         libc::SI_KERNEL => Cause::Instruction,

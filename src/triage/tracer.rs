@@ -153,6 +153,10 @@ struct Family {
 
 impl Family {
     fn handle(&mut self, thread: i32, event: Event) {
+        // No death is reported for that id, and by the end it may be a stranger's.
+        if let Event::Exec { former_id } = event {
+            self.alive.remove(&former_id);
+        }
         self.alive.insert(thread);
         match event {
             Event::Exited { code } => self.bury(thread, End::Exit(code)),
@@ -167,7 +171,7 @@ impl Family {
                 ptrace::resume(thread, signal);
             }
             Event::Suspended => ptrace::stay_suspended(thread),
-            Event::Other => ptrace::resume(thread, 0),
+            Event::Exec { .. } | Event::Other => ptrace::resume(thread, 0),
         }
     }
 
@@ -183,7 +187,17 @@ impl Family {
     }
 
     fn note(&mut self, thread: i32, signal: i32) {
-        if self.is_settled || !(FAULTS.contains(&signal) || is_fatal(thread, signal)) {
+        let is_news = if FAULTS.contains(&signal) {
+            // A child that SIGTERM or SIGPIPE ended must not hide a later fault.
+            let had_fault = self
+                .strike
+                .as_ref()
+                .is_some_and(|strike| FAULTS.contains(&strike.signal));
+            !(self.is_settled && had_fault)
+        } else {
+            !self.is_settled && is_fatal(thread, signal)
+        };
+        if !is_news {
             return;
         }
         let Some(strike) = inspect(thread, signal) else {
@@ -193,6 +207,7 @@ impl Family {
         if !(strike.stack.in_handler && thread == self.struck_thread) {
             self.strike = Some(strike);
             self.struck_thread = thread;
+            self.is_settled = false;
         }
     }
 }
