@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 
 use super::fault::Fault;
 use super::replayer::{Method, Replayer, Settings};
@@ -59,6 +59,10 @@ impl Bug<'_> {
         }
     }
 
+    pub fn read_input(&self) -> Result<Vec<u8>> {
+        read::input(&self.input).with_context(|| format!("cannot read {}", self.input.display()))
+    }
+
     /// Whether `data` in place of the bug's input shows this very bug.
     pub fn is_shown_by(&self, data: &[u8], replayer: &mut Replayer) -> Result<bool> {
         let fault = replayer.run(self.method.unwrap_or(Method::Alone), &self.input, data)?;
@@ -66,12 +70,15 @@ impl Bug<'_> {
     }
 
     fn confirm(&mut self, settings: Settings) -> Result<()> {
-        let (data, mut replayer) = (
-            read::input(&self.input)?,
-            Replayer::new(self.subject, settings)?,
-        );
+        let data = self.read_input()?;
+        let mut replayer = Replayer::new(self.subject, settings)?;
         for _ in 0..CONFIRMATIONS {
-            self.repeats.0 += usize::from(self.is_shown_by(&data, &mut replayer)?);
+            let is_shown = self.is_shown_by(&data, &mut replayer)?;
+            // A replay that was cut short says nothing of the bug.
+            if signals::stop_requested() {
+                break;
+            }
+            self.repeats.0 += usize::from(is_shown);
             self.repeats.1 += 1;
         }
         Ok(())
@@ -148,9 +155,11 @@ fn examine_all<'a>(
         jobs.min(set.files.len())
     };
     std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..jobs).map(|_| scope.spawn(work)).collect();
+        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work);
+        let threads: Vec<_> = (0..jobs).map(spawn).collect();
         let mut all = Vec::new();
         for thread in threads {
+            let thread = thread.context("cannot start that many replays at once; lower -j")?;
             all.extend(
                 thread
                     .join()

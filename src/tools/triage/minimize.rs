@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 
 use crate::log::harmless;
 use crate::signals;
-use crate::store::{atomic, layout, read};
+use crate::store::{atomic, layout};
 use crate::tools::replay::progress::Progress;
 use crate::tools::tmin;
 use crate::triage::{Bug, Replayer, Settings};
@@ -23,7 +23,7 @@ pub fn all(bugs: &mut [Bug], settings: Settings) -> Result<()> {
 
 fn minimize(bug: &mut Bug, settings: Settings, progress: &Progress) -> Result<()> {
     let mut replayer = Replayer::new(bug.subject, settings)?;
-    let mut small = read::input(&bug.input)?;
+    let mut small = bug.read_input()?;
     let search = tmin::minimize(&mut small, 1, &mut |candidate| {
         ensure!(!signals::stop_requested(), "stopped");
         progress.step();
