@@ -179,8 +179,11 @@ fn showmap_runs_one_command_on_the_callers_stdin_with_afl_showmaps_exit_codes() 
         let line = format!("showmap -q -t {timeout} -o -");
         let ours = run(bench.command(&line).stdin(stdin())).expect_code(code);
         let theirs = run(bench.their_command(&line).stdin(stdin())).expect_code(code);
-        assert_eq!(ours.stdout, theirs.stdout);
-        assert!(code == 1 || !ours.stdout.is_empty());
+        // How far a run gets before its timeout depends on the machine.
+        if input != HANG {
+            assert_eq!(ours.stdout, theirs.stdout);
+            assert!(!ours.stdout.is_empty());
+        }
     }
 }
 
@@ -272,6 +275,33 @@ fn cmin_sorts_crashes_and_timeouts_as_its_flags_say() {
     assert!(bench.folder("only").contains_key("id:000000,orig:crash"));
     assert!(kept("-A -i in", "any").contains(CRASH));
     assert_eq!(kept("-A -i in/b/hang", "slow"), [HANG.into()].into());
+}
+
+#[test]
+fn cmin_takes_the_inputs_of_an_output_directory_and_not_its_bookkeeping() {
+    let bench = Bench::forking();
+    for (name, content) in [
+        ("queue/entry", "aaa"),
+        ("crashes/crash", CRASH),
+        ("fuzzer_setup", "hgfh"),
+    ] {
+        bench.scratch.write(format!("out/default/{name}"), content);
+    }
+    for (flags, kept) in [("-i out", "entry"), ("-C -i out/default", "crash")] {
+        bench
+            .ours(&format!("cmin {flags} -o {kept}"))
+            .expect_success();
+        assert_eq!(Vec::from_iter(bench.folder(kept).into_keys()), [kept]);
+    }
+}
+
+#[test]
+fn cmin_never_copies_over_a_link_to_an_input() {
+    let bench = Bench::forking();
+    bench.scratch.write("in/crash", CRASH);
+    let mut cmin = bench.command("cmin -C -i in -o both --crash-dir both");
+    run(cmin.env("AFL_SHA1_FILENAMES", "1")).expect_code(1);
+    assert_eq!(bench.read("in/crash"), CRASH.as_bytes());
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod survey;
 
 use std::ffi::OsString;
 use std::fs;
+use std::io::ErrorKind;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -20,6 +21,7 @@ use super::replay::target_flags::TargetFlags;
 use super::replay::view::View;
 use crate::log;
 use crate::problem::Problem;
+use crate::store::{layout, read};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -77,7 +79,8 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
                 .into(),
         );
     }
-    let inputs = list_inputs(&args.inputs)?;
+    let wanted = wanted(&args, context);
+    let inputs = list_inputs(&args.inputs, wanted)?;
     prepare_output(&args.output)?;
     let survey = Survey {
         inputs: &inputs,
@@ -88,7 +91,7 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
         } else {
             View::Class
         },
-        wanted: wanted(&args, context),
+        wanted,
         skip_copies: !args.no_dedup,
     };
     let Findings {
@@ -139,17 +142,26 @@ fn wanted(args: &Args, context: &Context) -> Wanted {
 }
 
 /// Smallest first.
-fn list_inputs(patterns: &[PathBuf]) -> Result<Vec<Input>> {
+fn list_inputs(patterns: &[PathBuf], wanted: Wanted) -> Result<Vec<Input>> {
     let mut inputs = Vec::new();
     for root in patterns.iter().flat_map(|pattern| pattern::expand(pattern)) {
-        inputs.extend(files::list(&root)?);
+        inputs.extend(match wanted {
+            // An instance's crashes lie beside its queue.
+            Wanted::Crashes => files::walk(&root)?,
+            Wanted::Normal | Wanted::Any => files::list(&root)?,
+        });
     }
-    inputs.retain(|input| !files::is_hidden(input.name()));
+    inputs.retain(|input| !read::is_hidden(input.name()) && !is_bookkeeping(&input.path));
     if inputs.is_empty() {
         bail!("found no input: every file given with -i is empty or hidden");
     }
     inputs.sort_by_key(|input| input.len);
     Ok(inputs)
+}
+
+/// Whether the file lies directly in an instance directory, as `fuzzer_stats` does.
+fn is_bookkeeping(file: &Path) -> bool {
+    file.with_file_name(layout::SETUP).is_file() && file.with_file_name(layout::QUEUE).is_dir()
 }
 
 fn prepare_output(folder: &Path) -> Result<()> {
@@ -205,10 +217,12 @@ fn sha1(input: &Input) -> Result<String> {
 fn link_or_copy(from: &Path, to: &Path) -> Result<()> {
     // A link to a relative symbolic link would dangle.
     let linked = from.canonicalize().and_then(|file| fs::hard_link(file, to));
-    let saved = linked.or_else(|_| {
-        fs::copy(from, to)
+    let saved = match linked {
+        // A file that is already there may be a link to an input, which a copy would overwrite.
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => fs::copy(from, to)
             .map(drop)
-            .inspect_err(|_| drop(fs::remove_file(to)))
-    });
+            .inspect_err(|_| drop(fs::remove_file(to))),
+        linked => linked,
+    };
     saved.with_context(|| format!("cannot copy {} to {}", from.display(), to.display()))
 }

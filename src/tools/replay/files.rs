@@ -7,11 +7,13 @@ use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
-use tempfile::NamedTempFile;
+use anyhow::{Context, Result, bail};
+use nix::unistd::{AccessFlags, access};
 
 use crate::batch::MAX_INPUT_LEN;
 use crate::log;
+use crate::store::read::is_hidden;
+use crate::store::{atomic, layout};
 
 const MAX_NAME_LEN: usize = 255;
 
@@ -46,20 +48,18 @@ impl Input {
     }
 }
 
-pub fn is_hidden(name: &OsStr) -> bool {
-    name.as_bytes().starts_with(b".")
+/// As [`walk`], but an instance directory means its queue.
+pub fn list(root: &Path) -> Result<Vec<Input>> {
+    let queue = root.join(layout::QUEUE);
+    walk(if queue.is_dir() { &queue } else { root })
 }
 
-/// The inputs at or below `root`, in order of their paths. An instance directory means its queue.
-pub fn list(root: &Path) -> Result<Vec<Input>> {
+/// The inputs at or below `root`, in order of their paths.
+pub fn walk(root: &Path) -> Result<Vec<Input>> {
     if root.is_file() {
         return Ok(Vec::from_iter(Input::at(root.into())));
     }
-    let queue = root.join("queue");
-    let (mut inputs, mut folders) = (
-        Vec::new(),
-        vec![if queue.is_dir() { queue } else { root.into() }],
-    );
+    let (mut inputs, mut folders) = (Vec::new(), vec![root.to_owned()]);
     while let Some(folder) = folders.pop() {
         let entries =
             fs::read_dir(&folder).with_context(|| format!("cannot read {}", folder.display()))?;
@@ -98,27 +98,48 @@ pub fn create_folder(path: &Path) -> Result<()> {
     fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))
 }
 
-pub fn folder_of(path: &Path) -> &Path {
+fn folder_of(path: &Path) -> &Path {
     path.parent()
         .filter(|parent| !parent.as_os_str().is_empty())
         .unwrap_or(".".as_ref())
 }
 
+/// Whether [`save`] replaces the file, and does not write into it.
+fn is_replaced(path: &Path) -> bool {
+    path.symlink_metadata().is_ok_and(|facts| facts.is_file())
+}
+
+/// Finds out whether [`save`] is allowed now, rather than when the work is done.
+pub fn check_writable(path: &Path) -> Result<()> {
+    if path == Path::new("-") {
+        return Ok(());
+    }
+    if path.is_dir() {
+        bail!("cannot write {}: it is a directory", path.display());
+    }
+    if path.exists() {
+        access(path, AccessFlags::W_OK)
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    if !path.exists() || is_replaced(path) {
+        let folder = folder_of(path);
+        access(folder, AccessFlags::W_OK)
+            .with_context(|| format!("cannot write {} in {}", path.display(), folder.display()))?;
+    }
+    Ok(())
+}
+
 /// Writes to stdout for `-`. A regular file is replaced whole, and other links to it are unharmed.
 pub fn save(path: &Path, bytes: &[u8]) -> Result<()> {
-    let write = || -> io::Result<()> {
-        if path == Path::new("-") {
-            let mut stdout = io::stdout().lock();
-            return stdout.write_all(bytes).and_then(|()| stdout.flush());
-        }
-        if !path.symlink_metadata().is_ok_and(|facts| facts.is_file()) {
-            return fs::write(path, bytes);
-        }
-        let mut staged = NamedTempFile::new_in(folder_of(path))?;
-        staged.write_all(bytes)?;
-        Ok(staged.persist(path).map(drop)?)
+    let written = if path == Path::new("-") {
+        let mut stdout = io::stdout().lock();
+        stdout.write_all(bytes).and_then(|()| stdout.flush())
+    } else if is_replaced(path) {
+        atomic::replace(path, bytes)
+    } else {
+        fs::write(path, bytes)
     };
-    match write() {
+    match written {
         // The reader, such as `head`, has seen enough.
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         written => written.with_context(|| format!("cannot write {}", path.display())),

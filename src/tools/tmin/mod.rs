@@ -9,7 +9,6 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
-use nix::unistd::{AccessFlags, access};
 
 pub use self::minimize::minimize;
 use super::Context;
@@ -46,7 +45,7 @@ pub struct Args {
     /// Delete no block smaller than this, which is quicker
     #[arg(short = 'l', long, value_name = "BYTES", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     smallest_cut: u32,
-    /// Ignore the map bits that are set in this file
+    /// Ignore the map bits that are set in this file, such as a map of `showmap -b`
     #[arg(short = 'B', long, value_name = "FILE")]
     mask: Option<PathBuf>,
     #[command(flatten)]
@@ -55,7 +54,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
     let mut input = read_input(&args.input)?;
-    check_writable(&args.output)?;
+    files::check_writable(&args.output)?;
     let mut judge = Judge::start(&args, context)?;
     let goal = judge.goal(&input, context.is_set("AFL_TMIN_EXACT"))?;
     let original_len = input.len();
@@ -98,23 +97,6 @@ fn read_input(path: &Path) -> Result<Vec<u8>> {
         ),
         _ => Ok(input),
     }
-}
-
-/// Finds out now, rather than when the work is done.
-fn check_writable(output: &Path) -> Result<()> {
-    if output.is_dir() {
-        bail!("cannot write {}: it is a directory", output.display());
-    }
-    let place = if output.exists() {
-        output
-    } else {
-        files::folder_of(output)
-    };
-    if output != Path::new("-") {
-        access(place, AccessFlags::W_OK)
-            .with_context(|| format!("cannot write {}", output.display()))?;
-    }
-    Ok(())
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -195,8 +177,10 @@ impl<'a> Judge<'a> {
             .is_none()
         {
             return Err(
-                Problem::new("No instrumentation detected, and the input does not crash")
-                    .cure("rebuild the target with `rfuzz cc` or afl-clang-fast, or use -x")
+                Problem::new("No instrumentation detected, so there is no trace to keep")
+                    .cure(
+                        "rebuild the target with `rfuzz cc`, or use -x to keep a failing exit code",
+                    )
                     .into(),
             );
         }
