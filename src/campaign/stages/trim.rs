@@ -37,11 +37,11 @@ impl Cuts {
     /// The next range to remove from an input that now has `len` bytes.
     fn next(&mut self, len: usize) -> Option<Range<usize>> {
         while self.position >= len {
-            self.block /= 2;
-            self.position = self.block;
-            if self.block < (len.next_power_of_two() / LAST_PASS_BLOCKS).max(MIN_BLOCK) {
+            if self.block / 2 < (len.next_power_of_two() / LAST_PASS_BLOCKS).max(MIN_BLOCK) {
                 return None;
             }
+            self.block /= 2;
+            self.position = self.block;
         }
         let start = self.position;
         self.position += self.block;
@@ -143,6 +143,13 @@ mod tests {
     #[test]
     fn a_short_input_is_cut_in_fours_after_its_first_block() {
         assert_eq!(cuts(14), [4..8, 8..12, 12..14]);
+    }
+
+    #[test]
+    fn cuts_that_have_ended_stay_ended() {
+        let mut cuts = Cuts::new(14);
+        while cuts.next(14).is_some() {}
+        assert_eq!(cuts.next(14), None);
     }
 
     #[test]
