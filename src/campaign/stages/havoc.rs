@@ -34,6 +34,8 @@ pub struct Havoc {
     fields: Vec<(usize, SizeField)>,
     donors: Vec<(u32, Rc<[u8]>)>,
     spliced: Vec<u8>,
+    /// Counted across batches, which on a slow target hold one input each.
+    made: usize,
 }
 
 /// One entry's turn at havoc.
@@ -58,6 +60,7 @@ impl Havoc {
             fields: Vec::new(),
             donors: Vec::new(),
             spliced: Vec::new(),
+            made: 0,
         }
     }
 
@@ -156,7 +159,7 @@ impl Havoc {
             if round.splices && mutate::splice(input, materials.donor, rng, &mut self.spliced) {
                 mutant.reset(&self.spliced, &[]);
             } else {
-                let repairs = batch.len() % UNREPAIRED_ONE_IN != 0;
+                let repairs = !self.made.is_multiple_of(UNREPAIRED_ONE_IN);
                 mutant.reset(input, if repairs { round.fields } else { &[] });
             }
             let mut recipe = Operators::default();
@@ -168,6 +171,7 @@ impl Havoc {
                     recipe.add(operator);
                 }
             }
+            self.made = self.made.wrapping_add(1);
             self.recipes.push(recipe);
             self.words
                 .extend(mutant.words().iter().map(|&word| (batch.len(), word)));
