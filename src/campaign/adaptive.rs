@@ -49,8 +49,7 @@ impl Adaptive {
         mut subject: Subject,
         power: f64,
     ) -> Result<()> {
-        let typical_run = Duration::from_secs_f64(lab.queue.corpus.averages().typical_seconds);
-        let turn = TURN.max(typical_run.mul_f64(RUNS_PER_TURN));
+        let turn = turn_time(lab);
         if !lab.config.target.uninstrumented {
             self.study(lab, bench, &mut subject, turn * OVERDRAFT_TURNS)?;
         }
@@ -105,10 +104,11 @@ impl Adaptive {
         } = lab.queue.corpus[index];
         let is_promising = standing.favored || has_new_edge;
         let has_own_form = self.harness.as_ref().is_some_and(Harness::knows_best);
+        let (shares, compares) = (&mut self.shares, &mut self.compares);
 
         if standing.favored && !done.trim && !has_own_form && search.uses(Technique::Trim) {
             let len = subject.data.len();
-            self.if_owed(lab, Stage::Trim, |_, lab, credit| {
+            shares.if_owed(lab, Stage::Trim, |lab, credit| {
                 trim::run(lab, subject, &mut bench.batch, credit + overdraft)
             })?;
             if subject.data.len() != len {
@@ -119,23 +119,24 @@ impl Adaptive {
         if lab.config.plugins.only {
             return Ok(());
         }
-        let may_have_fields =
-            search.uses(Technique::SizeFields) && !havoc::is_text(search, &subject.data);
+        let may_have_fields = search.uses(Technique::SizeFields)
+            && !search.only_ascii
+            && !havoc::is_text(search, &subject.data);
         if is_promising && !done.size_fields && may_have_fields {
-            self.if_owed(lab, Stage::SizeFields, |_, lab, credit| {
+            shares.if_owed(lab, Stage::SizeFields, |lab, credit| {
                 size_fields::run(lab, bench, subject, credit + overdraft)
             })?;
         }
         if (is_promising || search.compares.level > 1) && Compares::is_due(lab, index) {
-            self.if_owed(lab, Stage::Compares, |search, lab, credit| {
-                search.compares.run(lab, bench, subject, credit + overdraft)
+            shares.if_owed(lab, Stage::Compares, |lab, credit| {
+                compares.run(lab, bench, subject, credit + overdraft)
             })?;
         }
         if standing.favored
             && search.deterministic == Deterministic::Auto
             && deterministic::is_due(lab, index)
         {
-            self.if_owed(lab, Stage::Deterministic, |_, lab, credit| {
+            shares.if_owed(lab, Stage::Deterministic, |lab, credit| {
                 deterministic::run_if_affordable(lab, bench, subject, credit)
             })?;
         }
@@ -144,6 +145,7 @@ impl Adaptive {
 
     /// The stages that never run out.
     fn randomise(&mut self, lab: &mut Lab, bench: &mut Workbench, round: Round) -> Result<()> {
+        let (shares, havoc) = (&mut self.shares, &mut self.havoc);
         plugins::fuzz(
             lab,
             round.subject,
@@ -163,69 +165,32 @@ impl Adaptive {
                 data,
                 ..*round.subject
             };
-            self.havoc.run(
-                lab,
-                bench,
-                Round {
-                    subject,
-                    fields: &[],
-                    time: round.time * 2,
-                    ..round
-                },
-            )?;
+            let round = Round {
+                subject,
+                fields: &[],
+                time: round.time * 2,
+                ..round
+            };
+            havoc.run(lab, bench, round)?;
         }
-        if let Some(harness) = &mut self.harness
-            && let Some(credit) = self.shares.credit(Stage::HarnessMutator, lab.clock.now())
-        {
-            let start = lab.tally();
-            harness.run(
-                lab,
-                bench,
-                round.subject,
-                credit.clamp(round.time, round.time * OVERDRAFT_TURNS),
-            )?;
-            self.shares.record(Stage::HarnessMutator, lab.since(start));
+        if let Some(harness) = &mut self.harness {
+            shares.if_owed(lab, Stage::HarnessMutator, |lab, credit| {
+                let time = credit.clamp(round.time, round.time * OVERDRAFT_TURNS);
+                harness.run(lab, bench, round.subject, time)
+            })?;
         }
         lab.enter("havoc");
-        self.measure(lab, Stage::Havoc, |search, lab| {
-            search.havoc.run(lab, bench, round)
-        })?;
-        let is_owed = self.shares.credit(Stage::Splice, lab.clock.now()).is_some();
+        shares.measure(lab, Stage::Havoc, |lab| havoc.run(lab, bench, round))?;
+        let is_owed = shares.credit(Stage::Splice, lab.clock.now()).is_some();
         if (is_owed || lab.config.search.force_splice) && lab.queue.corpus.len() > 1 {
             lab.enter("splice");
             let round = Round {
                 splices: true,
                 ..round
             };
-            self.measure(lab, Stage::Splice, |search, lab| {
-                search.havoc.run(lab, bench, round)
-            })?;
+            shares.measure(lab, Stage::Splice, |lab| havoc.run(lab, bench, round))?;
         }
         Ok(())
-    }
-
-    fn if_owed(
-        &mut self,
-        lab: &mut Lab,
-        stage: Stage,
-        work: impl FnOnce(&mut Self, &mut Lab, Duration) -> Result<()>,
-    ) -> Result<()> {
-        match self.shares.credit(stage, lab.clock.now()) {
-            Some(credit) => self.measure(lab, stage, |search, lab| work(search, lab, credit)),
-            None => Ok(()),
-        }
-    }
-
-    fn measure(
-        &mut self,
-        lab: &mut Lab,
-        stage: Stage,
-        work: impl FnOnce(&mut Self, &mut Lab) -> Result<()>,
-    ) -> Result<()> {
-        let start = lab.tally();
-        let result = work(self, lab);
-        self.shares.record(stage, lab.since(start));
-        result
     }
 
     fn is_exploiting(&mut self, lab: &mut Lab) -> bool {
@@ -242,4 +207,21 @@ impl Adaptive {
             .clone_into(&mut lab.monitor.snapshot.progress.focus);
         exploiting
     }
+}
+
+/// Wears an entry down as a turn would. One that is always refused would otherwise stay fresh,
+/// and in time win every draw.
+pub fn forfeit_turn(lab: &mut Lab, index: usize) {
+    let time = turn_time(lab);
+    let spent = Effort {
+        runs: lab.runs_in(time).max(1) as u64,
+        time,
+        ..Effort::default()
+    };
+    lab.queue.corpus.charge(index, spent);
+}
+
+fn turn_time(lab: &Lab) -> Duration {
+    let typical_run = Duration::from_secs_f64(lab.queue.corpus.averages().typical_seconds);
+    TURN.max(typical_run.mul_f64(RUNS_PER_TURN))
 }

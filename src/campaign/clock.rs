@@ -5,36 +5,74 @@
 
 use std::time::{Duration, Instant};
 
+use super::timeouts::Timeouts;
 use crate::coverage;
 
 const MODELLED_NANOS_PER_RUN: u64 = 20_000;
 const MODELLED_NANOS_PER_HIT: u64 = 10;
 /// No run is free, and weights divide by costs.
 const LEAST_COST: Duration = Duration::from_nanos(100);
+/// A gap between ticks counts as at most this many timeouts, or seconds if that is more. The rest
+/// was a suspension, and the stage and the entry charged with it would be starved for far longer.
+const LONGEST_GAP: u32 = 10;
 
 pub enum Clock {
-    Measured { start: Instant },
-    Modelled { now: Duration, run_cost: Duration },
+    Measured {
+        /// Up to the last tick.
+        counted: Duration,
+        last_tick: Instant,
+        longest_gap: Duration,
+    },
+    Modelled {
+        now: Duration,
+        run_cost: Duration,
+    },
 }
 
 impl Clock {
-    pub fn new(repeatable: bool) -> Self {
+    pub fn new(repeatable: bool, timeouts: Timeouts) -> Self {
         if repeatable {
             Self::Modelled {
                 now: Duration::ZERO,
                 run_cost: Duration::ZERO,
             }
         } else {
+            let timeout = timeouts.run.max(timeouts.hang).max(Duration::from_secs(1));
             Self::Measured {
-                start: Instant::now(),
+                counted: Duration::ZERO,
+                last_tick: Instant::now(),
+                longest_gap: timeout.saturating_mul(LONGEST_GAP),
             }
         }
     }
 
     pub fn now(&self) -> Duration {
         match self {
-            Self::Measured { start } => start.elapsed(),
+            Self::Measured {
+                counted,
+                last_tick,
+                longest_gap,
+            } => *counted + last_tick.elapsed().min(*longest_gap),
             Self::Modelled { now, .. } => *now,
+        }
+    }
+
+    /// Notes that the search is running at this moment.
+    pub fn tick(&mut self, moment: Instant) {
+        if let Self::Measured {
+            counted,
+            last_tick,
+            longest_gap,
+        } = self
+        {
+            *counted += (moment - std::mem::replace(last_tick, moment)).min(*longest_gap);
+        }
+    }
+
+    /// Leaves out the time from the last tick to this moment.
+    pub fn skip_to(&mut self, moment: Instant) {
+        if let Self::Measured { last_tick, .. } = self {
+            *last_tick = moment;
         }
     }
 
@@ -62,5 +100,21 @@ impl Clock {
         if let Self::Modelled { now, run_cost } = self {
             *now += *run_cost * runs as u32;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_suspension_counts_as_a_few_timeouts_and_skipped_time_not_at_all() {
+        let (run, hang) = (Duration::from_millis(20), Duration::from_secs(2));
+        let mut clock = Clock::new(false, Timeouts { run, hang });
+        let woken = Instant::now() + Duration::from_secs(3600);
+        clock.tick(woken);
+        clock.skip_to(woken + hang);
+        clock.tick(woken + hang * 2);
+        assert_eq!(clock.now(), hang * (LONGEST_GAP + 1));
     }
 }

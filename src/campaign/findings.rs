@@ -103,6 +103,11 @@ impl Findings {
         }
     }
 
+    /// No trace tells one such crash from another, and a flaky target gives them without end.
+    pub fn has_room_for_unconfirmed(&self) -> bool {
+        self.counts.unconfirmed_crashes < MAX_BLIND_CRASHES
+    }
+
     pub fn is_new_timeout(&mut self, trace: &[u8]) -> bool {
         self.counts.saved_hangs < MAX_HANGS
             && (self.contents.is_some() || self.timeout_map.merge_simplified(trace))

@@ -1,8 +1,9 @@
 //! Decides when a campaign is over.
 
+use std::fmt;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-use std::{fmt, thread};
 
 use crate::config;
 use crate::signals;
@@ -39,27 +40,34 @@ impl Halt {
 pub struct Limits {
     rules: config::Limits,
     start: Instant,
-    last_find: Instant,
+    /// None until finds can be expected, so that a long dry run is not taken for a drought.
+    last_find: Option<Instant>,
     runs: u64,
-    /// Dropping it ends the thread that enforces `-V`.
-    _alarm: Option<Sender<()>>,
+    alarm: Option<Alarm>,
 }
 
 impl Limits {
     pub fn start(rules: &config::Limits) -> Self {
-        let start = Instant::now();
-        let _alarm = rules.time.map(stop_after);
         Self {
             rules: rules.clone(),
-            start,
-            last_find: start,
+            start: Instant::now(),
+            last_find: None,
             runs: 0,
-            _alarm,
+            alarm: rules.time.and_then(Alarm::after),
+        }
+    }
+
+    /// Once this returns, `-V` requests no stop. Its alarm may ring after [`Self::reached`] has
+    /// seen the limit.
+    pub fn cancel_alarm(&mut self) {
+        if let Some(Alarm { cancel, thread }) = self.alarm.take() {
+            drop(cancel);
+            let _ = thread.join();
         }
     }
 
     pub fn note_find(&mut self) {
-        self.last_find = Instant::now();
+        self.last_find = Some(Instant::now());
     }
 
     pub fn note_runs(&mut self, runs: u64) {
@@ -72,7 +80,8 @@ impl Limits {
 
     /// The reason to stop, if there is one.
     pub fn reached(&self, now: Instant, found_crash: bool) -> Option<&'static str> {
-        let (age, idle) = (now - self.start, now - self.last_find);
+        let age = now - self.start;
+        let idle = self.last_find.map_or(Duration::ZERO, |find| now - find);
         let is_done = || age > LEAST_TIME_BEFORE_DONE && idle > age.mul_f64(IDLE_SHARE_WHEN_DONE);
         if self.rules.time.is_some_and(|most| age >= most) {
             Some("Time limit was reached")
@@ -96,14 +105,53 @@ impl Limits {
     }
 }
 
-/// A thread, so that the limit also cuts short a run that has a long timeout.
-fn stop_after(time: Duration) -> Sender<()> {
-    let (alarm, cancelled) = mpsc::channel();
-    // Without the thread the limit still holds, between runs.
-    let _ = thread::Builder::new().spawn(move || {
-        if cancelled.recv_timeout(time) == Err(RecvTimeoutError::Timeout) {
-            signals::request_stop();
-        }
-    });
-    alarm
+/// Enforces `-V` from a thread, so that it also cuts short a run that has a long timeout.
+struct Alarm {
+    /// Dropping it ends the thread.
+    cancel: Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Alarm {
+    /// None if no thread can be had. The limit then still holds between runs.
+    fn after(time: Duration) -> Option<Self> {
+        let (cancel, cancelled) = mpsc::channel();
+        let ring = move || {
+            if cancelled.recv_timeout(time) == Err(RecvTimeoutError::Timeout) {
+                signals::request_stop();
+            }
+        };
+        let thread = thread::Builder::new().spawn(ring).ok()?;
+        Some(Self { cancel, thread })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether `AFL_EXIT_WHEN_DONE` ends a campaign of this age, with its last find at this age.
+    fn is_done(minutes: u64, last_find: Option<u64>) -> bool {
+        let mut limits = Limits::start(&config::Limits {
+            until_done: true,
+            ..config::Limits::default()
+        });
+        let start = limits.start;
+        let at = |minutes: u64| start + Duration::from_secs(60 * minutes);
+        limits.last_find = last_find.map(at);
+        let reason = limits.reached(at(minutes), false);
+        reason.is_some_and(|reason| reason.contains("AFL_EXIT_WHEN_DONE"))
+    }
+
+    #[test]
+    fn done_is_three_quarters_of_the_run_without_a_find_after_five_minutes() {
+        assert!(is_done(6, Some(1)));
+        assert!(!is_done(6, Some(2)));
+        assert!(!is_done(4, Some(0)));
+    }
+
+    #[test]
+    fn a_long_dry_run_is_no_drought() {
+        assert!(!is_done(60, None));
+    }
 }

@@ -68,7 +68,12 @@ pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Res
     let last_entry = lab.monitor.snapshot.progress.current_entry;
     if let Err(error) = dry_run::run(&mut lab, &opened, &spec) {
         Halt::Campaign.absorb(Err(error))?;
-        return lab.close();
+        // A resume that has run nothing yet must leave the earlier bitmap alone.
+        let written = match lab.queue.corpus.usable() {
+            0 => Ok(()),
+            _ => lab.write_bitmap(),
+        };
+        return written.and(lab.close());
     }
     drop(opened);
     let mut campaign = Campaign {
@@ -169,6 +174,7 @@ impl Campaign<'_> {
             return Ok(());
         };
         if !plugins::accepts(lab, index)? {
+            adaptive::forfeit_turn(lab, index);
             return Ok(());
         }
         let queue = &lab.queue;
@@ -183,7 +189,10 @@ impl Campaign<'_> {
     }
 
     fn start_cycle(&mut self) {
-        let entries = self.lab.queue.corpus.len();
+        // Path counts go on rising when finds, and so culls, have stopped.
+        let queue = &mut self.lab.queue;
+        queue.paths.refresh(queue.corpus.entries());
+        let entries = queue.corpus.len();
         let was_barren = std::mem::replace(&mut self.entries_at_cycle_start, entries) == entries;
         let progress = &mut self.lab.monitor.snapshot.progress;
         progress.cycles = self.schedule.cycles();
@@ -235,13 +244,13 @@ impl Campaign<'_> {
         if !self.lab.config.sharing.on_exit {
             return Ok(());
         }
-        signals::clear_stop();
         self.lab.import_everything(FINAL_SYNC_TIME)
     }
 
     fn save(&mut self) -> Result<()> {
         self.last_save = Instant::now();
-        saved::save(&mut self.lab)?;
+        saved::save(&self.lab)?;
+        self.lab.write_bitmap()?;
         self.lab
             .store
             .save_auto_tokens(self.bench.vocabulary.auto.top())

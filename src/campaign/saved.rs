@@ -41,7 +41,7 @@ pub struct Restored {
     pub timeout: Duration,
 }
 
-pub fn save(lab: &mut Lab) -> Result<()> {
+pub fn save(lab: &Lab) -> Result<()> {
     let (queue, findings) = (&lab.queue, &lab.findings);
     let entries = queue.corpus.entries().iter();
     let state = State {
@@ -59,8 +59,7 @@ pub fn save(lab: &mut Lab) -> Result<()> {
         timeout: lab.runner.timeouts.run,
     };
     lab.store
-        .save_state(&postcard::to_extend(&state, vec![VERSION])?)?;
-    lab.store.write_bitmap(lab.queue.virgin.as_bytes())
+        .save_state(&postcard::to_extend(&state, vec![VERSION])?)
 }
 
 /// Fills the empty queue from the saved state, if that still describes the files and the target.

@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
+
 use super::bandit::Bandit;
-use super::lab::Tally;
+use super::lab::{Lab, Tally};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
@@ -68,7 +70,33 @@ impl Shares {
         account.allowed.checked_sub(account.spent)
     }
 
-    pub fn record(&mut self, stage: Stage, spent: Tally) {
+    /// Does a stage's work if it is owed time, which `work` is told.
+    pub fn if_owed(
+        &mut self,
+        lab: &mut Lab,
+        stage: Stage,
+        work: impl FnOnce(&mut Lab, Duration) -> Result<()>,
+    ) -> Result<()> {
+        match self.credit(stage, lab.clock.now()) {
+            Some(credit) => self.measure(lab, stage, |lab| work(lab, credit)),
+            None => Ok(()),
+        }
+    }
+
+    /// Does a stage's work and charges it, also when the turn is cut short.
+    pub fn measure(
+        &mut self,
+        lab: &mut Lab,
+        stage: Stage,
+        work: impl FnOnce(&mut Lab) -> Result<()>,
+    ) -> Result<()> {
+        let start = lab.tally();
+        let result = work(lab);
+        self.record(stage, lab.since(start));
+        result
+    }
+
+    fn record(&mut self, stage: Stage, spent: Tally) {
         self.accounts[stage as usize].spent += spent.time;
         if !matches!(stage, Stage::Trim | Stage::SizeFields) {
             self.yields.charge(stage as usize, spent.time.as_secs_f64());

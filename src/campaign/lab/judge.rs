@@ -130,8 +130,9 @@ impl Lab<'_> {
             .findings
             .save_crash(data, signal, &label.origin(), &mut self.store)?;
         self.monitor.note_crash(self.runner.runs());
+        // A sanitizer build keeps none, and the target's is that of some earlier crash.
         let history = self.runner.executor.history();
-        if !history.is_empty() {
+        if build.is_empty() && !history.is_empty() {
             self.store.add_history(&path, &history)?;
         }
         Ok(())
@@ -158,6 +159,9 @@ impl Lab<'_> {
     /// Saves the crashes that the executor could not repeat.
     pub(super) fn keep_unconfirmed(&mut self) -> Result<()> {
         for (input, signal) in self.runner.executor.take_unconfirmed() {
+            if !self.findings.has_room_for_unconfirmed() {
+                break;
+            }
             let label = self.label(Source::stacked(0));
             self.store
                 .add_unconfirmed(&input, signal, &label.origin())?;
@@ -263,7 +267,8 @@ impl Lab<'_> {
         Ok(Some(Find { index, reward }))
     }
 
-    /// Calibrates the input that just ran, and also returns its measured time. Its trace stays for [`Self::enqueue`].
+    /// Calibrates the input that just ran, and also returns its measured time. Its trace stays
+    /// for [`Self::enqueue`].
     pub fn assess(
         &mut self,
         input: &[u8],

@@ -75,7 +75,7 @@ pub struct Lab<'a> {
     time_confirming_hangs: Duration,
     time_in_timeouts: Duration,
     timeouts_in_a_row: u32,
-    /// Off for the seeds, and while imports are running.
+    /// Off during the dry run.
     accepts_imports: bool,
 }
 
@@ -112,7 +112,10 @@ impl<'a> Lab<'a> {
         } = parts;
         Ok(Self {
             queue: Queue::new(config, runner.executor.info().map_len)?,
-            clock: Clock::new(config.search.seed.is_some() && config.limits.runs.is_some()),
+            clock: Clock::new(
+                config.search.seed.is_some() && config.limits.runs.is_some(),
+                runner.timeouts,
+            ),
             ijon: runner
                 .executor
                 .ijon_maxima()

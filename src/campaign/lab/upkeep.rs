@@ -19,6 +19,7 @@ impl Lab<'_> {
     /// Fails with a [`Halt`] when the campaign or the entry's turn must end.
     pub fn checkpoint(&mut self) -> Result<()> {
         let now = Instant::now();
+        self.clock.tick(now);
         self.limits.note_runs(match self.clock {
             Clock::Measured { .. } => self.runner.runs(),
             Clock::Modelled { .. } => self.runner.requested_runs(),
@@ -30,7 +31,7 @@ impl Lab<'_> {
         if self.monitor.report_is_due(now) {
             self.report()?;
             if self.accepts_imports {
-                self.import(IMPORT_TIME)?;
+                self.import_between_runs()?;
             }
         }
         if self.timeouts_in_a_row > MAX_TIMEOUTS_IN_A_ROW {
@@ -48,7 +49,10 @@ impl Lab<'_> {
     pub fn open(&mut self) -> Result<()> {
         self.accepts_imports = true;
         self.monitor.snapshot.phase = Phase::Fuzzing;
-        self.limits.note_find();
+        // Without coverage nothing is ever found, so afl-fuzz does not stop for want of finds.
+        if !self.config.target.uninstrumented {
+            self.limits.note_find();
+        }
         // The first poll announces this instance to its peers.
         self.import(IMPORT_TIME)?;
         // So that the report logs the mode as a change.
@@ -56,8 +60,18 @@ impl Lab<'_> {
         self.report()
     }
 
+    /// Imports in the middle of a turn, whose entry and stage must not be charged for it.
+    fn import_between_runs(&mut self) -> Result<()> {
+        let tally = self.tally;
+        self.clock.tick(Instant::now());
+        self.import(IMPORT_TIME)?;
+        self.clock.skip_to(Instant::now());
+        self.tally = tally;
+        Ok(())
+    }
+
     /// Runs other instances' finds until there are no more or the time is up.
-    pub fn import(&mut self, time: Duration) -> Result<()> {
+    fn import(&mut self, time: Duration) -> Result<()> {
         let start = Instant::now();
         while start.elapsed() < time && !signals::stop_requested() {
             let Some(import) = self.imports.next()? else {
@@ -77,8 +91,11 @@ impl Lab<'_> {
         Ok(())
     }
 
-    /// Imports all that peers have, also what they are still writing, unless the time runs out.
+    /// After the stop, imports all that peers have, also what they are still writing, unless the
+    /// time runs out or another signal comes.
     pub fn import_everything(&mut self, time: Duration) -> Result<()> {
+        self.limits.cancel_alarm();
+        signals::clear_stop();
         let start = Instant::now();
         loop {
             self.import(time.saturating_sub(start.elapsed()))?;
@@ -90,7 +107,7 @@ impl Lab<'_> {
         }
     }
 
-    pub fn report(&mut self) -> Result<()> {
+    fn report(&mut self) -> Result<()> {
         let before = std::mem::take(&mut self.monitor.snapshot.target.accelerator);
         self.refresh_snapshot();
         let Snapshot { phase, target, .. } = &self.monitor.snapshot;
@@ -110,6 +127,10 @@ impl Lab<'_> {
             self.store.write_status(&self.monitor.snapshot)?;
         }
         Ok(())
+    }
+
+    pub fn write_bitmap(&self) -> Result<()> {
+        self.store.write_bitmap(self.queue.virgin.as_bytes())
     }
 
     /// Writes the last figures, then lets the object store have what it still lacks.
