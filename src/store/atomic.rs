@@ -43,9 +43,12 @@ pub fn replace_through(staging: &Path, path: &Path, data: &[u8]) -> io::Result<(
     let staged = staged_path(staging);
     let result = match write_unnamed(staging, data).and_then(|file| give_name(&file, &staged)) {
         Ok(()) => fs::rename(&staged, path).inspect_err(|_| drop(fs::remove_file(&staged))),
-        Err(error) if lacks_unnamed_files(&error) => write_named(staging, data)?
-            .persist(path)
-            .map_err(|failure| failure.error),
+        // A killed process may have left the staged name taken: a container reuses its ids.
+        Err(error) if lacks_unnamed_files(&error) || error.kind() == ErrorKind::AlreadyExists => {
+            write_named(staging, data)?
+                .persist(path)
+                .map_err(|failure| failure.error)
+        }
         Err(error) => Err(error),
     };
     match result {
@@ -64,7 +67,7 @@ pub fn append(path: &Path, record: &[u8]) -> io::Result<()> {
         .inspect_err(|_| drop(file.set_len(end)))
 }
 
-/// Deletes what a killed process left in `folder` on a file system without unnamed files.
+/// Deletes the staged files that a killed process left in `folder`.
 pub fn sweep(folder: &Path) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         let name = entry.file_name();
@@ -155,6 +158,15 @@ mod tests {
         assert_eq!(fs::read(&seed).unwrap(), b"long original");
         assert_eq!(fs::read(&entry).unwrap(), b"short");
         assert_eq!(names_in(folder.path()).len(), 2);
+    }
+
+    #[test]
+    fn replace_works_beside_a_file_that_a_process_with_our_id_left_staged() {
+        let folder = tempfile::tempdir().unwrap();
+        create(&staged_path(folder.path()), b"abandoned").unwrap();
+        let path = folder.path().join("record");
+        replace(&path, b"new").unwrap();
+        assert_eq!(fs::read(&path).unwrap(), b"new");
     }
 
     #[test]
