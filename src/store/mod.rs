@@ -8,6 +8,7 @@ mod directory;
 mod earlier;
 mod envelope;
 mod findings;
+mod flusher;
 pub mod layout;
 mod names;
 mod plot;
@@ -29,6 +30,7 @@ use anyhow::Result;
 use self::directory::Directory;
 pub use self::directory::write_problem;
 use self::findings::Findings;
+use self::flusher::Flusher;
 use self::layout::{CRASHES, HANGS, QUEUE, UNCONFIRMED};
 use self::names::Style;
 pub use self::names::{Mark, Name, Origin, Step, label};
@@ -60,6 +62,7 @@ pub struct Store {
     crashes: Findings,
     hangs: Findings,
     unconfirmed: Findings,
+    flusher: Flusher,
     /// Written with the first crash.
     crash_readme: Option<Vec<u8>>,
     auto_tokens: Vec<Vec<u8>>,
@@ -81,6 +84,7 @@ impl Store {
             crashes: findings(CRASHES),
             hangs: findings(HANGS),
             unconfirmed: findings(UNCONFIRMED),
+            flusher: Flusher::start()?,
             crash_readme: (!output.no_crash_readme).then(|| setup::crash_readme(config)),
             auto_tokens: load_auto_tokens(&directory),
             reporter: Reporter::new(&directory, output)?,
@@ -204,6 +208,7 @@ impl Store {
         let path = self
             .crashes
             .add(&self.directory, data, Some(signal), origin)?;
+        self.flusher.submit(&path);
         if let Some(text) = self.crash_readme.take() {
             self.directory
                 .create(Path::new(CRASHES).join(layout::README), &text)?;
@@ -212,7 +217,8 @@ impl Store {
     }
 
     pub fn add_hang(&mut self, data: &[u8], origin: &Origin) -> Result<PathBuf> {
-        self.hangs.add(&self.directory, data, None, origin)
+        let added = self.hangs.add(&self.directory, data, None, origin);
+        added.inspect(|path| self.flusher.submit(path))
     }
 
     pub fn add_unconfirmed(
