@@ -19,6 +19,8 @@ const KEY_ID: &str = "AWS_ACCESS_KEY_ID";
 const SECRET_KEY: &str = "AWS_SECRET_ACCESS_KEY";
 /// In order of precedence.
 const ENDPOINTS: [&str; 3] = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"];
+/// Amazon ends the name of every S3 Express bucket with it.
+const DIRECTORY_BUCKET_SUFFIX: &str = "--x-s3";
 const URL_FORMS: &str = "use s3://bucket/prefix or file:///shared/dir";
 
 pub enum Address {
@@ -73,13 +75,19 @@ impl S3Address {
                 Problem::new("the store's URL names no bucket")
                     .cure("use s3://bucket/prefix, with the server in AWS_ENDPOINT_URL")
             })?;
+        let endpoint = endpoint(&remote.settings)?;
+        if endpoint.is_none() && bucket.ends_with(DIRECTORY_BUCKET_SUFFIX) {
+            return Err(Problem::new(format!("{bucket} is a directory bucket"))
+                .evidence("such a bucket cannot be listed from a given key on, as each poll is")
+                .cure("use a general purpose bucket"));
+        }
         let prefix = object_store::path::Path::from_url_path(url.path())
             .map_err(|_| bad_url("its prefix has an empty part or a control character"))?;
         require_keys(remote)?;
         Ok(Self {
             bucket: bucket.to_owned(),
             prefix,
-            endpoint: endpoint(&remote.settings)?,
+            endpoint,
             settings: client_settings(&remote.settings)?,
             authorities: authorities(&remote.settings)?,
         })
@@ -232,6 +240,11 @@ mod tests {
     fn missing_and_empty_keys_are_named() {
         assert!(refusal("s3://b", &[]).contains("not set: AWS_ACCESS_KEY_ID, AWS_SECRET"));
         assert!(refusal("s3://b", &[KEYS[0], (SECRET_KEY, "")]).contains("not set: AWS_SECRET"));
+    }
+
+    #[test]
+    fn a_directory_bucket_is_refused() {
+        assert!(refusal("s3://b--usw2-az1--x-s3", &KEYS).contains("general purpose"));
     }
 
     #[test]

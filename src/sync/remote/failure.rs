@@ -8,13 +8,15 @@ use std::fmt;
 use crate::problem::Problem;
 
 /// S3's codes for a mistake in the settings, which no amount of waiting mends.
-const REFUSALS: [(&str, &str); 9] = [
+const REFUSALS: [(&str, &str); 11] = [
     ("NoSuchBucket", "create the bucket, or correct the URL"),
     ("InvalidBucketName", "correct the URL"),
     ("InvalidAccessKeyId", "check AWS_ACCESS_KEY_ID"),
     ("InvalidToken", "check AWS_SESSION_TOKEN"),
     ("SignatureDoesNotMatch", "check AWS_SECRET_ACCESS_KEY"),
     ("ExpiredToken", "renew AWS_SESSION_TOKEN"),
+    ("TokenRefreshRequired", "renew AWS_SESSION_TOKEN"),
+    ("KeyTooLongError", "shorten the URL's prefix"),
     (
         "AccessDenied",
         "allow these keys to list, get, put and delete under the prefix",
@@ -46,9 +48,11 @@ impl Failure {
     }
 
     pub fn explain(&self, url: &str) -> Problem {
-        let cure = self
-            .cure
-            .unwrap_or("check that the store is up, and AWS_ENDPOINT_URL");
+        let cure = self.cure.unwrap_or(if url.starts_with("file:") {
+            "check that the directory is mounted, and that you may read it"
+        } else {
+            "check that the store is up, and AWS_ENDPOINT_URL"
+        });
         Problem::new(format!("cannot use {url}"))
             .evidence(&self.reason)
             .cure(cure)
