@@ -46,7 +46,7 @@ pub fn run(
     let stopped = crew.stop();
     let mut last = crew.snapshots();
     outcome.and(stopped)?;
-    if count > 1 {
+    if count > 1 && crew.slots[0].has_opened_directory() {
         publish_stragglers(config, &mut last[0])?;
     }
     Ok(last)
@@ -74,7 +74,7 @@ fn publish_stragglers(config: &Config, first: &mut Snapshot) -> Result<()> {
     if is_in_reach || first.timing.now + STOP_PATIENCE.as_secs() < unix_now() {
         let mut link = Link::start(remote, &config.output.root, &config.output.instance)?;
         link.report(first);
-        let flushed = link.finish();
+        let flushed = link.finish_patiently();
         let status = first.remote.get_or_insert_default();
         status.uploaded += flushed.uploaded;
         (status.waiting, status.trouble) = (flushed.waiting, flushed.trouble);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::local::LocalFileSystem;
@@ -17,11 +17,16 @@ use tokio::runtime::Runtime;
 use super::address::{Address, S3Address};
 use super::failure::{Failure, root_cause};
 use super::format::Name;
+use super::pulse::Pulse;
 
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 pub const PARALLEL_DOWNLOADS: usize = 8;
 /// The most keys that S3 returns at a time.
 const PAGE_KEYS: usize = 1000;
+/// By default NFS remembers for so long that a folder did not exist (`acdirmax` in nfs(5)).
+const NFS_CACHE_S: u64 = 60;
+
+type Answer<T> = object_store::Result<T>;
 
 pub struct Bucket {
     store: Arc<dyn ObjectStore>,
@@ -30,6 +35,7 @@ pub struct Bucket {
     prefix: Path,
     runtime: Runtime,
     requests: Cell<u64>,
+    pulse: Pulse,
 }
 
 /// One line of a listing.
@@ -67,6 +73,7 @@ impl Bucket {
             prefix,
             runtime,
             requests: Cell::new(0),
+            pulse: Pulse::default(),
         })
     }
 
@@ -75,8 +82,18 @@ impl Bucket {
         self.requests.get()
     }
 
+    pub fn pulse(&self) -> Pulse {
+        self.pulse.clone()
+    }
+
+    /// How long a finished upload may still be missing from a listing.
+    pub fn listing_lag_s(&self) -> u64 {
+        if self.pages.is_some() { 0 } else { NFS_CACHE_S }
+    }
+
     pub fn put(&self, name: &Name, body: Vec<u8>) -> Result<(), Failure> {
-        self.request(self.store.put(&self.path(&name.key()), body.into()))?;
+        let (path, bytes) = (self.path(&name.key()), body.len());
+        self.send(bytes, self.store.put(&path, body.into()))?;
         Ok(())
     }
 
@@ -94,12 +111,18 @@ impl Bucket {
     pub fn get(&self, names: &[Name]) -> Vec<Result<Vec<u8>, Failure>> {
         self.requests.update(|count| count + names.len() as u64);
         let downloads = stream::iter(names).map(|name| self.download(name));
-        self.runtime
-            .block_on(downloads.buffered(PARALLEL_DOWNLOADS).collect())
+        self.pulse.begin(0);
+        let bodies = self
+            .runtime
+            .block_on(downloads.buffered(PARALLEL_DOWNLOADS).collect());
+        self.pulse.end(false);
+        bodies
     }
 
     async fn download(&self, name: &Name) -> Result<Vec<u8>, Failure> {
         let object = self.store.get(&self.path(&name.key())).await?;
+        // The first headers show that the store is alive, however long the bodies take.
+        self.pulse.end(true);
         if object.meta.size > name.kind.max_bytes() {
             return Err(Failure::new("it is larger than its listing said"));
         }
@@ -167,7 +190,7 @@ impl Bucket {
         // Begun outside the runtime, this listing goes on after an error.
         let listing = self.store.list_with_offset(Some(folder), after);
         let mut found = Vec::new();
-        for line in self.request(listing.collect::<Vec<_>>()) {
+        for line in self.request(listing.collect::<Vec<_>>().map(Ok))? {
             found.push(match line {
                 Ok(meta) => self.listed(&meta),
                 Err(error) => match odd_key(&error) {
@@ -181,9 +204,16 @@ impl Bucket {
         Ok(found)
     }
 
-    fn request<T>(&self, request: impl Future<Output = T>) -> T {
+    fn request<T>(&self, request: impl Future<Output = Answer<T>>) -> Answer<T> {
+        self.send(0, request)
+    }
+
+    fn send<T>(&self, upload_bytes: usize, request: impl Future<Output = Answer<T>>) -> Answer<T> {
         self.requests.update(|count| count + 1);
-        self.runtime.block_on(request)
+        self.pulse.begin(upload_bytes);
+        let answer = self.runtime.block_on(request);
+        self.pulse.end(answer.is_ok());
+        answer
     }
 
     fn path(&self, key: &str) -> Path {

@@ -152,19 +152,26 @@ impl Courier {
         let finished = self.desk.lock().inbox.take_finished();
         self.exchange.record(&finished);
         self.scan_all();
-        if !self.exchange.has_reported() {
-            self.report()?;
-            self.scan_all();
+        // Time may run out, and finds matter more than figures.
+        if self.exchange.has_reported() {
+            self.publish_all()?;
         }
-        while let Some(lane) = self.lane_to_publish(true) {
-            self.attend(|exchange| exchange.publish(lane))?;
-        }
-        self.report()
+        self.report()?;
+        // The report may have shown that the store was emptied.
+        self.scan_all();
+        self.publish_all()
     }
 
     fn scan_all(&mut self) {
         self.exchange.scan(Kind::Crashes, true);
         self.exchange.scan(Kind::Queue, true);
+    }
+
+    fn publish_all(&mut self) -> Result<(), Failure> {
+        while let Some(lane) = self.lane_to_publish(true) {
+            self.attend(|exchange| exchange.publish(lane))?;
+        }
+        Ok(())
     }
 
     fn report(&mut self) -> Result<(), Failure> {

@@ -185,9 +185,10 @@ impl Exchange {
     /// Lists the batches that have appeared since the last poll; the first lists them all.
     pub fn poll(&mut self) -> Result<(), Failure> {
         let now = self.clock.now();
+        let overlap_s = OVERLAP_S + self.bucket.listing_lag_s();
         let from = self
             .polled_at
-            .map_or(0, |last| last.min(now).saturating_sub(OVERLAP_S));
+            .map_or(0, |last| last.min(now).saturating_sub(overlap_s));
         let shards = from / SHARD_SECONDS..=now / SHARD_SECONDS;
         let mut listing = Vec::new();
         if shards.end() - shards.start() > MAX_SHARDS {

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
@@ -15,10 +15,11 @@ use super::courier::{Courier, Desk};
 use super::exchange::Exchange;
 use super::format::Kind;
 use super::journal::Journal;
+use super::pulse::Pulse;
 use crate::config::Remote;
-use crate::log;
 use crate::status::{Phase, RemoteStatus, Snapshot};
 use crate::sync::Import;
+use crate::{log, signals};
 
 /// A store that takes longer than this over one task is called slow.
 const SLOW: Duration = Duration::from_secs(3);
@@ -26,7 +27,9 @@ const SLOW: Duration = Duration::from_secs(3);
 const CHECK_PATIENCE: Duration = Duration::from_secs(2);
 /// The last upload gets this long: schedulers often send SIGKILL 10 s after SIGTERM.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(8);
+/// So much of it passes without a word, and is all that a stalled store gets after a signal.
 const QUIET_PATIENCE: Duration = Duration::from_secs(1);
+const FLUSH_TICK: Duration = Duration::from_millis(50);
 
 /// Fails on settings that can never work. A store that is merely down or slow passes.
 pub fn check(remote: &Remote) -> Result<()> {
@@ -50,6 +53,7 @@ pub fn check(remote: &Remote) -> Result<()> {
 /// Shares the finds of a whole output directory with other hosts.
 pub struct Link {
     desk: Desk,
+    pulse: Pulse,
     /// Dropping it asks the thread to flush and end.
     stop: Option<Sender<()>>,
     /// Disconnects when the thread has ended.
@@ -70,7 +74,7 @@ impl Link {
             output_root
         };
         let journal = Journal::open(instance_dir, &remote.url);
-        let desk = Desk::default();
+        let (desk, pulse) = (Desk::default(), bucket.pulse());
         let courier = Courier::new(
             Exchange::new(bucket, host, output_root, journal),
             desk.clone(),
@@ -85,6 +89,7 @@ impl Link {
             .context("cannot start the thread for the store")?;
         Ok(Self {
             desk,
+            pulse,
             stop: Some(stop),
             ended,
             imports: 0,
@@ -126,25 +131,27 @@ impl Link {
 
     /// Publishes what is left. Dropping the link does the same.
     pub fn finish(mut self) -> RemoteStatus {
-        self.flush();
+        self.flush(signals::stop_requested());
         self.status()
     }
 
-    fn flush(&mut self) {
+    /// As [`Self::finish`], for a store that has just been seen to work, at a pace unknown here.
+    pub fn finish_patiently(mut self) -> RemoteStatus {
+        self.flush(false);
+        self.status()
+    }
+
+    fn flush(&mut self, is_hurried: bool) {
         let Some(stop) = self.stop.take() else {
             return;
         };
         if let Some(snapshot) = &mut self.desk.lock().snapshot {
             snapshot.phase = Phase::Stopped;
         }
+        let asked = Instant::now();
         drop(stop);
-        let is_working =
-            |patience| self.ended.recv_timeout(patience) == Err(RecvTimeoutError::Timeout);
-        if is_working(QUIET_PATIENCE) {
-            log::warn("waiting for the store to take the last finds");
-            if is_working(FLUSH_PATIENCE - QUIET_PATIENCE) {
-                self.desk.lock().status.trouble = Some("it did not answer in time".to_owned());
-            }
+        if !self.wait_for_thread(asked, is_hurried) {
+            self.desk.lock().status.trouble = Some("it did not answer in time".to_owned());
         }
         if let Some(reason) = self.status().trouble {
             log::warn(format!(
@@ -152,10 +159,26 @@ impl Link {
             ));
         }
     }
+
+    /// False if the thread is left behind, still at work.
+    fn wait_for_thread(&self, asked: Instant, is_hurried: bool) -> bool {
+        let mut pause = QUIET_PATIENCE;
+        while self.ended.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+            let now = Instant::now();
+            if now >= asked + FLUSH_PATIENCE || (is_hurried && self.pulse.has_stalled(asked, now)) {
+                return false;
+            }
+            if pause == QUIET_PATIENCE {
+                log::warn("waiting for the store to take the last finds");
+            }
+            pause = FLUSH_TICK;
+        }
+        true
+    }
 }
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.flush();
+        self.flush(signals::stop_requested());
     }
 }

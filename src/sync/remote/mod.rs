@@ -14,6 +14,7 @@ mod journal;
 mod link;
 mod outbox;
 mod pace;
+mod pulse;
 mod record;
 mod sieve;
 mod survey;

@@ -140,6 +140,8 @@ fn an_upload_that_lands_after_later_ones_is_still_seen() {
     assert_eq!(reader.import(), ["quick"]);
     fleet.plant(UPLOAD_LIMIT_S, batch("slow"));
     assert_eq!(reader.import(), ["slow"]);
+    fleet.plant(60, batch("hidden by a cache"));
+    assert_eq!(reader.import(), ["hidden by a cache"]);
 }
 
 #[test]
