@@ -15,8 +15,6 @@ use nix::unistd::Pid;
 use s3::{KEY_ID, SECRET, Server, URL, batch, batch_key};
 use serde_json::Value;
 
-const READY: &str = "All set and ready to roll!";
-
 fn wait_for_keys(process: &mut Process, host: &Campaign, doors: &[u8]) {
     process.wait_until("keys from other hosts", || {
         has_keys(&host.instance(), doors)

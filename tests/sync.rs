@@ -55,6 +55,8 @@ fn secondaries_share_with_each_other_and_name_the_source() {
     let instance = campaign.instance_named("left");
     expect_import(&mut left, &instance, 2);
     expect_import(&mut right, &campaign.instance_named("right"), 1);
+    let cursor = instance.path(".synced/right");
+    left.wait_until("its cursor", || cursor.exists());
     left.stop(Signal::SIGTERM).expect_success();
     let names: Vec<String> = instance.queue().iter().map(name_of).collect();
     assert!(
@@ -64,7 +66,7 @@ fn secondaries_share_with_each_other_and_name_the_source() {
         "{names:?}"
     );
     assert!(instance.stats().count("corpus_imported") >= 1);
-    assert!(fs::read(instance.path(".synced/right")).unwrap() >= 1u32.to_ne_bytes().to_vec());
+    assert!(u32::from_ne_bytes(fs::read(cursor).unwrap().try_into().unwrap()) >= 1);
 }
 
 #[test]

@@ -14,8 +14,6 @@ use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-const READY: &str = "All set and ready to roll!";
-
 fn with_workers(campaign: &Campaign, count: usize) -> Campaign {
     campaign.clone().flags(["-j", &count.to_string()])
 }
