@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Workbench, materials};
+use super::{Workbench, is_allowed_len, materials};
 use crate::campaign::lab::{Lab, Need, Source, Subject};
 use crate::compare::Compare;
 use crate::mutate::{self, Observation, Patch, Solution, SolveOptions};
@@ -194,7 +194,7 @@ impl Compares {
 /// The input with every byte changed that can be, while its trace stays the same.
 pub fn colour(lab: &mut Lab, rng: &mut Rng, input: &[u8], max_runs: usize) -> Result<Vec<u8>> {
     let search = &lab.config.search;
-    if search.only_ascii || !(search.min_len..=search.max_len).contains(&input.len()) {
+    if search.only_ascii || !is_allowed_len(search, input.len()) {
         return Ok(input.to_vec());
     }
     lab.enter("colorization");
@@ -206,7 +206,7 @@ pub fn colour(lab: &mut Lab, rng: &mut Rng, input: &[u8], max_runs: usize) -> Re
         |batch, hashes| {
             lab.try_batch(batch, Need::Hashes, |_| Source::stacked(1))?;
             hashes.extend_from_slice(lab.hashes());
-            Ok(true)
+            Ok(())
         },
     )
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Workbench, compares};
+use super::{Workbench, compares, is_allowed_len};
 use crate::campaign::lab::{Lab, Need, Source, Subject};
 use crate::mutate::{Change, Deterministic, WalkOptions};
 use crate::store::Step;
@@ -16,11 +16,14 @@ const RUNS_PER_BYTE: usize = 150;
 /// A walk is begun when there is time for this many bytes.
 const FEW_BYTES: usize = 64;
 
-/// Whether the entry still lacks the steps, and `-M id:n/m` leaves them to this instance.
+/// Whether the entry still lacks the steps, `-g` and `-G` allow its length, which most steps keep,
+/// and `-M id:n/m` leaves it to this instance.
 pub fn is_due(lab: &Lab, index: usize) -> bool {
-    let entry = &lab.queue.corpus[index];
+    let (search, entry) = (&lab.config.search, &lab.queue.corpus[index]);
     let is_ours = |(n, m): (u32, u32)| entry.hash % u64::from(m) == u64::from(n - 1);
-    !entry.done.deterministic && lab.config.search.deterministic_share.is_none_or(is_ours)
+    !entry.done.deterministic
+        && is_allowed_len(search, entry.len as usize)
+        && search.deterministic_share.is_none_or(is_ours)
 }
 
 /// Walks only the bytes that the trace depends on, and only if that can be done in `time`.

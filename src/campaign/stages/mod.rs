@@ -39,3 +39,8 @@ fn materials<'a>(search: &Search, vocabulary: &'a Vocabulary) -> Materials<'a> {
         block_classes: 3,
     }
 }
+
+/// Whether `-g` and `-G` allow this length. Seeds and imports may have any other.
+fn is_allowed_len(search: &Search, len: usize) -> bool {
+    (search.min_len..=search.max_len).contains(&len)
+}

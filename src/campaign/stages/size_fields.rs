@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Workbench;
+use super::{Workbench, is_allowed_len};
 use crate::campaign::lab::{Lab, NO_HASH, Source, Subject};
 use crate::{coverage, mutate};
 
@@ -23,7 +23,7 @@ pub fn run(lab: &mut Lab, bench: &mut Workbench, subject: &Subject, time: Durati
             if lab.since(start).time > time {
                 return Ok(None);
             }
-            let is_allowed = (search.min_len..=search.max_len).contains(&input.len());
+            let is_allowed = is_allowed_len(search, input.len());
             if !is_allowed || lab.probe(input, Source::at(0))? == NO_HASH {
                 return Ok(Some(0));
             }

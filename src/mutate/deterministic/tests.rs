@@ -1,4 +1,4 @@
-//! Holds each step to counts worked out by hand from AFL's rules.
+//! Holds each step to counts worked out from AFL's rules.
 
 use std::collections::HashSet;
 

@@ -34,13 +34,13 @@ struct Colouring<Run> {
 
 /// Colours `input` in about `max_runs` runs at most. With `random`, bytes leave their class.
 ///
-/// `run` pushes the trace hash of each input of the batch, and returns false to stop early.
+/// `run` pushes the trace hash of each input of the batch.
 pub fn colour<E>(
     input: &[u8],
     random: bool,
     max_runs: usize,
     rng: &mut Rng,
-    run: impl FnMut(&Batch, &mut Vec<u64>) -> Result<bool, E>,
+    run: impl FnMut(&Batch, &mut Vec<u64>) -> Result<(), E>,
 ) -> Result<Vec<u8>, E> {
     let mut colouring = Colouring {
         coloured: input.to_vec(),
@@ -74,7 +74,7 @@ fn repaint(byte: u8, random: bool, rng: &mut Rng) -> u8 {
     }
 }
 
-impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<bool, E>> Colouring<Run> {
+impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<(), E>> Colouring<Run> {
     /// The input's trace hash, unless it varies, in which case nothing can be learned.
     fn stable_trace(&mut self) -> Result<Option<u64>, E> {
         self.push_painted(&[]);
@@ -142,10 +142,7 @@ impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<bool, E>> Colouring<Run> {
     fn run_batch(&mut self) -> Result<&[u64], E> {
         self.hashes.clear();
         self.runs_left = self.runs_left.saturating_sub(self.batch.len());
-        if !(self.run)(&self.batch, &mut self.hashes)? {
-            self.runs_left = 0;
-            self.hashes.clear();
-        }
+        (self.run)(&self.batch, &mut self.hashes)?;
         self.batch.clear();
         Ok(&self.hashes)
     }

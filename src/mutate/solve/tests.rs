@@ -42,7 +42,7 @@ fn coloured(
     let Ok(coloured) = colour(input, false, max_runs, &mut Rng::new(1), |batch, hashes| {
         hashes.extend((0..batch.len()).map(|index| trace(batch.get(index))));
         runs += batch.len();
-        Ok::<_, Infallible>(true)
+        Ok::<_, Infallible>(())
     });
     (coloured, runs)
 }
