@@ -48,6 +48,13 @@ fn stage_runs(campaign: &Campaign) -> Vec<(String, u64)> {
         .collect()
 }
 
+fn runs_of(campaign: &Campaign, stage: &str) -> u64 {
+    let mut stages = stage_runs(campaign).into_iter();
+    stages
+        .find(|(name, _)| name == stage)
+        .map_or(0, |(_, runs)| runs)
+}
+
 fn stages_run(flags: &[&str]) -> Vec<String> {
     let campaign = Campaign::new(build("persistent.c", Toolchain::Afl440))
         .flags(flags)
@@ -89,6 +96,32 @@ fn rfuzz_cc_builds_solve_the_compare_puzzles_with_no_second_binary() {
 }
 
 #[test]
+fn l_a_undoes_a_sum_and_l_t_an_xor() {
+    for (name, solving, other) in [("sum", "-l2A", "-l2T"), ("xor", "-l2T", "-l2A")] {
+        let target = puzzle(name, Toolchain::RfuzzClang);
+        let campaign = |level| seeded(target.clone(), "size=1234 and some more").flags([level]);
+        assert!(solves(campaign(solving)), "{name}");
+        assert!(!solves(campaign(other)), "{name}");
+    }
+}
+
+#[test]
+fn a_higher_l_tries_more_places() {
+    let patches = ["-l1", "-l2", "-l3"].map(|level| {
+        // --only-ascii rules out colouring, which would leave just the true place.
+        let campaign = seeded(puzzle("magic64", Toolchain::RfuzzClang), [b'a'; 100])
+            .flags([level, "--only-ascii", "--without", "trim", "-s1", "-E5000"])
+            .env("AFL_BENCH_JUST_ONE", "1");
+        campaign.run().expect_success();
+        runs_of(&campaign, "its")
+    });
+    assert!(
+        patches.is_sorted_by(|less, more| less < more),
+        "{patches:?}"
+    );
+}
+
+#[test]
 fn the_last_c_wins_and_a_dash_turns_compare_logging_off() {
     let campaign = || {
         seeded(
@@ -111,10 +144,7 @@ fn a_binary_with_no_hooks_is_soon_no_longer_run_for_its_compares() {
         "100000",
     ]);
     campaign.run().expect_success();
-    let logged = stage_runs(&campaign)
-        .into_iter()
-        .find(|(name, _)| name == "its");
-    assert!(logged.is_some_and(|(_, runs)| runs <= 8));
+    assert!((1..=8).contains(&runs_of(&campaign, "its")));
 }
 
 #[test]
@@ -199,16 +229,24 @@ fn flags_choose_the_deterministic_and_splice_stages() {
 }
 
 #[test]
+fn by_default_the_deterministic_steps_wait_for_their_small_share() {
+    let flips = |runs| {
+        let campaign = Campaign::new(build("persistent.c", Toolchain::Afl440)).flags(["-s1", runs]);
+        campaign.run().expect_success();
+        runs_of(&campaign, "flip1")
+    };
+    assert_eq!(flips("-E2000"), 0);
+    assert!(flips("-E40000") > 0);
+}
+
+#[test]
 fn a_forced_splice_stage_runs_on_every_turn() {
     let splice_share = |flags: &[&str]| {
         let campaign = Campaign::new(build("persistent.c", Toolchain::Afl440))
             .flags(flags)
             .flags(["-s1", "-E20000"]);
         campaign.run().expect_success();
-        let splices = stage_runs(&campaign)
-            .into_iter()
-            .find(|(name, _)| name == "splice");
-        splices.map_or(0, |(_, runs)| runs) * 100 / 20_000
+        runs_of(&campaign, "splice") * 100 / 20_000
     };
     assert!(splice_share(&[]) < 20);
     assert!(splice_share(&["-u"]) > 30);
@@ -226,6 +264,28 @@ fn every_schedule_and_focus_finds_the_planted_crash() {
             "{choice}"
         );
     }
+}
+
+#[test]
+fn an_entry_that_a_plugin_refuses_does_not_come_to_win_every_draw() {
+    let flags = ["-shared", "-fPIC", "-DWITH_QUEUE"];
+    let library = Build::new("plugins/journal.c", Toolchain::Gcc).flags(flags);
+    // The two seeds take the puzzle's only two paths.
+    let campaign = Campaign::unseeded(puzzle("magic64", Toolchain::Afl440))
+        .seed("unwanted", "short")
+        .seed("wanted", "long enough to be compared")
+        .env("AFL_CUSTOM_MUTATOR_LIBRARY", library.finish())
+        .flags(["-s1", "-E10000"]);
+    campaign.run().expect_success();
+    let journal = std::fs::read_to_string(campaign.scratch.path("journal")).unwrap();
+    let (picks, refusals) = (
+        journal.matches("queue_get").count(),
+        journal.matches("unwanted").count(),
+    );
+    assert!(
+        refusals > 1 && refusals < picks * 9 / 10,
+        "{refusals} of {picks}"
+    );
 }
 
 #[test]

@@ -21,8 +21,8 @@ pub use schedule::{Preferences, Schedule};
 pub use score::{Averages, MAX_SCORE, performance_score};
 use top_rated::TopRated;
 
-/// A cull visits every entry, map byte and favored edge. Each pick pays for this many of those visits, so that
-/// picking costs the same in a queue of any size.
+/// A cull visits every entry, map byte and favored edge. Each pick pays for this many of those
+/// visits, so that picking costs the same in a queue of any size.
 const CULL_STEPS_PER_PICK: usize = 20_000;
 /// Weighing an entry costs about as much as looking at this many map bytes.
 const CULL_STEPS_PER_ENTRY: usize = 20;

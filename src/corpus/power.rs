@@ -143,6 +143,24 @@ mod tests {
     use super::*;
 
     #[test]
+    fn exploit_lengthens_every_turn_and_mmopt_those_of_the_deepest_entries() {
+        let mut corpus = Corpus::new(64, false);
+        for depth in [1, 10] {
+            let entry = Entry {
+                depth,
+                ..Entry::default()
+            };
+            corpus.add(entry, &[]);
+        }
+        let factors = |power: Power| {
+            [0, 1].map(|index| power.factor(&corpus[index], &corpus, &PathCounts::default()))
+        };
+        assert_eq!(factors(Power::Explore), [1.0, 1.0]);
+        assert_eq!(factors(Power::Exploit), [32.0, 32.0]);
+        assert_eq!(factors(Power::Mmopt), [1.0, 2.0]);
+    }
+
+    #[test]
     fn schedules_that_count_paths_prefer_the_path_run_less_often() {
         let corpus = Corpus::new(64, false);
         let entry = |hash| {

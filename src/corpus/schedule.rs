@@ -223,6 +223,21 @@ mod tests {
     }
 
     #[test]
+    fn the_draw_prefers_cheap_entries_unless_speed_is_ignored() {
+        let mut corpus = corpus(&[&[1], &[2]]);
+        corpus[1].cost *= 4;
+        let counts = |ignore_speed| {
+            let preferences = Preferences {
+                ignore_speed,
+                ..Preferences::default()
+            };
+            picks(&corpus, preferences)
+        };
+        assert!(counts(false)[0] > 10 * counts(false)[1]);
+        assert!((9500..10_500).contains(&counts(true)[0]));
+    }
+
+    #[test]
     fn the_draw_prefers_rare_edges_and_entries_not_yet_worn_out() {
         let mut corpus = corpus(&[&[1], &[1, 2, 3, 4], &[1, 5, 6, 7], &[1]]);
         corpus.charge(

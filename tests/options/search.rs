@@ -15,6 +15,14 @@ fn g_and_capital_g_bound_every_generated_input() {
 }
 
 #[test]
+fn a_seed_longer_than_capital_g_gets_no_deterministic_steps() {
+    let campaign = witness("-G 3 -D -E 100 --without trim");
+    let inputs = inputs(&campaign);
+    let stray = |input: &&Vec<u8>| input.len() > 3 && *input != b"seed";
+    assert_eq!(inputs.iter().find(stray), None);
+}
+
+#[test]
 fn only_ascii_lets_no_other_byte_reach_the_target() {
     let is_text = |input: &Vec<u8>| {
         input
@@ -25,6 +33,10 @@ fn only_ascii_lets_no_other_byte_reach_the_target() {
         let inputs = inputs(&witness(&format!("--only-ascii -E 1200 {flags}")));
         assert_eq!(inputs.iter().find(|input| !is_text(input)), None, "{flags}");
     }
+    // A tab could be a length, which the search for size fields would raise.
+    let binary = witness("--only-ascii -a binary -E 100 --without trim");
+    let binary = inputs(&binary.seed("seed", "\tsome longer text"));
+    assert!(binary.iter().all(is_text));
     assert!(!inputs(&witness("-E 300")).iter().all(is_text));
 }
 
@@ -56,6 +68,28 @@ fn capital_b_hides_the_coverage_in_a_saved_bitmap() {
         .run()
         .expect_code(1)
         .expect_text("missing");
+}
+
+#[test]
+fn a_stop_in_the_dry_run_leaves_a_bitmap_of_the_seeds_that_ran() {
+    let instance = finish(&campaign("sound.c", "-E 1").seed("second", "another"));
+    let bitmap = fs::read(instance.path("fuzz_bitmap")).unwrap();
+    assert!(bitmap.iter().any(|&byte| byte != 0xff));
+}
+
+#[test]
+fn l_r_colours_letters_with_any_byte() {
+    const SEED: &[u8] = b"lettersandletters";
+    let keeps_letters = |level| {
+        let flags = format!("-c0 {level} -s1 -E 30 --no-accel --without trim");
+        let campaign = Campaign::unseeded(build("options/witness.c", Toolchain::CmpLog440))
+            .seed("seed", SEED)
+            .flags(flags.split(' '));
+        let inputs = inputs(&campaign);
+        let coloured = inputs.iter().find(|input| *input != SEED).unwrap();
+        coloured.iter().all(u8::is_ascii_lowercase)
+    };
+    assert_eq!(["-l2", "-l2R"].map(keeps_letters), [true, false]);
 }
 
 #[test]
@@ -91,6 +125,17 @@ fn p_and_capital_p_set_the_schedule_and_the_focus() {
         (&progress["schedule"], &progress["focus"]),
         (&"rare".into(), &"exploit".into())
     );
+}
+
+#[test]
+fn capital_p_with_seconds_exploits_after_that_long_without_a_find() {
+    // Under -s and -E a run counts as 20 µs.
+    let focus = |runs| {
+        let target = build("puzzles/magic64.c", Toolchain::Afl440);
+        let campaign = Campaign::new(target).flags(["-P1", "-s1", runs]);
+        last_status(campaign)["progress"]["focus"].clone()
+    };
+    assert_eq!(["-E1000", "-E70000"].map(focus), ["explore", "exploit"]);
 }
 
 #[test]

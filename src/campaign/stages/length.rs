@@ -53,3 +53,27 @@ impl LengthControl {
         materials.block_classes = block_classes;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn limit_after(batches: usize, reward: f64) -> usize {
+        let mut control = LengthControl::default();
+        for _ in 0..batches {
+            control.note(Tally {
+                runs: 4096,
+                reward,
+                ..Tally::default()
+            });
+        }
+        control.limit
+    }
+
+    #[test]
+    fn inputs_may_grow_only_when_new_edges_stop() {
+        assert_eq!(limit_after(1000, NEW_EDGE_REWARD), FIRST_LIMIT);
+        assert_eq!(limit_after(1, 0.0), FIRST_LIMIT + FIRST_LIMIT / 4);
+        assert_eq!(limit_after(100_000, 0.0), MAX_INPUT_LEN);
+    }
+}

@@ -192,3 +192,59 @@ impl Odds {
 fn boost(bandit: &Bandit, arm: usize) -> f64 {
     bandit.score(arm).powi(2).clamp(LEAST_BOOST, MOST_BOOST)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::mutate::Vocabulary;
+
+    /// How often inverting a byte, flipping a bit, and the first two depths are drawn.
+    fn draws(odds: &mut Odds) -> [usize; 4] {
+        let materials = Materials {
+            donor: &[],
+            vocabulary: &Vocabulary::default(),
+            min_len: 1,
+            max_len: 100,
+            only_ascii: false,
+            block_classes: 1,
+        };
+        odds.prepare(&materials, false);
+        let mut rng = Rng::new(1);
+        let [inverts, flips] = [Operator::InvertByte, Operator::FlipBit].map(|operator| {
+            let slots = 0..1 << Wheel::BITS;
+            slots
+                .filter(|&bits| odds.wheel.draw(bits) == operator as usize)
+                .count()
+        });
+        let [first, second] =
+            [0, 1].map(|arm| (0..2000).filter(|_| odds.depth(&mut rng).0 == arm).count());
+        [inverts, flips, first, second]
+    }
+
+    #[test]
+    fn what_pays_is_drawn_more_and_what_does_not_is_never_starved() {
+        let mut odds = Odds::new(false);
+        let before = draws(&mut odds);
+        let seconds = BATCH_TIME.as_secs_f64();
+        for _ in 0..1000 {
+            for (arm, operator, reward) in
+                [(0, Operator::InvertByte, 1.0), (1, Operator::FlipBit, 0.0)]
+            {
+                let mut recipe = Operators::default();
+                recipe.add(operator);
+                odds.charge_depth(arm, seconds);
+                odds.charge_operators(recipe, seconds);
+                odds.reward(arm, recipe, reward);
+            }
+            odds.settle();
+        }
+        let after = draws(&mut odds);
+        for (paying, barren) in [(0, 1), (2, 3)] {
+            assert!(after[paying] > 2 * before[paying], "{before:?} {after:?}");
+            assert!(
+                (1..before[barren] / 4).contains(&after[barren]),
+                "{before:?} {after:?}"
+            );
+        }
+    }
+}
