@@ -32,15 +32,14 @@ impl CompareLog {
             CompareSource::Auto => target.has_builtin_compare_log.then_some(&spec.program),
             CompareSource::Off => None,
         };
-        let start = |program: &std::path::PathBuf| {
+        let build = program.map(|program| {
             Executor::start(&TargetSpec {
-                program: program.clone(),
                 log_compares: true,
-                ..spec.clone()
+                ..spec.with_program(program)
             })
-        };
+        });
         Ok(Self {
-            build: program.map(start).transpose()?,
+            build: build.transpose()?,
             empty_logs: Some(0),
             runs_of_dropped_build: 0,
             library_calls: search.uses(Technique::LibraryCompares),

@@ -20,19 +20,14 @@ pub struct Sanitizers {
 
 impl Sanitizers {
     pub fn start(config: &Config, spec: &TargetSpec) -> Result<Self> {
-        let start = |program: &std::path::PathBuf| {
+        let builds = config.sanitizer_builds.iter().map(|program| {
             Executor::start(&TargetSpec {
-                program: program.clone(),
                 memory_limit: None,
-                ..spec.clone()
+                ..spec.with_program(program)
             })
-        };
+        });
         Ok(Self {
-            builds: config
-                .sanitizer_builds
-                .iter()
-                .map(start)
-                .collect::<Result<_>>()?,
+            builds: builds.collect::<Result<_>>()?,
             trigger: config.sanitizer_trigger,
             seen: HashSet::new(),
         })

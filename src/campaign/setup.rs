@@ -109,11 +109,7 @@ fn inspect_programs(config: &Config) -> Result<()> {
     };
     let sanitizers = config.sanitizer_builds.iter().map(|path| ("-w", path));
     for (flag, program) in logger.into_iter().chain(sanitizers) {
-        let spec = TargetSpec {
-            program: program.clone(),
-            ..config.target.clone()
-        };
-        target::Program::inspect(&spec)
+        target::Program::inspect(&config.target.with_program(program))
             .with_context(|| format!("cannot use the program given to {flag}"))?;
     }
     Ok(())

@@ -66,6 +66,14 @@ pub struct TargetSpec {
 }
 
 impl TargetSpec {
+    /// Another build of the target, started in the same way.
+    pub fn with_program(&self, program: &Path) -> Self {
+        Self {
+            program: program.into(),
+            ..self.clone()
+        }
+    }
+
     /// A variable as the user would have the target see it.
     pub fn variable(&self, name: &str) -> Option<&OsStr> {
         let mut all = self.environment.iter().chain(&self.extra_environment);
