@@ -1,9 +1,13 @@
 //! Finds the target's file, and reads from it what AFL's compilers and the sanitizers leave there.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::Result;
 use memchr::memmem;
@@ -53,6 +57,9 @@ const CHUNK: u64 = 256 << 10;
 /// Longer than any signature, so that none is lost between two chunks.
 const OVERLAP: usize = 32;
 
+/// Device, inode, length and time of change: a rebuilt file differs in at least one.
+type Version = (u64, u64, u64, i64, i64);
+
 #[derive(Clone, Debug, Default)]
 pub struct Program {
     pub path: PathBuf,
@@ -85,12 +92,27 @@ impl Program {
         Ok(program)
     }
 
+    /// Reads each version of a file once. It may be gigabytes long, and the first checks, triage
+    /// and every executor all ask about it.
     pub fn scan(path: &Path) -> io::Result<Self> {
-        let mut file = File::open(path)?;
-        let mut program = Self {
-            path: path.into(),
-            ..Self::default()
+        static SCANNED: Mutex<BTreeMap<Version, Program>> = Mutex::new(BTreeMap::new());
+        let file = File::open(path)?;
+        let facts = file.metadata()?;
+        let (seconds, nanos) = (facts.ctime(), facts.ctime_nsec());
+        let version = (facts.dev(), facts.ino(), facts.len(), seconds, nanos);
+        let mut scanned = SCANNED.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = match scanned.entry(version) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => entry.insert(Self::read(file)?),
         };
+        Ok(Self {
+            path: path.into(),
+            ..known.clone()
+        })
+    }
+
+    fn read(mut file: File) -> io::Result<Self> {
+        let mut program = Self::default();
         let mut window = Vec::new();
         while (&mut file).take(CHUNK).read_to_end(&mut window)? > 0 {
             if program.head.is_empty() {
@@ -216,5 +238,21 @@ fn locate(spec: &TargetSpec) -> Result<PathBuf, Problem> {
                 .cure(format!("chmod +x {name}, or move it off a noexec mount")))
         }
         Ok(_) => Ok(path.clone()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rebuilt_file_is_read_again_and_no_mark_is_lost_between_chunks() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut content = vec![0; CHUNK as usize - 5];
+        std::fs::write(&file, &content).unwrap();
+        assert!(!Program::scan(file.path()).unwrap().has(Mark::Deferred));
+        content.extend(b"##SIG_AFL_DEFER_FORKSRV##");
+        std::fs::write(&file, &content).unwrap();
+        assert!(Program::scan(file.path()).unwrap().has(Mark::Deferred));
     }
 }
