@@ -76,12 +76,15 @@ impl Layout {
     /// No field names the layout: the greeting and the runtime's strings must tell.
     /// None for a runtime older than 4.00c.
     pub fn detect(protocol: Protocol, runtime: &Program) -> Option<&'static Self> {
+        let is_newest = runtime.has(Mark::Runtime422) || runtime.has(Mark::BuiltinCompareLog);
         match protocol {
-            _ if runtime.has(Mark::Runtime422) => Some(&FROM_4_22),
-            Protocol::Versioned if runtime.has(Mark::Runtime420) => Some(&FROM_4_20),
-            Protocol::Versioned => Some(&FROM_4_22),
+            _ if is_newest => Some(&FROM_4_22),
             Protocol::OptionBits { new_cmplog } => new_cmplog.then_some(&FROM_4_00),
-            // A map of over 8 MiB leaves a runtime of this age with nothing to announce.
+            _ if runtime.has(Mark::Runtime420) => Some(&FROM_4_20),
+            Protocol::Versioned => Some(&FROM_4_22),
+            // A wrapper hides the runtime, which is most likely recent.
+            Protocol::Plain if !runtime.has(Mark::Instrumented) => Some(&FROM_4_22),
+            // It runs with no forkserver, or its map is too large to announce.
             Protocol::Plain => runtime.has(Mark::DumpsMapSize).then_some(&FROM_4_00),
         }
     }

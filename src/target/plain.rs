@@ -73,11 +73,7 @@ impl Plain {
             map_size,
         } = connection;
         let layout = rig.spec.log_compares.then(|| {
-            // A wrapper may have executed some other file.
-            let running = Program::scan(Path::new(&format!("/proc/{}/exe", server.pid())));
-            let running = running
-                .ok()
-                .filter(|running| running.has(Mark::Instrumented));
+            let running = running_program(&rig.spec, &server);
             Layout::detect(hello.protocol, running.as_ref().unwrap_or(&rig.program))
         });
         Ok(Self {
@@ -337,6 +333,16 @@ pub fn last_words(spec: &TargetSpec, input: &[u8]) -> String {
         rig.listen(input, TIMEOUT)
     });
     heard.unwrap_or_default()
+}
+
+/// The instrumented file that the server runs: a wrapper may have executed some other one.
+fn running_program(spec: &TargetSpec, server: &Forkserver) -> Option<Program> {
+    // That server is a copy of rfuzz, whose own file holds every mark.
+    if spec.execs_each_run() {
+        return None;
+    }
+    let running = Program::scan(Path::new(&format!("/proc/{}/exe", server.pid()))).ok()?;
+    running.has(Mark::Instrumented).then_some(running)
 }
 
 fn describe(rig: &Rig, connection: &Connection) -> TargetInfo {
