@@ -51,14 +51,15 @@ fn a_script_may_start_the_target_when_the_check_is_skipped() {
 
 #[test]
 fn dash_q_starts_the_helper_of_afl_path_with_the_target_after_two_dashes() {
-    // This stand-in "emulates" by running an instrumented twin.
+    // This stand-in "emulates" by running an instrumented twin, whose runtime it must wake.
     let (plain, twin) = (
         build("program.c", Toolchain::Gcc),
         build("program.c", Toolchain::Afl440),
     );
     let helpers = Scratch::on_disk();
     let script = format!(
-        "#!/bin/sh\n[ \"$1 $2\" = '-- {}' ] && exec '{}' \"$3\"\n",
+        "#!/bin/sh\n[ \"$AFL_DISABLE_LLVM_INSTRUMENTATION $1 $2\" = '1 -- {}' ] || exit\n\
+         unset AFL_DISABLE_LLVM_INSTRUMENTATION; exec '{}' \"$3\"\n",
         plain.display(),
         twin.display()
     );
@@ -105,7 +106,7 @@ fn dash_u_fuzzes_a_unicornafl_harness() {
     let campaign = campaign.args([testbin("launchers/unicorn_harness.py"), "@@".into()]);
     campaign.run().expect_success();
     let crash = fs::read(&campaign.instance().crashes()[0]).unwrap();
-    assert_eq!([crash[0] >> 4, crash[1] >> 4], [4, 5]);
+    assert!(is_faulty(&crash), "{crash:?}");
     assert!(campaign.instance().queue().len() > 1);
 }
 

@@ -80,6 +80,13 @@ fn persistent_deferred_and_shared_memory_modes_are_detected() {
 }
 
 #[test]
+fn inputs_reach_shared_memory_even_if_the_old_forkserver_is_asked_for() {
+    let campaign = campaign(build("persistent.c", Toolchain::Afl440));
+    let campaign = campaign.seed("fault", FAULTY_INPUT).flags(["-E", "20"]);
+    finds_a_crash(campaign.env("AFL_OLD_FORKSERVER", "1"));
+}
+
+#[test]
 fn an_overflow_that_only_asan_sees_is_a_crash_even_under_the_users_options() {
     let target = Build::new("overflow.c", Toolchain::Afl440).asan().finish();
     finds_a_crash(campaign(&target));
@@ -165,13 +172,17 @@ fn the_dictionary_that_a_target_offers_is_used() {
 #[test]
 fn compares_are_read_in_each_cmplog_layout() {
     let builds = [
-        build("targets/magic.c", Toolchain::CmpLog404),
+        // At a fixed address, so that its sites are the same in every process.
+        Build::new("targets/magic.c", Toolchain::CmpLog404)
+            .flags(["-no-pie"])
+            .finish(),
         build("targets/magic.c", Toolchain::CmpLog440),
         build("targets/cmplog_4_21.c", Toolchain::Gcc),
     ];
-    for target in builds {
-        let campaign = campaign(target).seed("seed", MAGIC_SEED);
-        let campaign = campaign.flags([
+    // With no forkserver there is no greeting to tell the layout by.
+    let unannounced = campaign(&builds[0]).env("AFL_NO_FORKSRV", "1");
+    for campaign in builds.map(campaign).into_iter().chain([unannounced]) {
+        let campaign = campaign.seed("seed", MAGIC_SEED).flags([
             "-c0",
             "--no-accel",
             "--without",
@@ -256,9 +267,9 @@ fn an_exit_code_is_a_crash_only_when_named() {
 fn a_hang_is_saved_as_a_hang() {
     let campaign = Campaign::new(build("hang.c", Toolchain::Afl440)).flags(["-t", "100"]);
     let mut fuzzer = campaign.spawn();
-    let is_planted = |input: &Vec<u8>| input.len() > 1 && [input[0] >> 4, input[1] >> 4] == [4, 5];
     fuzzer.wait_until("the hang", || {
-        campaign.instance().contents("hangs").iter().any(is_planted)
+        let hangs = campaign.instance().contents("hangs");
+        hangs.iter().any(|input| is_faulty(input))
     });
     assert!(campaign.instance().crashes().is_empty());
 }

@@ -8,8 +8,25 @@ use super::program::{Mark, Program};
 use super::sanitizers;
 use super::spec::{Launcher, TargetSpec};
 
-/// Keys to an object store, and what an outer fuzzer or an earlier run may have left.
-const WITHHELD_PREFIXES: [&str; 4] = ["AWS_", "__AFL_", "___AFL_", "AFL_DUMP_MAP_SIZE"];
+const WITHHELD_PREFIXES: [&str; 5] = [
+    // Keys to an object store.
+    "AWS_",
+    // What an outer fuzzer or an earlier run may have left.
+    "__AFL_",
+    "___AFL_",
+    "AFL_DUMP_MAP_SIZE",
+    // The runtime would read its inputs from shared memory without saying so, and get none.
+    "AFL_OLD_FORKSERVER",
+];
+
+/// What the target gets under `-Q`, unless the user says otherwise.
+const QEMU_DEFAULTS: [(&str, &str); 3] = [
+    // An instrumented library in the guest must leave the map and the forkserver to QEMU.
+    ("AFL_DISABLE_LLVM_INSTRUMENTATION", "1"),
+    // As with the other sanitizers, stacks and symbols are too slow.
+    ("QASAN_MAX_CALL_STACK", "0"),
+    ("QASAN_SYMBOLIZE", "0"),
+];
 
 #[derive(Clone)]
 pub struct Environment(BTreeMap<OsString, OsString>);
@@ -44,6 +61,11 @@ impl Environment {
         }
         if is_deferred(spec, program) {
             environment.set("__AFL_DEFER_FORKSRV", "1");
+        }
+        if spec.launcher == Launcher::Qemu {
+            for (name, value) in QEMU_DEFAULTS {
+                environment.0.entry(name.into()).or_insert(value.into());
+            }
         }
         match (&spec.preload, spec.launcher) {
             // QEMU hands it to the guest, and must not load it itself.

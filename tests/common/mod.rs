@@ -16,5 +16,10 @@ pub use tools::{Afl, RFUZZ, command, python_tool, rfuzz};
 /// Reaches the fault of the general targets (`testbins/planted.h`).
 pub const FAULTY_INPUT: &[u8] = b"FUZZ";
 
+/// Whether an input reaches that fault.
+pub fn is_faulty(input: &[u8]) -> bool {
+    input.len() > 1 && [input[0] >> 4, input[1] >> 4] == [4, 5]
+}
+
 /// What a fuzzer prints when its dry run is over.
 pub const READY: &str = "All set and ready to roll!";

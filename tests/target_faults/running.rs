@@ -10,10 +10,6 @@ use crate::{misbehaving, note, processes, processes_named};
 
 const ENGINES: [&[&str]; 2] = [&[], &["--no-accel"]];
 
-fn is_faulty(input: &[u8]) -> bool {
-    input.len() > 1 && [input[0] >> 4, input[1] >> 4] == [4, 5]
-}
-
 fn bad_server(args: &[&str]) -> Campaign {
     Campaign::new(build("faults/bad_server.c", Toolchain::Gcc))
         .args(args)

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::sys::signal::SigSet;
 use nix::unistd::{Gid, Pid, Uid, setgid, setgroups, setpgid, setuid};
 
@@ -110,7 +110,7 @@ impl<'a> Image<'a> {
             let placed = self.launch.descriptors.iter().map(|&(_, fd)| fd);
             close_all_but(&placed.chain(0..=libc::STDERR_FILENO).collect::<Vec<_>>());
         }
-        self.set_limits()?;
+        self.set_core_limit()?;
         self.set_identity()?;
         reset_signals()?;
         if let Role::ExecEachRun { stops_itself } = self.launch.role {
@@ -118,7 +118,7 @@ impl<'a> Image<'a> {
         }
         // Last, as this copy of rfuzz may be over the limit itself.
         if let Some(bytes) = self.launch.memory_limit {
-            lower_limit(Resource::RLIMIT_AS, bytes)?;
+            set_limit(Resource::RLIMIT_AS, bytes)?;
         }
         // SAFETY: both arrays end in a null pointer and point to strings that outlive the call.
         unsafe { libc::execve(self.path.as_ptr(), args.as_ptr(), environment.as_ptr()) };
@@ -148,12 +148,14 @@ impl<'a> Image<'a> {
         Ok(())
     }
 
-    fn set_limits(&self) -> nix::Result<()> {
-        if self.launch.allow_cores {
-            return Ok(());
-        }
-        // A limit of 0 still feeds a piped core_pattern. The kernel takes 1 to mean no dump at all.
-        lower_limit(Resource::RLIMIT_CORE, 1)
+    fn set_core_limit(&self) -> nix::Result<()> {
+        let bytes = match self.launch.allow_cores {
+            // The inherited soft limit is usually 0.
+            true => RLIM_INFINITY,
+            // A limit of 0 still feeds a piped core_pattern. The kernel takes 1 to mean no dump.
+            false => 1,
+        };
+        set_limit(Resource::RLIMIT_CORE, bytes)
     }
 
     fn set_identity(&self) -> nix::Result<()> {
@@ -179,7 +181,8 @@ pub fn send(word: u32) -> bool {
     unsafe { libc::write(STATUS_FD, (&raw const word).cast(), 4) == 4 }
 }
 
-fn lower_limit(resource: Resource, limit: u64) -> nix::Result<()> {
+/// The hard limit caps it, since only root may raise that.
+fn set_limit(resource: Resource, limit: u64) -> nix::Result<()> {
     let limit = limit.min(getrlimit(resource)?.1);
     setrlimit(resource, limit, limit)
 }
