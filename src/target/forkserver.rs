@@ -54,7 +54,6 @@ pub enum Waited {
 }
 
 /// What the user and the binary say about ending runs.
-#[derive(Clone, Default)]
 pub struct Rules {
     pub crash_codes: Vec<u8>,
     pub kill_signal: Option<i32>,
@@ -96,7 +95,7 @@ impl Forkserver {
 
     pub fn greet(&mut self, timeout: Duration) -> Result<Hello, Failure> {
         let hello = handshake::greet(&mut TimedWire(&mut self.channel, Budget::new(timeout)))?;
-        self.residents = self.process.roots();
+        self.residents = [vec![self.pid()], self.process.roots()].concat();
         Ok(hello)
     }
 

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use nix::sched::{CpuSet, sched_getaffinity};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Pid, geteuid};
 
 use crate::common::*;
@@ -239,6 +240,28 @@ fn a_piped_core_pattern_and_a_slow_governor_stop_nothing_and_leave_no_cores() {
     assert_eq!(fact(&campaign, "core_limit").unwrap(), "1");
     let files = files_in(campaign.scratch.root());
     assert!(!files.iter().any(|file| file.file_stem().unwrap() == "core"));
+}
+
+#[test]
+fn allow_cores_raises_the_usual_soft_limit_of_zero() {
+    let campaign = describing().env("AFL_ALLOW_CORES", "1");
+    run(&mut after_shell(&[], "ulimit -Sc 0", &campaign)).expect_success();
+    let (_, hard) = getrlimit(Resource::RLIMIT_CORE).unwrap();
+    assert_eq!(
+        fact(&campaign, "core_limit").unwrap(),
+        (hard as i64).to_string()
+    );
+}
+
+#[test]
+fn a_hang_is_ended_without_a_restart_where_proc_is_missing() {
+    let campaign = Campaign::new(build("hang.c", Toolchain::Afl440))
+        .seed("hangs", FAULTY_INPUT)
+        .flags(["-t", "300", "-E", "1"])
+        .env("AFL_HANG_TMOUT", "300");
+    let hide = "mount -t tmpfs none /proc";
+    let finished = run(&mut after_shell(&["unshare", "-rm"], hide, &campaign)).expect_success();
+    assert!(!finished.text().contains("starting it again"), "{finished}");
 }
 
 #[test]

@@ -15,7 +15,7 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getpgid};
 
 pub use exec::{Launch, Role};
 pub use janitor::Janitor;
@@ -74,17 +74,25 @@ impl Process {
         self.status
     }
 
-    /// The program itself, and its descendants whose parents have ended.
+    /// The program itself, and its descendants whose parents have ended. The kernel may leave
+    /// some out while others are exiting.
     pub fn roots(&self) -> Vec<Pid> {
         procfs::listed_children(self.keeper.pid()).unwrap_or_default()
     }
 
     /// Sends a signal, unless `pid` is foreign: a confused server must not make us kill a stranger.
     pub fn signal(&self, pid: Pid, signal: i32) -> bool {
-        let mut ancestors = std::iter::successors(procfs::parent(pid), |&pid| procfs::parent(pid));
         // SAFETY: `kill` touches no memory.
-        ancestors.any(|ancestor| ancestor == self.keeper.pid())
-            && unsafe { libc::kill(pid.as_raw(), signal) } == 0
+        self.includes(pid) && unsafe { libc::kill(pid.as_raw(), signal) } == 0
+    }
+
+    fn includes(&self, pid: Pid) -> bool {
+        match procfs::parent(pid) {
+            // Where `/proc` is missing or hides the process, only its group can tell.
+            None => getpgid(Some(pid)) == Ok(self.pid),
+            parent => std::iter::successors(parent, |&pid| procfs::parent(pid))
+                .any(|ancestor| ancestor == self.keeper.pid()),
+        }
     }
 }
 
