@@ -157,13 +157,14 @@ fn a_wild_store_ends_in_its_own_signal() {
 
 #[test]
 fn selective_coverage_works_in_c_and_cxx() {
-    for (compiler, language) in COMPILERS.into_iter().zip([true, false]) {
+    for (compiler, is_cxx) in COMPILERS.into_iter().zip([true, false]) {
         let scratch = Scratch::on_disk();
         let target = scratch.path("selective");
-        let mut compile = compiler.command(language);
+        let mut compile = compiler.command(is_cxx);
         run(compile
             .args(STRICT)
             .arg(testbin("cc/selective.c"))
+            .arg(scratch.write("second.c", "__AFL_COVERAGE()\n"))
             .arg("-o")
             .arg(&target))
         .expect_success();

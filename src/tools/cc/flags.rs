@@ -74,7 +74,9 @@ fn macros(compiler: &Compiler) -> [(&'static str, String); 17] {
     } else {
         "int"
     };
-    let define = |variable| format!("extern int {variable}; int {variable} = 1;");
+    // Weak, because code written for afl-cc has `__AFL_COVERAGE()` in each file that pauses.
+    let define =
+        |variable| format!("extern int {variable}; __attribute__((weak)) int {variable} = 1;");
     let leaks = call("", "int", "__lsan_do_recoverable_leak_check", "void", "");
     [
         ("FUZZING_BUILD_MODE_UNSAFE_FOR_PRODUCTION", "1".into()),
