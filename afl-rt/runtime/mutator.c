@@ -136,7 +136,8 @@ static void answer(struct request request, struct input parent, struct input oth
 // Moves the socket out of the harness's way, and sees that a fault leaves nothing behind.
 static void open_channel(void) {
   prctl(PR_SET_PDEATHSIG, SIGKILL);
-  setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0});
+  // A limit of 1, unlike 0, also keeps a dump from a piped core_pattern.
+  setrlimit(RLIMIT_CORE, &(struct rlimit){1, 1});
   channel = fcntl(STDIN_FILENO, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
   close(STDIN_FILENO);
   if (channel < 0 || open("/dev/null", O_RDONLY) != STDIN_FILENO) _exit(EXIT_FAILURE);
