@@ -7,6 +7,7 @@ use memmap2::Mmap;
 
 pub fn map(path: &Path) -> Option<Mmap> {
     let file = File::open(path).ok()?;
-    // SAFETY: the mapping is only read. Linkers replace binaries; they do not rewrite them.
+    // SAFETY: the mapping is only read, and the file is taken not to change under it: linkers
+    // replace a binary, and Linux refuses writes to a program that is running.
     unsafe { Mmap::map(&file) }.ok()
 }

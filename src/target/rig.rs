@@ -204,7 +204,7 @@ impl Rig {
     }
 
     fn rules(&self) -> Rules {
-        // Emulators write out what they have gathered on SIGTERM.
+        // An emulator gets the chance to write out what it has gathered.
         let gentle = (self.spec.launcher != Launcher::None).then_some(libc::SIGTERM);
         Rules {
             crash_codes: sanitizers::crash_codes(&self.spec, &self.program),
@@ -352,7 +352,7 @@ impl Rig {
             let what =
                 format!("{name} wants a map of {needed} bytes, and the limit is {MAX_MAP_SIZE}");
             return Err(Problem::new(what)
-                .cure("instrument less of it, with AFL_LLVM_ALLOWLIST")
+                .cure("instrument less of it, as with afl-cc's AFL_LLVM_ALLOWLIST")
                 .into());
         }
         // Doubling bounds the number of restarts, even for a target that asks for more each time.
