@@ -48,7 +48,16 @@ fn hanging() -> (Campaign, Process) {
             .seed("seed", FAULTY_INPUT)
             .flags(["-t", "600000"]),
     );
-    let mut fuzzer = Process::spawn(campaign.command().process_group(0));
+    let mut command = campaign.command();
+    // rfuzz would go on ignoring SIGHUP if the tests ran under `nohup`.
+    let heed_hangups = || {
+        // SAFETY: the default action runs no code of ours.
+        unsafe { libc::signal(libc::SIGHUP, libc::SIG_DFL) };
+        Ok(())
+    };
+    // SAFETY: the closure makes one system call.
+    unsafe { command.pre_exec(heed_hangups) };
+    let mut fuzzer = Process::spawn(command.process_group(0));
     fuzzer.wait_until("the hang", || !note(&campaign).is_empty());
     (campaign, fuzzer)
 }
