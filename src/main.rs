@@ -7,6 +7,7 @@ mod compare;
 mod config;
 mod corpus;
 mod coverage;
+mod last_words;
 mod log;
 mod mapped;
 mod mutate;

@@ -102,7 +102,7 @@ fn what_fuzz_makes_is_run_and_named_after_the_mutator() {
 #[test]
 fn init_gets_a_repeatable_seed_and_the_set_up_and_deinit_comes_last() {
     let seeds = in_both_languages(&[]).map(|campaign| {
-        let campaign = campaign.seed("seed", "seed").args(["@@", "extra"]);
+        let campaign = campaign.seed("seed", "seed").args(["@@", "two words"]);
         let input = campaign.scratch.path("input");
         let campaign = campaign
             .flags(["-s", "5", "-E", "10", "-f"])
@@ -111,7 +111,7 @@ fn init_gets_a_repeatable_seed_and_the_set_up_and_deinit_comes_last() {
         let program = build("plugins/gate.c", Toolchain::Afl440);
         let parts = [
             &program,
-            Path::new("@@ extra"),
+            Path::new("@@ 'two words'"),
             &input,
             &campaign.instance().0,
         ];
@@ -409,6 +409,17 @@ fn a_faulty_python_module_is_reported_with_its_own_error() {
     for (source, reason) in cases {
         with_script(source).run().expect_code(1).expect_text(reason);
     }
+}
+
+#[test]
+fn a_stop_leaves_a_python_module_time_to_save_its_work() {
+    let source = "import pathlib, time\n\
+                  def deinit():\n    time.sleep(0.6)\n    pathlib.Path('saved').touch()";
+    let campaign = with_script(source);
+    let mut fuzzer = campaign.spawn();
+    fuzzer.wait_for_text("ready to roll");
+    fuzzer.stop(Signal::SIGTERM).expect_success();
+    assert!(campaign.scratch.path("saved").exists());
 }
 
 #[test]

@@ -116,8 +116,8 @@ impl Drop for Terminal {
 fn the_screen_shows_the_bug_survives_resizing_and_q_leaves_a_summary() {
     let terminal = Terminal::open();
     terminal.fuzz("", "");
-    let screen = terminal.wait_for("SIGABRT in main (persistent.c:");
     for words in [
+        "SIGABRT in main (persistent.c:",
         "run time",
         "stability",
         "havoc",
@@ -125,7 +125,7 @@ fn the_screen_shows_the_bug_survives_resizing_and_q_leaves_a_summary() {
         "accelerator",
         "q stops",
     ] {
-        assert!(screen.contains(words), "no {words} in\n{screen}");
+        terminal.wait_for(words);
     }
     assert_eq!(terminal.state(), "1 0");
     assert!(terminal.is_coloured());
@@ -169,6 +169,21 @@ fn the_terminal_is_restored_after_a_polite_signal_and_after_an_abort() {
 }
 
 #[test]
+fn a_mutator_that_crashes_behind_the_screen_is_named_once_the_screen_is_gone() {
+    let library = Build::new("plugins/crash_on_cue.c", Toolchain::Gcc).flags(["-shared", "-fPIC"]);
+    let variables = format!(
+        "AFL_CUSTOM_MUTATOR_ONLY=1 AFL_CUSTOM_MUTATOR_LIBRARY='{}'",
+        library.finish().display()
+    );
+    let terminal = Terminal::open();
+    terminal.fuzz(&variables, "");
+    terminal.wait_for("run time");
+    terminal.scratch.write("cue", "");
+    let screen = terminal.expect_restored_after_exit(134);
+    assert!(screen.contains("crashed in fuzz"), "{screen}");
+}
+
+#[test]
 fn ctrl_z_gives_the_shell_its_terminal_and_fg_brings_the_screen_back() {
     let terminal = Terminal::open();
     terminal.fuzz("", "");
@@ -204,11 +219,9 @@ fn a_frozen_terminal_holds_up_neither_fuzzing_nor_a_stop() {
 fn workers_share_one_screen() {
     let terminal = Terminal::open();
     terminal.fuzz("", "-j 2");
-    let screen = terminal.wait_for("default-2");
-    assert!(
-        screen.contains("2 workers") && screen.contains("Totals"),
-        "{screen}"
-    );
+    for words in ["Totals", "2 workers", "default-2"] {
+        terminal.wait_for(words);
+    }
     terminal.press("q");
     assert!(
         terminal

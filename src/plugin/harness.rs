@@ -14,9 +14,7 @@
 //!
 //! Each input that we send is a length word and the bytes.
 
-use std::io::{self, BufReader, ErrorKind, Read, Write};
-use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
+use std::io::{self, BufReader, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -25,6 +23,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
+use super::channel::{Channel, Patience};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::problem::Problem;
 use crate::target::TargetSpec;
@@ -42,8 +41,6 @@ const DONE: u32 = 5;
 const START_LIMIT: Duration = Duration::from_secs(30);
 /// The server ends a request after a quarter of a second, unless one call never returns.
 const REQUEST_LIMIT: Duration = Duration::from_secs(2);
-/// How often a wait looks for a request to stop.
-const GLANCE: Duration = Duration::from_millis(50);
 /// After a fault the mutator rests this many times as long as the fault took.
 const REST_FACTOR: u32 = 4;
 
@@ -125,7 +122,8 @@ impl HarnessMutator {
                 self.report(&error);
                 self.server = None;
                 self.largest_request = count.div_ceil(2).max(1);
-                self.rests_until = Instant::now() + began.elapsed() * REST_FACTOR;
+                // Capped, since rfuzz may have been suspended meanwhile.
+                self.rests_until = Instant::now() + began.elapsed().min(START_LIMIT) * REST_FACTOR;
             }
         }
     }
@@ -159,10 +157,10 @@ struct Server {
 impl Server {
     /// Also gives which functions the harness has.
     fn start(spec: &TargetSpec, path: &Path) -> io::Result<(Self, u8)> {
-        let (ours, theirs) = UnixStream::pair()?;
-        let channel = Channel::new(ours, spec.handshake_timeout.unwrap_or(START_LIMIT))?;
+        let limit = spec.handshake_timeout.unwrap_or(START_LIMIT);
+        let (channel, theirs) = Channel::open(up_to(limit))?;
         let mut server = Self {
-            child: command(spec, path).stdin(OwnedFd::from(theirs)).spawn()?,
+            child: command(spec, path).stdin(theirs).spawn()?,
             channel: BufReader::with_capacity(1 << 16, channel),
             payload: Vec::new(),
             outgoing: Vec::new(),
@@ -178,7 +176,7 @@ impl Server {
     }
 
     fn ask(&mut self, request: &Request, batch: &mut Batch, havoc: &mut Havoc) -> io::Result<()> {
-        self.channel.get_mut().deadline = Instant::now() + REQUEST_LIMIT;
+        self.channel.get_mut().begin(up_to(REQUEST_LIMIT));
         let max_len = request.max_len.min(MAX_INPUT_LEN);
         let byte_budget = Batch::MAX_BYTES - batch.packed().0.len();
         for word in [request.count, byte_budget, max_len, request.seed as usize] {
@@ -239,6 +237,14 @@ impl Drop for Server {
     }
 }
 
+/// The server has nothing to save, so a stop does not wait for it.
+fn up_to(limit: Duration) -> Patience {
+    Patience {
+        usual: limit,
+        when_stopping: Duration::ZERO,
+    }
+}
+
 fn append_input(message: &mut Vec<u8>, input: &[u8], limit: usize) {
     let len = input.len().min(limit);
     message.extend((len as u32).to_ne_bytes());
@@ -273,49 +279,4 @@ fn command(spec: &TargetSpec, path: &Path) -> Command {
         command.uid(user);
     }
     command
-}
-
-/// A socket on which nothing outlasts the deadline or a request to stop.
-struct Channel {
-    socket: UnixStream,
-    deadline: Instant,
-}
-
-impl Channel {
-    fn new(socket: UnixStream, limit: Duration) -> io::Result<Self> {
-        socket.set_read_timeout(Some(GLANCE))?;
-        socket.set_write_timeout(Some(GLANCE))?;
-        let deadline = Instant::now() + limit;
-        Ok(Self { socket, deadline })
-    }
-
-    fn transfer(
-        &self,
-        mut step: impl FnMut(&UnixStream) -> io::Result<usize>,
-    ) -> io::Result<usize> {
-        while Instant::now() < self.deadline && !signals::stop_requested() {
-            match step(&self.socket).map_err(|error| error.kind()) {
-                Err(ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
-                Ok(0) | Err(_) => return Err(io::Error::other("it crashed or exited")),
-                Ok(len) => return Ok(len),
-            }
-        }
-        Err(io::Error::other("it stalled"))
-    }
-}
-
-impl Read for Channel {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.transfer(|mut socket| socket.read(buffer))
-    }
-}
-
-impl Write for Channel {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.transfer(|mut socket| socket.write(bytes))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

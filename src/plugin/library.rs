@@ -72,14 +72,20 @@ enum Returned {
     Text(*const c_char),
 }
 
+/// Readies the process for libraries. To be called before the first is opened, as its threads may
+/// read the environment.
+pub fn prepare(variables: &[(OsString, OsString)]) {
+    blame::watch();
+    for (name, value) in variables {
+        // SAFETY: this is start-up, and the threads that exist by now run only Rust code, which
+        // reads the environment under the same lock.
+        unsafe { std::env::set_var(name, value) };
+    }
+}
+
 impl Library {
     /// Loads it for good, as it may leave threads and exit handlers behind.
-    pub fn open(path: &Path, variables: &[(OsString, OsString)]) -> Result<Self> {
-        for (name, value) in variables {
-            // SAFETY: this is start-up, and the threads that exist by now run only Rust code,
-            // which reads the environment under the same lock.
-            unsafe { std::env::set_var(name, value) };
-        }
+    pub fn open(path: &Path) -> Result<Self> {
         let name = path.display().to_string().leak();
         let nearby = Path::new(".").join(path);
         let location = if nearby.is_file() { &nearby } else { path };

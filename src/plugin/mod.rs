@@ -1,6 +1,7 @@
 //! Mutators that the user supplies: AFL++'s custom mutators, and a harness's own.
 
 mod blame;
+mod channel;
 pub mod harness;
 mod hook;
 mod library;
@@ -10,7 +11,7 @@ mod python;
 pub use hook::Hook;
 pub use mutator::Mutator;
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use anyhow::Result;
@@ -34,8 +35,11 @@ impl Plugins {
             info_variables(&config.target, instance_dir),
         );
         let mut plugins = Self::default();
+        if !wanted.libraries.is_empty() {
+            library::prepare(&info);
+        }
         for path in &wanted.libraries {
-            let library = Library::open(path, &info)?;
+            let library = Library::open(path)?;
             plugins.add(Mutator::start(path, Box::new(library), seed)?);
         }
         if let Some(module) = &wanted.python_module {
@@ -80,10 +84,7 @@ fn info_variables(target: &TargetSpec, instance_dir: &Path) -> Vec<(OsString, Os
             "AFL_CUSTOM_INFO_PROGRAM",
             Some(target.program.clone().into()),
         ),
-        (
-            "AFL_CUSTOM_INFO_PROGRAM_ARGV",
-            Some(target.args.join(" ".as_ref())),
-        ),
+        ("AFL_CUSTOM_INFO_PROGRAM_ARGV", Some(one_line(&target.args))),
         (
             "AFL_CUSTOM_INFO_PROGRAM_INPUT",
             target.input.file.clone().map(Into::into),
@@ -96,4 +97,18 @@ fn info_variables(target: &TargetSpec, instance_dir: &Path) -> Vec<(OsString, Os
     unset
         .filter_map(|(name, value)| Some((name.into(), value?)))
         .collect()
+}
+
+/// As in AFL++, an argument with a space is put in quotes unless it has some of its own.
+fn one_line(arguments: &[OsString]) -> OsString {
+    let quoted = |argument: &OsString| {
+        let has = |byte: u8| argument.as_encoded_bytes().contains(&byte);
+        if has(b' ') && !has(b'\'') && !has(b'"') {
+            OsString::from_iter([OsStr::new("'"), argument.as_os_str(), OsStr::new("'")])
+        } else {
+            argument.clone()
+        }
+    };
+    let words: Vec<OsString> = arguments.iter().map(quoted).collect();
+    words.join(OsStr::new(" "))
 }

@@ -6,9 +6,8 @@
 //! comes unasked: its number has a bit for each hook that the module has.
 
 use std::ffi::{OsStr, OsString};
-use std::io::{self, BufReader, ErrorKind, Read, Write};
+use std::io::{self, BufReader, Read, Write};
 use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
@@ -18,6 +17,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
+use super::channel::{Channel, Patience};
 use super::hook::{Arguments, Backend, Hook};
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
@@ -26,16 +26,22 @@ use crate::signals;
 const INTERPRETER: &str = "python3";
 const HOST: &str = include_str!("host.py");
 /// Generous, as a mutator may load a model or call a solver.
-const CALL_LIMIT: Duration = Duration::from_secs(600);
-/// How long a call may go on once the user has asked to stop, and how long the exit may take.
-const GRACE: Duration = Duration::from_millis(400);
-/// How often a wait looks at the clock.
-const GLANCE: Duration = Duration::from_millis(50);
+const FOR_A_CALL: Patience = Patience {
+    usual: Duration::from_secs(600),
+    when_stopping: Duration::from_millis(400),
+};
+/// Time for a module to save its work, in `deinit` and again as the interpreter exits. Both fit
+/// in the ten seconds that wrappers leave between SIGTERM and SIGKILL.
+const PARTING_TIME: Duration = Duration::from_secs(3);
+const FOR_DEINIT: Patience = Patience {
+    when_stopping: PARTING_TIME,
+    ..FOR_A_CALL
+};
 
 pub struct Python {
     module: String,
     interpreter: Child,
-    socket: BufReader<UnixStream>,
+    channel: BufReader<Channel>,
     hooks: i64,
     /// A call went unanswered, so no further one can be made.
     is_lost: bool,
@@ -44,9 +50,7 @@ pub struct Python {
 
 impl Python {
     pub fn start(module: &OsStr, environment: &[(OsString, OsString)]) -> Result<Self> {
-        let (ours, theirs) = UnixStream::pair()?;
-        ours.set_read_timeout(Some(GLANCE))?;
-        ours.set_write_timeout(Some(CALL_LIMIT))?;
+        let (channel, theirs) = Channel::open(FOR_A_CALL)?;
         let mut python = Self {
             module: module.to_string_lossy().into_owned(),
             interpreter: spawn(module, environment, theirs).map_err(|error| {
@@ -56,7 +60,7 @@ impl Python {
                         "install Python 3, and put {INTERPRETER} on the PATH"
                     ))
             })?,
-            socket: BufReader::new(ours),
+            channel: BufReader::new(channel),
             hooks: 0,
             is_lost: false,
             message: Vec::new(),
@@ -99,39 +103,15 @@ impl Python {
     }
 
     fn receive(&mut self, output: &mut Vec<u8>) -> io::Result<(bool, i64)> {
-        let start = Instant::now();
         let mut header = [[0; 8]; 3];
-        self.read_exactly(header.as_flattened_mut(), start)?;
+        self.channel.read_exact(header.as_flattened_mut())?;
         let [failed, number, len] = header.map(i64::from_ne_bytes);
         if !(0..=MAX_INPUT_LEN as i64).contains(&len) {
             return Err(io::Error::other("its answer is garbled"));
         }
         output.resize(len as usize, 0);
-        self.read_exactly(output, start)?;
+        self.channel.read_exact(output)?;
         Ok((failed != 0, number))
-    }
-
-    fn read_exactly(&mut self, mut rest: &mut [u8], start: Instant) -> io::Result<()> {
-        while !rest.is_empty() {
-            match self.socket.read(rest) {
-                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                Ok(len) => rest = &mut rest[len..],
-                Err(error)
-                    if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
-                {
-                    let limit = if signals::stop_requested() {
-                        GRACE
-                    } else {
-                        CALL_LIMIT
-                    };
-                    if start.elapsed() > limit {
-                        return Err(io::Error::other(format!("no answer came in {limit:?}")));
-                    }
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
     }
 
     fn failure(&self, hook: Option<Hook>) -> Problem {
@@ -145,11 +125,14 @@ impl Python {
         })
     }
 
-    /// While rfuzz is stopping this is no failure: zero and no bytes mean "nothing" for every hook.
+    /// While rfuzz is stopping a lost call is no failure: zero and no bytes mean "nothing".
     fn lose(&mut self, hook: Option<Hook>, error: &io::Error) -> Result<i64> {
         self.is_lost = true;
         if signals::stop_requested() {
-            return Ok(0);
+            return match hook {
+                Some(_) => Ok(0),
+                None => Err(self.failure(None).evidence("the time ran out first").into()),
+            };
         }
         let reason = match self.wait_for_exit() {
             Some(status) => format!("the interpreter ended with {status}"),
@@ -162,7 +145,9 @@ impl Python {
         let start = Instant::now();
         loop {
             match self.interpreter.try_wait() {
-                Ok(None) if start.elapsed() < GRACE => std::thread::sleep(Duration::from_millis(2)),
+                Ok(None) if start.elapsed() < PARTING_TIME => {
+                    std::thread::sleep(Duration::from_millis(2));
+                }
                 result => return result.ok().flatten(),
             }
         }
@@ -172,7 +157,7 @@ impl Python {
 fn spawn(
     module: &OsStr,
     environment: &[(OsString, OsString)],
-    socket: UnixStream,
+    socket: OwnedFd,
 ) -> io::Result<Child> {
     let mut command = Command::new(INTERPRETER);
     command
@@ -181,7 +166,7 @@ fn spawn(
         .args(Hook::ALL.map(Hook::name));
     command.env_clear().envs(environment.iter().cloned());
     // In a group of its own, Ctrl-C does not reach it before `deinit` does.
-    command.stdin(OwnedFd::from(socket)).process_group(0);
+    command.stdin(socket).process_group(0);
     // SAFETY: `prctl` is async-signal-safe, and the closure touches no memory.
     unsafe { command.pre_exec(|| Ok(prctl::set_pdeathsig(Signal::SIGKILL)?)) };
     command.spawn()
@@ -208,7 +193,12 @@ impl Backend for Python {
         for part in [header.as_flattened(), first, second.unwrap_or_default()] {
             self.message.extend_from_slice(part);
         }
-        match self.socket.get_mut().write_all(&self.message) {
+        let channel = self.channel.get_mut();
+        channel.begin(match hook {
+            Hook::Deinit => FOR_DEINIT,
+            _ => FOR_A_CALL,
+        });
+        match channel.write_all(&self.message) {
             Ok(()) => self.answer(Some(hook), output),
             Err(error) => self.lose(Some(hook), &error),
         }
@@ -218,7 +208,7 @@ impl Backend for Python {
 impl Drop for Python {
     /// The end of the socket tells it to exit, which lets it flush its files.
     fn drop(&mut self) {
-        let _ = self.socket.get_ref().shutdown(std::net::Shutdown::Both);
+        self.channel.get_ref().close();
         if self.is_lost || self.wait_for_exit().is_none() {
             if let Ok(None) = self.interpreter.try_wait() {
                 let _ = killpg(Pid::from_raw(self.interpreter.id() as i32), Signal::SIGKILL);

@@ -8,11 +8,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Once, OnceLock};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::{self, SaFlags, SigAction, SigHandler, SigSet, Signal};
+use nix::sys::signal::{self, Signal};
 use nix::sys::termios::{self, LocalFlags, SetArg, SpecialCharacterIndices, Termios};
 use nix::unistd::{getpgrp, tcgetpgrp};
 use ratatui::layout::Rect;
 
+use crate::last_words::{self, Duty};
 use crate::ui::stdout;
 
 pub const STANDARD_SIZE: Rect = Rect::new(0, 0, 80, 24);
@@ -25,14 +26,6 @@ const CTRL_L: u8 = 0x0c;
 const CTRL_Z: u8 = 0x1a;
 /// How long leaving waits for a terminal that accepts nothing.
 const LEAVE_PATIENCE_MS: u8 = 100;
-const FATAL_SIGNALS: [Signal; 6] = [
-    Signal::SIGQUIT,
-    Signal::SIGABRT,
-    Signal::SIGSEGV,
-    Signal::SIGBUS,
-    Signal::SIGILL,
-    Signal::SIGFPE,
-];
 
 static ON_SCREEN: AtomicBool = AtomicBool::new(false);
 static ABANDONED: AtomicBool = AtomicBool::new(false);
@@ -154,20 +147,9 @@ fn install_guards() {
         abandon();
         report(panic);
     }));
-    let flags = SaFlags::SA_RESETHAND | SaFlags::SA_ONSTACK;
-    let action = SigAction::new(SigHandler::Handler(on_fatal_signal), flags, SigSet::empty());
-    for fatal in FATAL_SIGNALS {
-        // SAFETY: the handler uses only atomics and system calls, and allocates nothing:
-        // the handles of stdin and stdout were set up before the screen was entered.
-        let _ = unsafe { signal::sigaction(fatal, &action) };
-    }
-}
-
-extern "C" fn on_fatal_signal(number: libc::c_int) {
-    abandon();
-    if let Ok(fatal) = Signal::try_from(number) {
-        let _ = signal::raise(fatal);
-    }
+    // SAFETY: `abandon` uses only atomics and async-signal-safe calls, and allocates nothing:
+    // the handles of stdin and stdout were set up before the screen was entered.
+    unsafe { last_words::assign(Duty::RestoreTerminal, |_| abandon()) };
 }
 
 #[cfg(test)]

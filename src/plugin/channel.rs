@@ -1,0 +1,114 @@
+//! The socket to a mutator in another process, on which no wait is without a limit.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use crate::signals;
+
+/// How often a wait looks at the clock and for a request to stop.
+const GLANCE: Duration = Duration::from_millis(50);
+/// After a longer gap between two glances rfuzz was suspended, which is no fault of the mutator's.
+const LONGEST_GAP: Duration = Duration::from_millis(250);
+
+/// How long the other end may take.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub usual: Duration,
+    /// Once a stop has been requested.
+    pub when_stopping: Duration,
+}
+
+pub struct Channel {
+    socket: UnixStream,
+    patience: Patience,
+    waited: Duration,
+    last_glance: Instant,
+}
+
+impl Channel {
+    /// Also gives the other end.
+    pub fn open(patience: Patience) -> io::Result<(Self, OwnedFd)> {
+        let (socket, theirs) = UnixStream::pair()?;
+        socket.set_read_timeout(Some(GLANCE))?;
+        socket.set_write_timeout(Some(GLANCE))?;
+        let channel = Self {
+            socket,
+            patience,
+            waited: Duration::ZERO,
+            last_glance: Instant::now(),
+        };
+        Ok((channel, theirs.into()))
+    }
+
+    /// Starts the clock for all reads and writes from here on.
+    pub fn begin(&mut self, patience: Patience) {
+        self.patience = patience;
+        self.waited = Duration::ZERO;
+        self.last_glance = Instant::now();
+    }
+
+    pub fn close(&self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+
+    fn has_time_at(&mut self, now: Instant) -> bool {
+        self.waited += (now - self.last_glance).min(LONGEST_GAP);
+        self.last_glance = now;
+        if signals::stop_requested() {
+            self.waited < self.patience.when_stopping
+        } else {
+            self.waited < self.patience.usual
+        }
+    }
+
+    fn transfer(
+        &mut self,
+        mut step: impl FnMut(&UnixStream) -> io::Result<usize>,
+    ) -> io::Result<usize> {
+        while self.has_time_at(Instant::now()) {
+            match step(&self.socket).map_err(|error| error.kind()) {
+                Err(ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+                Ok(0) | Err(_) => return Err(io::Error::other("it crashed or exited")),
+                Ok(len) => return Ok(len),
+            }
+        }
+        Err(io::Error::other("it stalled"))
+    }
+}
+
+impl Read for Channel {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.transfer(|mut socket| socket.read(buffer))
+    }
+}
+
+impl Write for Channel {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.transfer(|mut socket| socket.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_night_spent_suspended_is_no_stall_but_seconds_of_waiting_are() {
+        let limit = Duration::from_secs(2);
+        let (mut channel, _theirs) = Channel::open(Patience {
+            usual: limit,
+            when_stopping: limit,
+        })
+        .unwrap();
+        let morning = Instant::now() + Duration::from_secs(8 * 3600);
+        assert!(channel.has_time_at(morning));
+        assert!(!(1..=40).all(|glances| channel.has_time_at(morning + GLANCE * glances)));
+    }
+}
