@@ -1,6 +1,6 @@
 //! Sends a campaign's figures to a StatsD server, under AFL++'s metric names.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::time::{Duration, Instant};
 
@@ -79,13 +79,17 @@ fn datagram(snapshot: &Snapshot, flavor: Option<Flavor>) -> String {
         Some(Flavor::Signalfx) => (format!("[{tags}]"), String::new()),
     };
     let mut text = String::new();
-    for (metric, value) in metrics(snapshot) {
+    let mut add = |metric: &str, value: &dyn Display| {
         let _ = writeln!(text, "fuzzing.{metric}{infix}:{value}|g{suffix}");
+    };
+    for (metric, count) in counts(snapshot) {
+        add(metric, &count);
     }
+    add("execs_per_sec", &format!("{:.2}", snapshot.runs.per_second));
     text
 }
 
-fn metrics(snapshot: &Snapshot) -> [(&'static str, u64); 20] {
+fn counts(snapshot: &Snapshot) -> [(&'static str, u64); 19] {
     let Snapshot {
         runs,
         progress,
@@ -98,7 +102,6 @@ fn metrics(snapshot: &Snapshot) -> [(&'static str, u64); 20] {
         ("cycle_done", progress.cycles),
         ("cycles_wo_finds", progress.cycles_without_finds),
         ("execs_done", runs.total),
-        ("execs_per_sec", runs.per_second as u64),
         ("corpus_count", queue.count.into()),
         ("corpus_favored", queue.favored.into()),
         ("corpus_found", queue.found.into()),
@@ -122,6 +125,13 @@ fn metrics(snapshot: &Snapshot) -> [(&'static str, u64); 20] {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_target_slower_than_a_run_a_second_still_has_a_speed() {
+        let mut snapshot = Snapshot::default();
+        snapshot.runs.per_second = 0.25;
+        assert!(datagram(&snapshot, None).contains("fuzzing.execs_per_sec:0.25|g\n"));
+    }
 
     #[test]
     fn each_flavour_puts_its_tags_in_its_own_place() {

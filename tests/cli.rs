@@ -325,12 +325,12 @@ fn statsd_gets_the_figures_of_fuzzer_stats() {
                 .unwrap()
                 .split_once(':')
                 .unwrap();
-            latest.insert(name.to_owned(), value.parse::<u64>().unwrap());
+            latest.insert(name.to_owned(), value.parse::<f64>().unwrap());
         }
     }
     assert_eq!(latest.len(), 20);
     let stats = campaign.instance_named("night").stats();
     for key in ["execs_done", "corpus_count", "saved_crashes", "edges_found"] {
-        assert_eq!(latest[key], stats.count(key), "{key}");
+        assert_eq!(latest[key], stats.number(key), "{key}");
     }
 }

@@ -54,7 +54,11 @@ impl Summary {
 impl fmt::Display for Summary {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let total = totals::of(&self.snapshots);
-        let time = text::duration(total.timing.run_time_ms / 1000);
+        if total.runs.total == 0 {
+            return writeln!(out, "\nStopped before the first run");
+        }
+        // Rounded, since `-V` also counts the moment that the target takes to start.
+        let time = text::duration(total.timing.run_time_ms.saturating_add(500) / 1000);
         write!(out, "\nFuzzed {} for {time}", harmless(&total.banner))?;
         if self.snapshots.len() > 1 {
             write!(out, " with {} workers", self.snapshots.len())?;
@@ -97,5 +101,34 @@ fn found(total: &Snapshot) -> String {
             "{found}, {} in unconfirmed/",
             plural(count, "crash", "crashes")
         ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn summary(runs: u64, run_time_ms: u64) -> String {
+        let mut snapshot = Snapshot {
+            banner: "./target".into(),
+            ..Snapshot::default()
+        };
+        (snapshot.runs.total, snapshot.timing.run_time_ms) = (runs, run_time_ms);
+        let summary = Summary {
+            snapshots: vec![snapshot],
+            output: "out".into(),
+            replay: None,
+        };
+        summary.to_string()
+    }
+
+    #[test]
+    fn the_time_is_rounded_to_the_nearest_second() {
+        assert!(summary(1, 9_970).contains("Fuzzed ./target for 10s\n"));
+    }
+
+    #[test]
+    fn a_campaign_that_never_ran_has_no_figures() {
+        assert_eq!(summary(0, 0), "\nStopped before the first run\n");
     }
 }
