@@ -68,6 +68,22 @@ fn exit_on_time_needs_no_first_find() {
 }
 
 #[test]
+fn exit_when_done_stops_after_an_hour_without_finds() {
+    let clock = Build::new("options/hour_later.c", Toolchain::Gcc).flags(["-shared", "-fPIC"]);
+    let campaign = campaign("options/straight.c", "--no-accel")
+        .env("AFL_EXIT_WHEN_DONE", "1")
+        .env("LD_PRELOAD", clock.finish());
+    let mut fuzzer = campaign.spawn();
+    fuzzer.wait_for_text("ready to roll");
+    campaign.scratch.write("later", "");
+    fuzzer
+        .wait()
+        .expect_success()
+        .expect_text("want of finds (AFL_EXIT_WHEN_DONE)");
+    assert!(campaign.instance().stats().count("run_time") >= 3600);
+}
+
+#[test]
 fn bench_just_one_fuzzes_a_single_entry() {
     let instance = finish(&campaign("sound.c", "").env("AFL_BENCH_JUST_ONE", "1"));
     let found = names(instance.queue()).split_off(1);
