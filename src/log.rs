@@ -30,6 +30,18 @@ pub enum Level {
     Warning,
 }
 
+impl Level {
+    /// `text` as a line of the log, without the newline.
+    pub fn mark(self, text: &str) -> String {
+        let mark = match self {
+            Self::Debug => 'D',
+            Self::Info => '*',
+            Self::Warning => '!',
+        };
+        format!("[{mark}] {text}")
+    }
+}
+
 pub type Sink = dyn Fn(Level, &str) + Send + Sync;
 
 pub fn info(message: impl AsRef<str>) {
@@ -121,12 +133,7 @@ struct State {
 
 impl State {
     fn write(&mut self, level: Level, text: &str) {
-        let mark = match level {
-            Level::Debug => 'D',
-            Level::Info => '*',
-            Level::Warning => '!',
-        };
-        let line = format!("[{mark}] {text}");
+        let line = level.mark(text);
         if self.on_stderr {
             self.stderr.send(io::stderr().as_fd(), &line);
         } else {

@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 
+use crate::batch::MAX_INPUT_LEN;
 use crate::config::{Focus, InputFormat, Power, SanitizerTrigger};
 use crate::statsd::Flavor;
 
 pub type Parsed<T> = Result<T, String>;
 
-pub const MAX_INPUT_LEN: usize = 1 << 20;
 const MIN_TIMEOUT_MS: u32 = 5;
 const MAX_MAP_SIZE: usize = 1 << 29;
 const MAX_NAME_LEN: usize = 50;

@@ -25,12 +25,7 @@ impl Message {
     }
 
     pub fn as_line(&self) -> String {
-        let mark = match self.level {
-            Level::Debug => 'D',
-            Level::Info => '*',
-            Level::Warning => '!',
-        };
-        format!("[{mark}] {}\n", self.text)
+        self.level.mark(&self.text) + "\n"
     }
 }
 

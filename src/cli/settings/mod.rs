@@ -10,6 +10,7 @@ use anyhow::{Result, bail};
 use super::environment::Environment;
 use super::flags::Flags;
 use super::{values, variables};
+use crate::batch::MAX_INPUT_LEN;
 use crate::config::{
     Affinity, CompareSource, Compares, Config, Deterministic, Focus, Limits, Output, Plugins,
     Remote, Search, Seeds, Sharing, Technique, Timeouts,
@@ -230,7 +231,7 @@ fn lengths(flags: &Flags, env: &Environment) -> Result<(usize, usize)> {
         .inputs
         .max_len
         .or(env.parse("AFL_INPUT_LEN_MAX", values::length)?);
-    match max.unwrap_or(values::MAX_INPUT_LEN) {
+    match max.unwrap_or(MAX_INPUT_LEN) {
         max if min <= max => Ok((min, max)),
         max => bail!(
             Problem::new(format!(
