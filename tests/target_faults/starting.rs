@@ -257,7 +257,7 @@ fn allow_cores_raises_the_usual_soft_limit_of_zero() {
 fn a_hang_is_ended_without_a_restart_where_proc_is_missing() {
     let campaign = Campaign::new(build("hang.c", Toolchain::Afl440))
         .seed("hangs", FAULTY_INPUT)
-        .flags(["-t", "300", "-E", "1"])
+        .flags(["-t", "300", "-E", "20"])
         .env("AFL_HANG_TMOUT", "300");
     let hide = "mount -t tmpfs none /proc";
     let finished = run(&mut after_shell(&["unshare", "-rm"], hide, &campaign)).expect_success();
