@@ -7,8 +7,8 @@
 #include "system.h"
 
 // The linker's names for the bounds of this library.
-extern const char __ehdr_start[] __attribute__((visibility("hidden")));
-extern const char _end[] __attribute__((visibility("hidden")));
+HIDDEN extern const char __ehdr_start[];
+HIDDEN extern const char _end[];
 
 struct layout layout;
 

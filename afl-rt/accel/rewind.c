@@ -17,8 +17,6 @@
 #include "system.h"
 #include "trap.h"
 
-#define HIDDEN __attribute__((visibility("hidden")))
-
 volatile bool rewind_is_active, rewind_is_in_run;
 
 static long own_pid;
@@ -97,8 +95,7 @@ void rewind_take_snapshot(void) {
   start_run();
 }
 
-void rewind_give_up(long cause) {
-  if (!rewind_is_active) return;
+static void hand_back(long cause) {
   rewind_is_active = false;
   ring->report.ended_by = RING_MAGIC + (uint32_t)cause;
   trap_disable();
@@ -108,6 +105,15 @@ void rewind_give_up(long cause) {
   pages_discard();
   if (!had_no_huge_pages) SYS(prctl, PR_SET_THP_DISABLE, 0);
   signals_hand_back();
+}
+
+void rewind_give_up(long cause) {
+  if (!rewind_is_active) return;
+  // Halfway through, the library's handler would send a signal back to itself for ever.
+  uint64_t mask = signals_hold();
+  // One that came just before the hold has done the work already.
+  if (rewind_is_active) hand_back(cause);
+  signals_release(mask);
 }
 
 static _Noreturn void really_exit(int code, long cause) {

@@ -7,11 +7,9 @@
 #include "layout.h"
 #include "system.h"
 
-#define HIDDEN __attribute__((visibility("hidden")))
-
 // A patch costs about as much as this many traps.
 enum { TRAPS_BEFORE_PATCH = 8 };
-enum { SITES = 64, STUB_BYTES = 32, JUMP_BYTES = 5, SYSCALL_BYTES = 2 };
+enum { SITES = 64, STUB_BYTES = 32, JUMP_BYTES = 5 };
 
 struct site {
   uintptr_t resume;

@@ -20,7 +20,7 @@ static uint64_t first_mask;
 static stack_t first_stack;
 static bool mask_is_changed, stack_is_changed;
 
-__attribute__((visibility("hidden"))) void signals_return(void);
+HIDDEN void signals_return(void);
 
 // Unwinders know a signal frame by these very instructions.
 __asm__(
@@ -120,6 +120,15 @@ bool signals_restore(void) {
   }
   return true;
 }
+
+uint64_t signals_hold(void) {
+  const uint64_t all = ~0ULL;
+  uint64_t mask = 0;
+  SYS(rt_sigprocmask, SIG_BLOCK, &all, &mask, SET_BYTES);
+  return mask;
+}
+
+void signals_release(uint64_t mask) { SYS(rt_sigprocmask, SIG_SETMASK, &mask, 0, SET_BYTES); }
 
 void signals_hand_back(void) {
   for (; caught; caught &= caught - 1)

@@ -36,4 +36,8 @@ void signals_note_stack(void);
 bool signals_restore(void);
 void signals_hand_back(void);
 
+// Blocks every signal, and gives the mask to release them with.
+uint64_t signals_hold(void);
+void signals_release(uint64_t mask);
+
 #pragma GCC visibility pop

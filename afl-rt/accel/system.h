@@ -8,11 +8,15 @@
 #include <sys/syscall.h>
 
 #define EXPORTED __attribute__((visibility("default")))
+#define HIDDEN __attribute__((visibility("hidden")))
 #define LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
 #define PAGE ((uintptr_t)4096)
+
+// The length of the syscall instruction.
+enum { SYSCALL_BYTES = 2 };
 
 static inline uintptr_t page_down(uintptr_t address) { return address & ~(PAGE - 1); }
 static inline uintptr_t page_up(uintptr_t address) { return page_down(address + PAGE - 1); }

@@ -12,7 +12,6 @@
 
 // Older kernel headers lack these.
 enum { SET_DISPATCH = 59, DISPATCH_OFF = 0, DISPATCH_ON = 1, CODE_DISPATCH = 2 };
-enum { SYSCALL_BYTES = 2 };
 
 // Returning from a handler puts back the mask and the alternate stack that its frame holds.
 static void keep_signal_state(long number, ucontext_t *context) {
