@@ -1,4 +1,4 @@
-//! Compiles the C that lives inside targets, for the binary to embed.
+//! Compiles the accelerator's library, for the binary to embed.
 
 use std::env;
 use std::error::Error;
@@ -9,7 +9,7 @@ use std::process::Command;
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 fn main() -> Result<()> {
-    println!("cargo::rerun-if-changed=afl-rt");
+    println!("cargo::rerun-if-changed=afl-rt/accel");
     let out = PathBuf::from(env::var("OUT_DIR")?);
     build_accelerator(&out.join("librfuzz-accel.so"))
 }
@@ -19,7 +19,7 @@ fn build_accelerator(library: &Path) -> Result<()> {
     let folder = Path::new("afl-rt/accel");
     let supported = env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64"
         && env::var("CARGO_CFG_TARGET_ENV")? == "gnu";
-    if !supported || !folder.exists() {
+    if !supported {
         return Ok(fs::write(library, [])?);
     }
     let mut command = compiler(folder)?;
@@ -46,7 +46,8 @@ fn sources(folder: &Path) -> Result<Vec<String>> {
     Ok(names)
 }
 
-/// The flags that editors and clang-tidy read too, one a line.
+/// The flags that editors and clang-tidy read too, one a line. They follow `CFLAGS` to overrule it:
+/// link-time optimisation, for one, would drop the functions that only assembly calls.
 fn flags(folder: &Path) -> Result<Vec<String>> {
     let text = fs::read_to_string(folder.join("compile_flags.txt"))?;
     let listed = text.lines().map(str::trim).filter(|line| !line.is_empty());
@@ -55,7 +56,10 @@ fn flags(folder: &Path) -> Result<Vec<String>> {
 }
 
 fn run(command: &mut Command) -> Result<()> {
-    let output = command.output()?;
+    let output = command.output().map_err(|error| {
+        let compiler = command.get_program().display();
+        format!("cannot run {compiler}: {error}; install a C compiler, or name one in CC")
+    })?;
     for line in String::from_utf8_lossy(&output.stderr).lines() {
         println!("cargo::warning={line}");
     }
