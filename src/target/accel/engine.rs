@@ -184,10 +184,11 @@ impl Accelerator {
             return Ok(run);
         }
         let rewound = Sight::new(run, plain.trace());
-        let mut last = match is_audit {
+        let (last_rewound, mut last) = match is_audit {
             true => self.race(plain, input, timeout)?,
-            false => plain.run(input, timeout)?,
+            false => (run, plain.run(input, timeout)?),
         };
+        let mut crashed_with = crash_signal(last_rewound).or(crash_signal(last));
         let forked = Sight::new(last, plain.trace());
         let link = &mut self.link;
         let is_trusted = self.auditor.check(&rewound, &forked, |way| {
@@ -195,37 +196,40 @@ impl Accelerator {
                 Way::Rewound => run_one(link, plain, input, 0, timeout)?,
                 Way::Forked => plain.run(input, timeout)?,
             };
+            crashed_with = crashed_with.or(crash_signal(last));
             Ok(Sight::new(last, plain.trace()))
         })?;
         if !is_trusted {
             link.turn_off("rewound runs disagreed with true forks");
         }
-        if let Verdict::Crash { signal } = run.verdict
-            && !matches!(last.verdict, Verdict::Crash { .. })
+        // Only the last run's trace is left to judge, but no crash on the way may be lost.
+        if let Some(signal) = crashed_with
+            && crash_signal(last).is_none()
         {
             self.unconfirmed.push((input.to_vec(), signal));
         }
         Ok(last)
     }
 
-    /// Times an input both ways, and gives the fork's result.
-    fn race(&mut self, plain: &mut Plain, input: &[u8], timeout: Duration) -> Result<Run> {
+    /// Times an input both ways. Gives the rewound run, then the fork's.
+    fn race(&mut self, plain: &mut Plain, input: &[u8], timeout: Duration) -> Result<(Run, Run)> {
         let started = Instant::now();
         let rewound = run_one(&mut self.link, plain, input, 0, timeout)?;
         let halfway = Instant::now();
         let forked = plain.run(input, timeout)?;
-        if self
-            .link
-            .payoff
-            .note_race(halfway - started < halfway.elapsed())
-        {
+        let rewind_won = halfway - started < halfway.elapsed();
+        if self.link.payoff.note_race(rewind_won) {
             let reason = "rewinding is slower than forking";
             self.link.payoff.pause(plain.runs, reason.into());
         }
-        if let (Verdict::Crash { signal }, Verdict::Ok) = (rewound.verdict, forked.verdict) {
-            self.unconfirmed.push((input.to_vec(), signal));
-        }
-        Ok(forked)
+        Ok((rewound, forked))
+    }
+}
+
+fn crash_signal(run: Run) -> Option<i32> {
+    match run.verdict {
+        Verdict::Crash { signal } => Some(signal),
+        _ => None,
     }
 }
 
