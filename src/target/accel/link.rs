@@ -146,6 +146,10 @@ impl Link {
         let lap = lap::run(plain, &mut self.ring, first, count, timeout)?;
 
         self.needs_fresh_child = !matches!(lap.end, End::Ran(run) if run.verdict == Verdict::Ok);
+        if matches!(lap.end, End::Garbled) {
+            // Nothing says which inputs it has run, so no history could be true of it.
+            retire_child(plain)?;
+        }
         self.record_history(plain, inputs, &lap)?;
         self.read_report(&lap);
         if wishes & wants::FORK == 0 {
@@ -170,17 +174,17 @@ impl Link {
         if let Some(server) = plain.server()?
             && self.server != Some(server.pid())
         {
-            // A child that it forked while it was unknown does not run batches.
-            server.retire_child();
             self.ring.set(Order::Server, server.pid().as_raw() as u32);
             self.server = Some(server.pid());
             self.server_is_new = true;
+            // A child that it forked while it was unknown does not run batches.
+            retire_child(plain)?;
         }
         Ok(())
     }
 
     fn record_history(&self, plain: &mut Plain, inputs: Inputs<'_>, lap: &Lap) -> Result<()> {
-        if self.mode != Mode::Batch || plain.rig.spec.history_len == 0 {
+        if self.mode == Mode::Rewind || plain.rig.spec.history_len == 0 {
             return Ok(());
         }
         let lives = plain
@@ -222,4 +226,13 @@ impl Link {
             self.payoff.pause(plain.runs, reasons::ending(cause));
         }
     }
+}
+
+/// Ends the persistent child, if one is resting, and its history with it.
+fn retire_child(plain: &mut Plain) -> Result<()> {
+    if let Some(server) = plain.server()? {
+        server.retire_child();
+    }
+    plain.history.ended(false);
+    Ok(())
 }

@@ -16,10 +16,11 @@ pub fn ending(cause: Option<u32>) -> String {
     let Some(cause) = cause else {
         return "too many runs crash or time out".into();
     };
-    let deed = match i64::from(cause) {
+    // The numbers of x86-64's system calls, and from 1000 the `ENDED_BY_` values of `ring.h`.
+    let deed = match cause {
         56..=58 | 435 => "start a thread or a process",
         59 | 322 => "execute a program",
-        9..=12 | 25 | 28 => "change mappings that they did not make, or run out of memory",
+        9..=12 | 25 | 26 | 28 => "change mappings that they did not make, or run out of memory",
         14 | 15 | 62 | 200 | 234 | 1000 => "use signals",
         160 | 302 => "change a resource limit",
         1001 | 1002 => "write too much memory",
