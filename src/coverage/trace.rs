@@ -5,7 +5,6 @@ use super::kernel::{BLOCK, Block, Job, Kernel, dispatch, words};
 /// Tells bucketed traces apart. Zero bytes at the end do not change it.
 ///
 /// It is the wrapping sum of [`mix`] over the non-zero little-endian words of the bucketed trace.
-/// The accelerator computes the same value inside the target.
 pub fn hash(raw: &[u8]) -> u64 {
     dispatch(Hash(raw))
 }

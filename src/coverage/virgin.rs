@@ -107,7 +107,7 @@ impl Virgin {
     }
 
     /// Marks the given bucket bits of one edge as seen.
-    pub fn merge_hit(&mut self, edge: u32, buckets: u8) -> Novelty {
+    fn merge_hit(&mut self, edge: u32, buckets: u8) -> Novelty {
         let Some(unseen) = self.bytes.get_mut(edge as usize) else {
             return Novelty::None;
         };
