@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use common::*;
 use nix::sys::signal::Signal;
 
-const SHARED_LOOP: [&str; 2] = ["-DLOOP=100000", "-DSHARED"];
+const SHARED_LOOP: [&str; 2] = ["-DLOOP=1000000000", "-DSHARED"];
 
 fn scripted(flags: &[&str]) -> PathBuf {
     Build::new("accel/scripted.c", Toolchain::Afl440)
@@ -86,6 +86,20 @@ fn batches_through_stdin_survive_the_end_of_a_loop() {
 #[test]
 fn batches_through_a_file_survive_the_end_of_a_loop() {
     expect_same_as_plain(&["-DLOOP=37"], &["@@"], "2000");
+}
+
+#[test]
+fn a_crash_in_a_batch_has_the_history_that_the_plain_engine_records() {
+    let [batched, plain] = [&[][..], &["--no-accel"]].map(|flags| {
+        let campaign = repeatable(&scripted(&SHARED_LOOP), "3000").flags(flags);
+        let campaign = campaign
+            .env("AFL_PERSISTENT_RECORD", "1000")
+            .env("CRASH", "1");
+        campaign.clone().until_crash().run().expect_success();
+        let instance = campaign.instance();
+        instance.contents(&format!("history/{}", name_of(&instance.crashes()[0])))
+    });
+    assert!(!batched.is_empty() && batched == plain);
 }
 
 #[test]
@@ -245,11 +259,12 @@ fn targets_that_cannot_take_the_library_fall_back_and_say_why() {
 #[test]
 fn it_works_for_a_user_whose_temporary_directories_forbid_execution() {
     let target = build("program.c", Toolchain::Afl440);
+    // Too few runs for rewinding to be paused for its speed.
     let script = r#"set -e
         mount -t tmpfs -o mode=777 none /mnt
         cp "$1" "$2" /mnt && cd /mnt && mkdir in && echo seed > in/seed && chmod -R a+rX .
         for folder in /tmp /dev/shm; do mount -t tmpfs -o noexec none $folder; done
-        $3 ./rfuzz -i in -o out -E 500 -- ./program @@
+        $3 ./rfuzz -i in -o out -E 100 -- ./program @@
         cat out/default/fuzzer_stats"#;
     let (unshare, drop_rights) = match nix::unistd::geteuid().is_root() {
         true => ("-m", "setpriv --reuid=65534 --regid=65534 --clear-groups"),

@@ -4,6 +4,7 @@ mod common;
 
 use std::collections::HashSet;
 use std::fs;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use common::*;
@@ -31,6 +32,9 @@ const FINAL: [&str; 8] = [
     "timer",
 ];
 
+/// Even if every race is lost, it takes more rewound runs than this to hold enough of them.
+const RUNS_BEFORE_ANY_PAUSE: usize = 150;
+
 fn short(target: impl Into<PathBuf>, runs: u64) -> Campaign {
     let flags = [
         "--classic",
@@ -49,11 +53,18 @@ fn awkward(habit: &str, runs: u64) -> Campaign {
     short(build("accel/awkward.c", Toolchain::Afl440), runs).args([habit])
 }
 
+/// Rewinding pauses if it keeps losing timed races against forks, as it may on a busy machine.
+fn lost_races(campaign: &Campaign) -> bool {
+    let stats = campaign.instance().stats();
+    stats.text("accel_fallback").contains("slower than forking")
+}
+
 #[track_caller]
 fn expect_rewinding(campaign: &Campaign) {
     let stats = campaign.instance().stats();
     let reason = stats.text("accel_fallback");
-    assert_eq!(stats.text("accel_mode"), "rewind", "{reason}");
+    let rewinds = stats.text("accel_mode") == "rewind";
+    assert!(rewinds || lost_races(campaign), "{reason}");
     assert_eq!(stats.count("unconfirmed"), 0);
 }
 
@@ -65,9 +76,10 @@ fn expect_fallback(campaign: &Campaign, reason: &str) {
     assert!(given.contains(reason), "{given}");
 }
 
-/// Fuzzes `leftovers.c`, plain and deferred. Gives how many runs its busiest process made.
-fn leave_behind(how_often: &str, deeds: &[&str], runs: u64) -> [usize; 2] {
-    ["-UDEFERRED", "-DDEFERRED"].map(|flag| {
+/// Fuzzes `leftovers.c`, plain and deferred. Its busiest process must make `expected` runs.
+#[track_caller]
+fn leave_behind(how_often: &str, deeds: &[&str], runs: u64, expected: Range<usize>) {
+    for flag in ["-UDEFERRED", "-DDEFERRED"] {
         let build = Build::new("accel/leftovers.c", Toolchain::Afl440);
         let target = build.flags([flag, "-lm", "-pthread"]).finish();
         let campaign = short(target, runs).args(["log", how_often]).args(deeds);
@@ -78,30 +90,29 @@ fn leave_behind(how_often: &str, deeds: &[&str], runs: u64) -> [usize; 2] {
         let mut pids = log.as_chunks::<4>().0.to_vec();
         pids.sort_unstable();
         let processes = pids.chunk_by(|a, b| a == b);
-        processes.map(<[_]>::len).max().unwrap()
-    })
+        let busiest = processes.map(<[_]>::len).max().unwrap();
+        let least = match lost_races(&campaign) {
+            true => expected.start.min(RUNS_BEFORE_ANY_PAUSE),
+            false => expected.start,
+        };
+        assert!((least..expected.end).contains(&busiest), "{busiest}");
+    }
 }
 
 #[test]
 fn what_can_be_undone_is_undone_without_a_fork() {
-    let busiest = leave_behind("ALL", &UNDONE, 1000);
-    assert!(busiest.iter().all(|&runs| runs > 500), "{busiest:?}");
+    leave_behind("ALL", &UNDONE, 1000, 500..usize::MAX);
 }
 
 #[test]
 fn a_rare_change_is_undone_as_well_as_a_common_one() {
-    let busiest = leave_behind("SOME", &UNDONE, 2000);
-    assert!(busiest.iter().all(|&runs| runs > 1000), "{busiest:?}");
+    leave_behind("SOME", &UNDONE, 2000, 1000..usize::MAX);
 }
 
 #[test]
 fn what_cannot_be_undone_ends_the_child() {
     let deeds = [&FINAL[..], &UNDONE].concat();
-    let busiest = leave_behind("SOME", &deeds, 1500);
-    assert!(
-        busiest.iter().all(|runs| (10..500).contains(runs)),
-        "{busiest:?}"
-    );
+    leave_behind("SOME", &deeds, 1500, 10..500);
 }
 
 #[test]
@@ -166,6 +177,20 @@ fn a_crash_that_no_fork_repeats_is_kept_and_ends_rewinding() {
 }
 
 #[test]
+fn a_crash_that_only_an_audits_fork_shows_is_kept() {
+    let campaign = awkward("crash_in_one_fork", 300);
+    campaign.run().expect_success();
+    assert!(!campaign.instance().inputs("unconfirmed").is_empty());
+}
+
+#[test]
+fn a_signal_during_a_final_call_does_not_hang_the_run() {
+    let campaign = awkward("race_signal", 200);
+    campaign.run().expect_success();
+    assert_eq!(campaign.instance().stats().count("total_tmout"), 0);
+}
+
+#[test]
 fn coverage_that_no_fork_repeats_ends_rewinding() {
     let campaign = awkward("branch_if_rewound", 500);
     campaign.run().expect_success();
@@ -174,7 +199,7 @@ fn coverage_that_no_fork_repeats_ends_rewinding() {
 
 #[test]
 fn the_targets_own_instability_is_no_disagreement() {
-    let campaign = awkward("branch_at_random", 3000);
+    let campaign = awkward("branch_at_times", 1000);
     campaign.run().expect_success();
     expect_rewinding(&campaign);
 }

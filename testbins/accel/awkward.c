@@ -1,20 +1,47 @@
 // An ordinary program, reading stdin, with the awkward habit that its argument names.
 #include <fcntl.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
+#include <sys/time.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 static volatile unsigned sink;
 
+// Leaves a number in a file for the next run, and gives the one that was there.
+static int exchange(const char *file, int value) {
+  int last = 0;
+  int fd = open(file, O_RDWR | O_CREAT, 0600);
+  if (read(fd, &last, sizeof last) < 0 || pwrite(fd, &value, sizeof value, 0) < 0) abort();
+  return last;
+}
+
 // No rewind can change the process id, so this tells a rewound run from a fork.
 static int was_rewound(void) {
-  pid_t last = 0;
-  pid_t own = getpid();
-  int fd = open("last_pid", O_RDWR | O_CREAT, 0600);
-  if (read(fd, &last, sizeof last) < 0 || pwrite(fd, &own, sizeof own, 0) < 0) abort();
-  sink = last == own;
+  sink = exchange("last_pid", getpid()) == getpid();
   return (int)sink;
+}
+
+static int is_first_fork_after_rewinding(void) {
+  int rewound = was_rewound();
+  return exchange("last_way", rewound) & !rewound;
+}
+
+static int is_third_run(void) {
+  int runs = exchange("runs", 0) + 1;
+  exchange("runs", runs);
+  return runs % 3 == 0;
+}
+
+__attribute__((no_sanitize("coverage"))) static void ignore(int signal) { (void)signal; }
+
+// Each process has its own delay, so that some signals come as the final call is being served.
+static void race_signal_with_final_call(void) {
+  signal(SIGALRM, ignore);
+  setitimer(ITIMER_REAL, &(struct itimerval){.it_value = {0, 1 + getpid() % 100}}, NULL);
+  prctl(PR_SET_NAME, "renamed");
 }
 
 // Without a branch, which coverage would see first.
@@ -53,7 +80,10 @@ int main(int argc, char **argv) {
   if (read(STDIN_FILENO, &choice, 1) < 0) abort();
   if (!strcmp(habit, "crash_if_rewound")) crash_if(was_rewound() & choice >> 7);
   if (!strcmp(habit, "branch_if_rewound") && was_rewound()) sink++;
-  if (!strcmp(habit, "branch_at_random") && arc4random() % 4 == 0) sink++;
+  if (!strcmp(habit, "crash_in_one_fork"))
+    crash_if(is_first_fork_after_rewinding() & (choice != 's'));
+  if (!strcmp(habit, "branch_at_times") && is_third_run()) sink++;
+  if (!strcmp(habit, "race_signal")) race_signal_with_final_call();
   if (!strcmp(habit, "overrun_heap")) overrun_heap(choice);
   if (!strcmp(habit, "run_shell_at_times") && choice % 16 == 3) run_shell();
   if (!strcmp(habit, "always_fork") && fork() > 0) wait(NULL);
