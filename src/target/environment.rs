@@ -19,7 +19,7 @@ const WITHHELD_PREFIXES: [&str; 5] = [
     "AFL_OLD_FORKSERVER",
 ];
 
-/// What the target gets under `-Q`, unless the user says otherwise.
+/// What `afl-qemu-trace` gets, unless the user says otherwise.
 const QEMU_DEFAULTS: [(&str, &str); 3] = [
     // An instrumented library in the guest must leave the map and the forkserver to QEMU.
     ("AFL_DISABLE_LLVM_INSTRUMENTATION", "1"),
@@ -62,7 +62,8 @@ impl Environment {
         if is_deferred(spec, program) {
             environment.set("__AFL_DEFER_FORKSRV", "1");
         }
-        if spec.launcher == Launcher::Qemu {
+        // A command of the user's own may itself rely on an instrumented runtime.
+        if spec.launcher == Launcher::Qemu && !spec.is_set("AFL_QEMU_CUSTOM_BIN") {
             for (name, value) in QEMU_DEFAULTS {
                 environment.0.entry(name.into()).or_insert(value.into());
             }
