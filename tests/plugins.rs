@@ -423,6 +423,15 @@ fn a_stop_leaves_a_python_module_time_to_save_its_work() {
 }
 
 #[test]
+fn what_a_mutator_prints_stays_out_of_the_json_lines() {
+    let campaign = with_script("def init(seed):\n    print('chatter', flush=True)");
+    let finished = campaign.flags(["--json", "-E", "10"]).run();
+    let finished = finished.expect_success().expect_text("chatter");
+    assert!(finished.stdout.contains("execs_done"));
+    assert!(finished.stdout.lines().all(|line| line.starts_with('{')));
+}
+
+#[test]
 fn a_missing_interpreter_is_named() {
     let finished = with_script("").env("PATH", "/nonexistent").run();
     finished.expect_code(1).expect_text("cannot start python3");

@@ -59,6 +59,9 @@ pub struct Display {
 
 impl Display {
     pub fn start(style: Style) -> Result<Self> {
+        if matches!(style, Style::Json) {
+            stdout::reserve().context("cannot set stdout aside for the JSON lines")?;
+        }
         let mailbox = Arc::new(Mailbox::default());
         let (alive, running) = mpsc::channel();
         let inbox = Arc::clone(&mailbox);
