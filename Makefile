@@ -10,6 +10,7 @@ SHARE = $(DESTDIR)$(PREFIX)/share
 COMPLETION_bash = $(SHARE)/bash-completion/completions/rfuzz
 COMPLETION_zsh = $(SHARE)/zsh/site-functions/_rfuzz
 COMPLETION_fish = $(SHARE)/fish/vendor_completions.d/rfuzz.fish
+DUEL = scripts/duel --a $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/results.json
 AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
@@ -58,9 +59,17 @@ uninstall: ## Remove what the two install targets made
 	rm -f "$(BIN)/rfuzz" "$(SHARE)"/man/man1/rfuzz.1 "$(SHARE)"/man/man1/rfuzz-*.1
 	rm -f "$(COMPLETION_bash)" "$(COMPLETION_zsh)" "$(COMPLETION_fish)"
 
-bench: tools $(RFUZZ) ## Race AFL++ 4.40c and libFuzzer; ARGS go to scripts/duel
-	scripts/duel --a $(RFUZZ) --b afl440 libfuzzer --seconds 60 --trials 6 \
-	  --save $(CARGO_TARGET_DIR)/bench/results.json $(ARGS)
+bench: tools $(RFUZZ) ## Race AFL++ 4.40c and libFuzzer (50 minutes), or as ARGS tell scripts/duel
+ifdef ARGS
+	$(DUEL) --b afl440 libfuzzer --seconds 60 --trials 6 $(ARGS)
+else
+	$(DUEL) --targets image json js --modes cmplog fork --seconds 60 --trials 6
+	$(DUEL) --targets icc xml regex --modes cmplog fork --seconds 15 --trials 2
+	$(DUEL) --targets tiny image json js --modes persistent --seconds 5 --trials 4
+	$(DUEL) --targets tiny --modes fork --seconds 5 --trials 4
+	$(DUEL) --b libfuzzer --targets image json js --modes cmplog --seconds 30 --trials 2
+	$(DUEL) --b libfuzzer --targets tiny --modes persistent --seconds 5 --trials 4
+endif
 
 soak: $(RFUZZ) ## Check for 30 minutes (or SECONDS) that memory and descriptors stay flat
 	scripts/soak.py --rfuzz $(RFUZZ) --seconds $(or $(SECONDS),1800)

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,6 +25,7 @@ ENVIRONMENT = {
 }
 # Seconds that a fuzzer may overrun before it is stopped.
 GRACE = 30
+MOST_RESTARTS = 10_000
 # A curve keeps one point for each such step in time, which bounds the size of saved results.
 TIME_STEP = 1.03
 
@@ -64,8 +66,9 @@ class Job:
         target, seconds, seed = self.target, str(self.key.seconds), str(self.key.trial + 1)
         if self.fuzzer.name == "libfuzzer":
             (out / "queue").mkdir()
-            flags = [f"-max_total_time={seconds}", f"-seed={seed}", "-print_final_stats=1"]
-            flags += [f"-artifact_prefix={out}/", *self.fuzzer.words]
+            # Its own timeout is 20 minutes, so one hang would end its race.
+            flags = ["-timeout=1", "-print_final_stats=1", f"-artifact_prefix={out}/"]
+            flags += self.fuzzer.words
             return [target.build("libfuzzer"), *flags, out / "queue", target.seeds]
         line: Words = [*self.fuzzer.words, "-i", target.seeds, "-o", out, "-V", seconds, "-s", seed]
         if self.key.mode == "fork":
@@ -73,6 +76,18 @@ class Job:
         if self.key.mode == "cmplog":
             line = [*line, "-c", self._compare_logger()]
         return [*line, "--", target.build("persistent")]
+
+    def launches(self, command: Words) -> Iterator[Words]:
+        """libFuzzer exits at each crash or hang, so it is restarted on its corpus until the end."""
+        if self.fuzzer.name != "libfuzzer":
+            yield command
+            return
+        deadline = time.time() + self.key.seconds
+        for seed in range(self.key.trial * MOST_RESTARTS, (self.key.trial + 1) * MOST_RESTARTS):
+            left = round(deadline - time.time())
+            if left < 1:
+                return
+            yield [*command, f"-max_total_time={left}", f"-seed={seed + 1}"]
 
     def _compare_logger(self) -> str | Path:
         if self.target.is_rust:
@@ -97,13 +112,14 @@ def fuzz(job: Job, command: Words, out: Path, core: int) -> tuple[float, float]:
     limit = ["timeout", "--foreground", "-k5", str(job.key.seconds + GRACE)]
     with out.with_suffix(".log").open("wb") as log:
         started = time.time()
-        subprocess.run(
-            [*limit, "taskset", "-c", str(core), *command],
-            env={**os.environ, **ENVIRONMENT},
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-        )
+        for launch in job.launches(command):
+            subprocess.run(
+                [*limit, "taskset", "-c", str(core), *launch],
+                env={**os.environ, **ENVIRONMENT},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+            )
     return started, time.time()
 
 
@@ -112,9 +128,9 @@ def judge(job: Job, reference: Path, out: Path, span: tuple[float, float]) -> Ru
     log = out.with_suffix(".log").read_text(errors="replace")
     stats = out / "default/fuzzer_stats"
     if stats.exists():
-        execs, queue = re.search(r"execs_done\s*: (\d+)", stats.read_text()), out / "default/queue"
+        execs, queue = re.findall(r"execs_done\s*: (\d+)", stats.read_text()), out / "default/queue"
     else:
-        execs, queue = re.search(r"number_of_executed_units: (\d+)", log), out / "queue"
+        execs, queue = re.findall(r"number_of_executed_units: (\d+)", log), out / "queue"
     if not execs:
         sys.exit(f"{job.key}: the fuzzer left no figures. Its last words:\n{log[-800:]}")
     if ended - started < job.key.seconds - 1:
@@ -127,7 +143,7 @@ def judge(job: Job, reference: Path, out: Path, span: tuple[float, float]) -> Ru
     finds = [(0.0, path) for path in job.target.seeds.iterdir()]
     finds += [(found_at(path), path) for path in queue.iterdir() if path.is_file()]
     curve = edges_over_time(reference, sorted(finds))
-    return Run(round(int(execs[1]) / (ended - started), 1), thinned(curve))
+    return Run(round(sum(map(int, execs)) / (ended - started), 1), thinned(curve))
 
 
 def edges_over_time(reference: Path, finds: list[tuple[float, Path]]) -> list[tuple[float, int]]:
