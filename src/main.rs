@@ -27,5 +27,6 @@ mod ui;
 mod workers;
 
 fn main() -> std::process::ExitCode {
+    signals::make_children_waitable();
     cli::main()
 }

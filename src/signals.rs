@@ -38,6 +38,11 @@ pub fn install() -> Result<()> {
         .context("cannot unblock signals")
 }
 
+/// An ignored SIGCHLD survives exec, and then no child's exit status can be had.
+pub fn make_children_waitable() {
+    let _ = set(Signal::SIGCHLD, SigHandler::SigDfl);
+}
+
 /// Returns the handler that was replaced.
 fn set(signal: Signal, handler: SigHandler) -> Result<SigHandler> {
     let action = SigAction::new(handler, SaFlags::empty(), SigSet::empty());

@@ -348,3 +348,13 @@ fn it_links_from_stdin_with_no_home_and_leaves_nothing_behind() {
     run(&mut command(scratch.path("seven"))).expect_code(7);
     assert_eq!(temporary.root().read_dir().unwrap().count(), 0);
 }
+
+#[test]
+fn it_compiles_under_a_parent_that_ignores_sigchld() {
+    let scratch = Scratch::new();
+    let mut compile = command("env");
+    compile.args(["--ignore-signal=CHLD", RFUZZ, "cc", "-fsanitize=fuzzer"]);
+    compile.arg(testbin("demo.c")).arg("-o");
+    run(compile.arg(scratch.path("demo"))).expect_success();
+    assert!(scratch.path("demo").exists());
+}
