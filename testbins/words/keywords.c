@@ -7,6 +7,8 @@ static const char *const keywords[] = {"select", "where", "in", "join", "GROUP B
 // Not const, or the compiler would compare it piecemeal.
 const char *signature = "\x89MAGIC\r\n";
 
+// The folder of a project may be named after a fuzzer.
+#line 1 "afl-work/keywords.c"
 int main(void) {
   char line[64] = {0};
   if (!fgets(line, sizeof line, stdin)) return puts("cannot read the input") < 0;

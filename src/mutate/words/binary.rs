@@ -96,9 +96,12 @@ fn outside_runtimes<'a>(literals: &'a [Literal<'a>]) -> Vec<&'a Literal<'a>> {
     for runtime in &RUNTIMES {
         let finders: Vec<_> = runtime.marks.iter().map(memmem::Finder::new).collect();
         let is_marked = |literal: &Literal| {
-            finders
-                .iter()
-                .any(|mark| mark.find(literal.bytes).is_some())
+            let bare = without_folders(literal.bytes);
+            finders.iter().any(|mark| {
+                let names_folder = mark.needle().contains(&b'/');
+                let text = if names_folder { literal.bytes } else { bare };
+                mark.find(text).is_some()
+            })
         };
         let mut previous = None;
         for index in 0..own.len() {
@@ -110,6 +113,15 @@ fn outside_runtimes<'a>(literals: &'a [Literal<'a>]) -> Vec<&'a Literal<'a>> {
         }
     }
     own.into_iter().flatten().collect()
+}
+
+/// The name alone of a source file: the user's own may well lie in `afl-work/`.
+fn without_folders(bytes: &[u8]) -> &[u8] {
+    let is_source = (SOURCE_SUFFIXES.iter()).any(|suffix| bytes.ends_with(suffix.as_bytes()));
+    match memchr::memrchr(b'/', bytes) {
+        Some(slash) if is_source => &bytes[slash + 1..],
+        _ => bytes,
+    }
 }
 
 fn is_text(bytes: &[u8]) -> bool {
