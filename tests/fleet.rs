@@ -27,6 +27,12 @@ fn runs(host: &Campaign) -> u64 {
         .map_or(0, |stats| stats.count("execs_done"))
 }
 
+fn uploads(host: &Campaign) -> u64 {
+    let text = fs::read(host.instance().path("rfuzz_status.json")).unwrap_or_default();
+    let status: Value = serde_json::from_slice(&text).unwrap_or_default();
+    status["remote"]["uploaded"].as_u64().unwrap_or(0)
+}
+
 fn expect_fuzzing_goes_on(process: &mut Process, host: &Campaign) {
     let before = runs(host);
     process.wait_until("more runs", || runs(host) > before + 20);
@@ -94,8 +100,10 @@ fn a_frozen_store_holds_up_neither_fuzzing_nor_the_end_and_a_resume_publishes() 
     let mut server = Server::start();
     let host = server.enlist(doors::campaign(&[0]), "host");
     let mut process = host.clone().flags(["--json"]).spawn();
-    process.wait_until("the seeds' upload", || {
-        copies_of_key(&server, "queue", 0) == 1
+    // An upload whose answer is cut off is rightly sent again.
+    process.wait_until("the seeds' upload to be answered", || {
+        let stored = server.inputs("queue");
+        stored.contains(&key(0)) && uploads(&host) >= stored.len() as u64
     });
 
     server.signal(Signal::SIGSTOP);
