@@ -35,7 +35,9 @@ static int is_third_run(void) {
   return runs % 3 == 0;
 }
 
-__attribute__((no_sanitize("coverage"))) static void ignore(int signal) { (void)signal; }
+// It may or may not run in time, so its symbol is one that afl-cc skips.
+static void ignore(int signal) __asm__("ign.ignore");
+static void ignore(int signal) { (void)signal; }
 
 // Each process has its own delay, so that some signals come as the final call is being served.
 static void race_signal_with_final_call(void) {

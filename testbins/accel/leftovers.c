@@ -11,6 +11,7 @@
 #include <fenv.h>
 #include <malloc.h>
 #include <pthread.h>
+#include <semaphore.h>
 #include <signal.h>
 #include <stdint.h>
 #include <stdio.h>
@@ -37,6 +38,7 @@ static volatile char ones[16 * PAGE] = {[0 ... 16 * PAGE - 1] = 1};
 static _Alignas(4096) char guarded[PAGE];
 static __thread volatile int per_thread;
 static volatile sig_atomic_t signals_seen;
+static sem_t happened;
 static char *old_block;
 static unsigned choice;
 
@@ -51,7 +53,10 @@ static struct {
   char name[16];
 } first;
 
-static void count_signal(int signal) { signals_seen += signal != 0; }
+static void count_signal(int signal) {
+  signals_seen += signal != 0;
+  sem_post(&happened);
+}
 
 static uint64_t open_descriptors(void) {
   uint64_t set = 0;
@@ -181,7 +186,10 @@ static void protect(void) { mprotect(guarded, PAGE, PROT_READ); }
 static void lower_limit(void) { setrlimit(RLIMIT_NOFILE, &(struct rlimit){64, 64}); }
 static void rename_process(void) { prctl(PR_SET_NAME, "renamed"); }
 
-__attribute__((no_sanitize("coverage"))) static void *idle(void *unused) {
+// Coverage must not depend on timing, and afl-cc ignores no_sanitize("coverage"). So the thread,
+// the child and the timer are each waited for, by a call that needs no loop.
+static void *idle(void *unused) {
+  sem_post(&happened);
   pause();
   return unused;
 }
@@ -189,10 +197,12 @@ __attribute__((no_sanitize("coverage"))) static void *idle(void *unused) {
 static void start_thread(void) {
   pthread_t thread;
   CHECK(pthread_create(&thread, NULL, idle, NULL) == 0);
+  sem_wait(&happened);
 }
 
-__attribute__((no_sanitize("coverage"))) static void start_child(void) {
+static void start_child(void) {
   if (fork() == 0) _exit(0);
+  waitid(P_ALL, 0, &(siginfo_t){0}, WEXITED | WNOWAIT);
 }
 
 static void leave_signal_pending(void) {
@@ -204,17 +214,12 @@ static void leave_signal_pending(void) {
   CHECK(pipe(ends) == 0 && close(ends[0]) == 0 && write(ends[1], "", 1) < 0);
 }
 
-__attribute__((noinline, no_sanitize("coverage"))) static void wait_for_signal(void) {
-  while (!signals_seen) usleep(1000);
-}
-
 static void handle_timer(void) {
   struct sigaction action = {.sa_handler = count_signal};
   sigfillset(&action.sa_mask);
   sigaction(SIGALRM, &action, NULL);
   setitimer(ITIMER_REAL, &(struct itimerval){.it_value = {0, 200}}, NULL);
-  // The signal may come before the sleep, and coverage must not depend on that.
-  wait_for_signal();
+  sem_wait(&happened);
 }
 
 static void make_timer(void) {
@@ -268,6 +273,7 @@ int main(int argc, char **argv) {
 #endif
   check_memory();
   check_process();
+  CHECK(sem_init(&happened, 0, 0) == 0);
   int log = open(argv[1], O_WRONLY | O_APPEND | O_CREAT, 0600);
   CHECK(write(log, &(pid_t){getpid()}, sizeof(pid_t)) > 0 && close(log) == 0);
   unsigned char input[256];

@@ -16,12 +16,16 @@
 
 #include "../planted.h"
 
-// Taking notes must not look like coverage.
-#define UNSEEN __attribute__((no_sanitize("coverage"), noinline))
+// Taking notes must not look like coverage. afl-cc skips a function whose symbol starts so.
+#define UNSEEN(name) __asm__("ign." name) __attribute__((noinline))
+
+static void note_input(const uint8_t *data, size_t size) UNSEEN("note_input");
+static void note_facts(const char *input_file) UNSEEN("note_facts");
+static void sleep_for(const char *variable) UNSEEN("sleep_for");
 
 enum { MAX_INPUT = 4096 };
 
-UNSEEN static void note_input(const uint8_t *data, size_t size) {
+static void note_input(const uint8_t *data, size_t size) {
   static char line[(2 * MAX_INPUT) + 1];
   const char *path = getenv("WITNESS_INPUTS");
   if (!path) return;
@@ -35,7 +39,7 @@ UNSEEN static void note_input(const uint8_t *data, size_t size) {
   close(file);
 }
 
-UNSEEN static void note_facts(const char *input_file) {
+static void note_facts(const char *input_file) {
   const char *path = getenv("WITNESS_FACTS");
   FILE *file = path ? fopen(path, "wx") : NULL;
   if (!file) return;
@@ -58,7 +62,7 @@ UNSEEN static void note_facts(const char *input_file) {
   (void)fclose(file);
 }
 
-UNSEEN static void sleep_for(const char *variable) {
+static void sleep_for(const char *variable) {
   const char *milliseconds = getenv(variable);
   if (milliseconds) usleep(1000 * strtoul(milliseconds, NULL, 10));
 }
