@@ -7,9 +7,21 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use common::*;
+use nix::sys::signal::Signal;
 
 fn campaign(target: impl AsRef<Path>) -> Campaign {
     Campaign::new(target).flags(["-t", "5000"]).until_crash()
+}
+
+/// A lucky first mutant may crash before any has been queued, so this does not stop at a crash.
+#[track_caller]
+fn fuzz_to_a_find_and_a_crash(campaign: &Campaign) {
+    let instance = campaign.instance();
+    let mut fuzzer = Process::spawn(campaign.command().env_remove("AFL_BENCH_UNTIL_CRASH"));
+    fuzzer.wait_until("a find and a crash", || {
+        instance.queue().len() > 1 && !instance.crashes().is_empty()
+    });
+    fuzzer.stop(Signal::SIGINT).expect_success();
 }
 
 #[test]
@@ -29,9 +41,8 @@ fn dash_n_fuzzes_a_program_with_no_instrumentation() {
 fn no_forksrv_keeps_coverage_even_for_a_persistent_loop() {
     for source in ["program.c", "persistent.c"] {
         let campaign = campaign(build(source, Toolchain::Afl440)).env("AFL_NO_FORKSRV", "1");
-        campaign.run().expect_success();
+        fuzz_to_a_find_and_a_crash(&campaign);
         campaign.expect_crashes_replay();
-        assert!(campaign.instance().queue().len() > 1);
         assert_eq!(campaign.instance().stats().count("total_tmout"), 0);
     }
 }
@@ -95,19 +106,17 @@ fn dash_o_preloads_the_helper_of_afl_path() {
     let campaign = campaign(build("program.c", Toolchain::Gcc))
         .flags(["-O"])
         .env("AFL_PATH", helpers.root());
-    campaign.run().expect_success();
+    fuzz_to_a_find_and_a_crash(&campaign);
     campaign.expect_crashes_replay();
-    assert!(campaign.instance().queue().len() > 1);
 }
 
 #[test]
 fn dash_u_fuzzes_a_unicornafl_harness() {
     let campaign = campaign(python_tool("python")).flags(["-U"]);
     let campaign = campaign.args([testbin("launchers/unicorn_harness.py"), "@@".into()]);
-    campaign.run().expect_success();
+    fuzz_to_a_find_and_a_crash(&campaign);
     let crash = fs::read(&campaign.instance().crashes()[0]).unwrap();
     assert!(is_faulty(&crash), "{crash:?}");
-    assert!(campaign.instance().queue().len() > 1);
 }
 
 #[test]
