@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 
 use common::*;
 use nix::sys::signal::Signal;
-use nix::unistd::Pid;
 use rand_core::{Rng, SeedableRng};
 
 /// Saves a find every few runs.
@@ -59,16 +58,6 @@ fn processes_in(folder: &Path) -> usize {
     folders.filter(|cwd| cwd == folder).count()
 }
 
-fn segments_made_by(pid: Pid) -> usize {
-    let table = fs::read_to_string("/proc/sysvipc/shm").unwrap();
-    let creators = table
-        .lines()
-        .filter_map(|row| row.split_whitespace().nth(4));
-    creators
-        .filter(|creator| *creator == pid.to_string())
-        .count()
-}
-
 fn hidden_files(folder: &Path) -> Vec<String> {
     let children = fs::read_dir(folder).into_iter().flatten().flatten();
     let files = children.filter(|child| child.path().is_file());
@@ -109,7 +98,7 @@ fn two_hundred_kills_lose_no_find_and_leave_nothing() {
         wait_until("its children to end", || {
             processes_in(campaign.scratch.root()) == 0
         });
-        wait_until("its segments to go", || segments_made_by(pid) == 0);
+        wait_until("its segments to go", || segments(pid).is_empty());
         assert_eq!(fs::read_dir(temporary.root()).unwrap().count(), 0);
         for folder in ["queue", "crashes", "hangs"] {
             assert_eq!(hidden_files(&instance.path(folder)), [""; 0]);

@@ -6,11 +6,13 @@
 mod build;
 mod campaign;
 mod process;
+mod segments;
 mod tools;
 
 pub use build::{Build, Toolchain, build, testbin};
 pub use campaign::{Campaign, Instance, Scratch, Stats, files_in, name_of};
 pub use process::{DEADLINE, Finished, Process, run, wait_for, wait_until};
+pub use segments::segments;
 pub use tools::{Afl, RFUZZ, command, python_tool, rfuzz};
 
 /// Reaches the fault of the general targets (`testbins/planted.h`).

@@ -57,6 +57,7 @@ pub struct Process {
 impl Process {
     #[track_caller]
     pub fn spawn(command: &mut Command) -> Self {
+        super::segments::note_older_segments();
         let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
         command.stdout(stdout.reopen().unwrap());
         command.stderr(stderr.reopen().unwrap());

@@ -20,17 +20,6 @@ fn watched(campaign: Campaign) -> Campaign {
     campaign.env("AFL_TMPDIR", folder)
 }
 
-/// The permissions of each segment that `creator` made.
-fn segments(creator: Pid) -> Vec<String> {
-    let table = fs::read_to_string("/proc/sysvipc/shm").unwrap();
-    let rows = table
-        .lines()
-        .map(|line| line.split_whitespace().collect::<Vec<_>>());
-    rows.filter(|row| row[4] == creator.to_string())
-        .map(|row| row[2].to_owned())
-        .collect()
-}
-
 #[track_caller]
 fn expect_nothing_left(campaign: &Campaign, fuzzer: Pid) {
     wait_until("every process to end", || processes(campaign).is_empty());
