@@ -1,7 +1,12 @@
 #!/usr/bin/env bash
 # Installs what the tests, the linters and the benchmarks need and this machine lacks.
-# Any arguments are further Debian packages.
+# Any arguments are further Debian packages. With --bench first, it adds what building the
+# benchmark's real programs takes, which the tests can do without.
 set -euo pipefail
+
+if [[ ${1:-} == --bench ]]; then
+  set -- bison dpkg-dev flex tcl "${@:2}"
+fi
 
 packages=(
   # The peer, and the compilers that build targets.

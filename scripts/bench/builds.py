@@ -15,6 +15,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 DEFAULT_SET = ROOT / "testbins/bench"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rfuzz/bench"
+# Debian's pass skips every function whose name holds "__cxx", as the new ABI's do.
+CXX_ABI = "-D_GLIBCXX_USE_CXX11_ABI=0"
 
 Words = Sequence[str | Path]
 
@@ -35,7 +37,9 @@ def cached(name: str, recipe: object, make: Callable[[Path], object]) -> Path:
         partial = path.parent / f"partial-{os.getpid()}"
         partial.mkdir(parents=True)
         make(partial / name)
-        (partial / name).replace(path)
+        # Another process may have made it meanwhile, and a folder cannot be replaced.
+        if not path.exists():
+            (partial / name).replace(path)
         shutil.rmtree(partial)
     return path
 
@@ -104,8 +108,7 @@ class Target:
         compiler: list[str] = ["clang" if kind == "libfuzzer" else "afl-clang-fast", "-O2", "-w"]
         if self.source.suffix == ".cc":
             compiler[0] += "++"
-            # Debian's pass skips every function whose name holds "__cxx", as the new ABI's do.
-            compiler += ["-std=c++17", "-D_GLIBCXX_USE_CXX11_ABI=0"]
+            compiler += ["-std=c++17", CXX_ABI]
         if kind == "libfuzzer":
             compiler += ["-fsanitize=fuzzer-no-link"]
         flags, sources = self._library()
