@@ -5,10 +5,15 @@
   duel --a target/release/rfuzz --save r.json     also write r.md and r-30s.svg
   duel --a target/release/rfuzz --save r.json --reuse     run only what r.json lacks
   duel --a target/release/rfuzz --variant=--no-accel --variant=--classic
+  duel --a target/release/rfuzz --programs --modes asan --trials 3     every real program
+  duel --export DIR --programs xz file            only build them, into DIR/xz and DIR/file
   duel --report r.json                            only write the tables and plots again
 
 A fuzzer is afl440, afl404, libfuzzer, or the path of anything with afl-fuzz's command line
 (extra flags may follow the path, in the same quoted string). Run it on an idle machine.
+
+Real programs (scripts/bench/programs.toml) have the modes fork and asan. They run in a scratch
+folder, and as user 65534 if root starts the race. Edges are counted on the build without ASan.
 
 speed and edges are A over B. sooner is the run's length over the time that A took to reach B's
 final edges (0: never); it understates libFuzzer, which replaces its files as it shrinks them.
@@ -26,13 +31,15 @@ from pathlib import Path
 
 from . import plot, tables
 from .builds import DEFAULT_SET, ROOT, Target
+from .programs import Program, make_folder_for_all, programs
 from .races import Fuzzer, Job, race
-from .results import MODES, Key, Results, Row, mode_for, summary
+from .results import HARNESS_MODES, MODES, PROGRAM_MODES, Key, Results, Row, mode_for, summary
 
 # More at once would share caches and memory unevenly.
 AT_ONCE = 2
 
 Pair = tuple[Fuzzer, Fuzzer]
+Heat = tuple[Target | Program, str]
 
 
 def positive(text: str) -> int:
@@ -48,6 +55,7 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("--setup", nargs="*", metavar="DEBIAN_PACKAGE", help="install the peers, and these too")
     add("--build", action="store_true", help="only build the targets and list them")
+    add("--export", type=Path, metavar="DIR", help="only make DIR/PROGRAM/{fork,asan,seeds,args}")
     add("--report", type=Path, metavar="FILE", help="only write the tables and plots of FILE")
     add("--a", default="rfuzz")
     add("--b", nargs="+", help="one or more rivals; by default afl440, or none with variants")
@@ -55,11 +63,13 @@ def parse() -> argparse.Namespace:
     add("--without", nargs="+", default=[], metavar="NAME", help="a variant `--without NAME` each")
     add("--set", type=Path, default=DEFAULT_SET, help="a folder with targets/ and seeds/")
     add("--targets", nargs="+")
+    add("--programs", nargs="*", choices=list(programs()), help="real programs; by default all")
     add("--modes", nargs="+", choices=MODES, default=MODES)
     add("--seconds", type=positive, default=30)
-    add("--trials", type=positive, default=4, help="keep it even: the cores differ")
+    add("--trials", type=positive, default=4, help="an even number cancels unequal cores")
     add("--save", type=Path, metavar="FILE", help="add each run to FILE as it ends")
     add("--reuse", action="store_true", help="keep the runs that FILE has of the same binaries")
+    add("--keep", type=Path, metavar="DIR", help="copy each run's queue, crashes and log to DIR")
     add("--json", action="store_true", help="one JSON object a row")
     args = parser.parse_args()
     args.variant += [f"--without {name}" for name in args.without]
@@ -76,6 +86,38 @@ def chosen_targets(args: argparse.Namespace) -> list[Target]:
     if not names or not set(names) <= set(sources):
         sys.exit(f"the targets in {args.set} are: {' '.join(sources) or 'none'}")
     return [Target(sources[name], old_runtime) for name in names]
+
+
+def chosen_programs(args: argparse.Namespace) -> list[Program]:
+    known = programs()
+    return [known[name] for name in args.programs or known]
+
+
+def chosen_heats(args: argparse.Namespace) -> list[Heat]:
+    heats: list[Heat] = []
+    if args.targets or args.programs is None:
+        modes = [mode for mode in args.modes if mode in HARNESS_MODES]
+        heats += [(target, mode) for target in chosen_targets(args) for mode in modes]
+    if args.programs is not None:
+        modes = [mode for mode in args.modes if mode in PROGRAM_MODES]
+        heats += [(program, mode) for program in chosen_programs(args) for mode in modes]
+    if not heats:
+        sys.exit(
+            f"--targets have the modes {', '.join(HARNESS_MODES)},"
+            f" and --programs have {', '.join(PROGRAM_MODES)}"
+        )
+    return heats
+
+
+def export(args: argparse.Namespace) -> None:
+    modes = [mode for mode in PROGRAM_MODES if mode in args.modes]
+    if not modes:
+        sys.exit(f"programs have the modes {', '.join(PROGRAM_MODES)}")
+    if not args.export.exists():
+        make_folder_for_all(args.export)
+    for mode in modes:
+        for program in chosen_programs(args):
+            print(program.export(args.export.resolve(), mode), flush=True)
 
 
 def entrants(args: argparse.Namespace, scratch: Path) -> tuple[Fuzzer, list[Pair]]:
@@ -103,7 +145,7 @@ class Tournament:
         self.done = set(self.results.runs if args.reuse else [])
         self.rows: dict[Pair, list[Row]] = {pair: [] for pair in pairs}
 
-    def jobs(self, target: Target, mode: str) -> list[Job]:
+    def jobs(self, target: Target | Program, mode: str) -> list[Job]:
         """Every other trial is in reverse, so that the fuzzers swap cores."""
         able = [fuzzer for fuzzer in self.fuzzers if fuzzer.can_run(target)]
         return [
@@ -116,8 +158,7 @@ class Tournament:
             for it in (able[::-1] if trial % 2 else able)
         ]
 
-    def play(self, targets: list[Target]) -> None:
-        heats = [(target, mode) for target in targets for mode in self.args.modes]
+    def play(self, heats: list[Heat]) -> None:
         wanted = {job.key: job for heat in heats for job in self.jobs(*heat)}
         waiting = [job for key, job in wanted.items() if key not in self.done]
         at_once = min(AT_ONCE, len(os.sched_getaffinity(0)))
@@ -133,13 +174,13 @@ class Tournament:
                 print(f"{a.name} against {b.name}. {summary(rows)}", file=sys.stderr)
 
     def run(self, jobs: list[Job]) -> None:
-        for job, run in zip(jobs, race(jobs), strict=True):
+        for job, run in zip(jobs, race(jobs, self.args.keep), strict=True):
             self.results.runs[job.key] = run
             self.done.add(job.key)
         if self.args.save:
             self.results.save(self.args.save)
 
-    def show(self, target: Target, mode: str) -> None:
+    def show(self, target: Target | Program, mode: str) -> None:
         jobs = self.jobs(target, mode)
         for pair in self.pairs:
             a, b = ([self.results.runs[job.key] for job in jobs if job.fuzzer == it] for it in pair)
@@ -168,7 +209,7 @@ def write_report(results: Results, path: Path) -> None:
 def hold_tournament(args: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         tournament = Tournament(args, *entrants(args, Path(scratch)))
-        tournament.play(chosen_targets(args))
+        tournament.play(chosen_heats(args))
     if args.save:
         tournament.results.save(args.save)
         write_report(tournament.results, args.save)
@@ -178,12 +219,14 @@ def main() -> None:
     args = parse()
     try:
         if args.setup is not None:
-            subprocess.run([ROOT / "scripts/install-tools.sh", *args.setup], check=True)
+            subprocess.run([ROOT / "scripts/install-tools.sh", "--bench", *args.setup], check=True)
         elif args.report:
             write_report(Results.load(args.report), args.report)
         elif args.build:
-            for target in chosen_targets(args):
-                print(*(target.build(mode) for mode in args.modes), sep="\n", flush=True)
+            for target, mode in chosen_heats(args):
+                print(target.build(mode), flush=True)
+        elif args.export:
+            export(args)
         else:
             hold_tournament(args)
     except (OSError, subprocess.CalledProcessError) as error:

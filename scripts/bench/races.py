@@ -15,7 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .builds import Target, Words, afl440
+from .edges import edges_over_time, reference, thinned
+from .programs import Program
 from .results import PEERS, Key, Run
+from .sandbox import Sandbox, hand_over
 
 ENVIRONMENT = {
     "AFL_NO_UI": "1",
@@ -26,8 +29,6 @@ ENVIRONMENT = {
 # Seconds that a fuzzer may overrun before it is stopped.
 GRACE = 30
 MOST_RESTARTS = 10_000
-# A curve keeps one point for each such step in time, which bounds the size of saved results.
-TIME_STEP = 1.03
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ class Fuzzer:
         build = hashlib.sha1(Path(copy).read_bytes()).hexdigest()[:12]
         return Fuzzer(" ".join([Path(first).name, *flags]), (copy, *flags), build)
 
-    def can_run(self, target: Target) -> bool:
+    def can_run(self, target: Target | Program) -> bool:
+        if isinstance(target, Program):
+            return self.name != "libfuzzer" and not self.name.startswith("afl404")
         return not (target.is_rust and (self.name == "libfuzzer" or target.old_runtime))
 
 
@@ -60,21 +63,27 @@ class Fuzzer:
 class Job:
     key: Key
     fuzzer: Fuzzer
-    target: Target
+    target: Target | Program
 
-    def command(self, out: Path) -> Words:
-        target, seconds, seed = self.target, str(self.key.seconds), str(self.key.trial + 1)
+    def command(self, out: Path, stage: Path) -> Words:
+        target = self.target
+        if isinstance(target, Program):
+            sandbox = Sandbox.within(stage)
+            hand_over(out)
+            program = target.install(sandbox.folder, self.key.mode)
+            seeds = target.seeds_in(sandbox.folder)
+            return sandbox.command([*self._fuzzer_line(seeds, out), "--", *program])
         if self.fuzzer.name == "libfuzzer":
             (out / "queue").mkdir()
             # Its own timeout is 20 minutes, so one hang would end its race.
             flags = ["-timeout=1", "-print_final_stats=1", f"-artifact_prefix={out}/"]
             flags += self.fuzzer.words
             return [target.build("libfuzzer"), *flags, out / "queue", target.seeds]
-        line: Words = [*self.fuzzer.words, "-i", target.seeds, "-o", out, "-V", seconds, "-s", seed]
+        line = self._fuzzer_line(target.seeds, out)
         if self.key.mode == "fork":
             return [*line, "--", target.build("fork"), "@@"]
         if self.key.mode == "cmplog":
-            line = [*line, "-c", self._compare_logger()]
+            line = [*line, "-c", self._compare_logger(target)]
         return [*line, "--", target.build("persistent")]
 
     def launches(self, command: Words) -> Iterator[Words]:
@@ -89,22 +98,48 @@ class Job:
                 return
             yield [*command, f"-max_total_time={left}", f"-seed={seed + 1}"]
 
-    def _compare_logger(self) -> str | Path:
-        if self.target.is_rust:
+    def _fuzzer_line(self, seeds: Path, out: Path) -> Words:
+        seconds, seed = str(self.key.seconds), str(self.key.trial + 1)
+        return [*self.fuzzer.words, "-i", seeds, "-o", out, "-V", seconds, "-s", seed]
+
+    def _compare_logger(self, target: Target) -> str | Path:
+        if target.is_rust:
             return "0"
         needs_switch = self.fuzzer.name.startswith("afl440")
-        return self.target.cmplog_switch() if needs_switch else self.target.build("cmplog")
+        return target.cmplog_switch() if needs_switch else target.build("cmplog")
 
 
-def race(jobs: list[Job]) -> list[Run]:
+def race(jobs: list[Job], keep: Path | None) -> list[Run]:
     """Runs the jobs at once, each pinned with all its children. None is judged until all end."""
     cores = sorted(os.sched_getaffinity(0))
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as scratch, ThreadPoolExecutor() as pool:
+    with (
+        tempfile.TemporaryDirectory(dir="/dev/shm") as scratch,
+        # Apart, since /dev/shm may be small or mounted noexec.
+        tempfile.TemporaryDirectory() as stage,
+        ThreadPoolExecutor() as pool,
+    ):
+        Path(scratch).chmod(0o755)
         outs = [Path(tempfile.mkdtemp(dir=scratch)) for _ in jobs]
-        commands = [job.command(out) for job, out in zip(jobs, outs, strict=True)]
-        references = [Target(job.target.source).build("fork") for job in jobs]
+        commands = [job.command(out, Path(stage)) for job, out in zip(jobs, outs, strict=True)]
+        # Built now, or two judges would build it at once.
+        for job in jobs:
+            reference(job.target)
         spans = list(pool.map(fuzz, jobs, commands, outs, cores))
-        return list(pool.map(judge, jobs, references, outs, spans))
+        if keep:
+            for job, out in zip(jobs, outs, strict=True):
+                keep_output(job.key, out, keep)
+        return list(pool.map(judge, jobs, outs, spans))
+
+
+def keep_output(key: Key, out: Path, keep: Path) -> None:
+    fuzzer = re.sub(r"[^\w.]+", "-", key.fuzzer)
+    folder = keep / key.target / f"{key.mode}-{key.seconds}s-{fuzzer}-{key.trial}"
+    if folder.exists():
+        shutil.rmtree(folder)
+    instance = out / "default" if (out / "default").exists() else out
+    shutil.copytree(instance, folder, symlinks=True, ignore=shutil.ignore_patterns(".*"))
+    shutil.copy(out.with_suffix(".log"), folder / "log")
+    subprocess.run(["chmod", "-R", "a+rX", folder], check=True)
 
 
 def fuzz(job: Job, command: Words, out: Path, core: int) -> tuple[float, float]:
@@ -123,7 +158,7 @@ def fuzz(job: Job, command: Words, out: Path, core: int) -> tuple[float, float]:
     return started, time.time()
 
 
-def judge(job: Job, reference: Path, out: Path, span: tuple[float, float]) -> Run:
+def judge(job: Job, out: Path, span: tuple[float, float]) -> Run:
     started, ended = span
     log = out.with_suffix(".log").read_text(errors="replace")
     stats = out / "default/fuzzer_stats"
@@ -142,41 +177,5 @@ def judge(job: Job, reference: Path, out: Path, span: tuple[float, float]) -> Ru
 
     finds = [(0.0, path) for path in job.target.seeds.iterdir()]
     finds += [(found_at(path), path) for path in queue.iterdir() if path.is_file()]
-    curve = edges_over_time(reference, sorted(finds))
+    curve = edges_over_time(job.target, sorted(finds))
     return Run(round(sum(map(int, execs)) / (ended - started), 1), thinned(curve))
-
-
-def edges_over_time(reference: Path, finds: list[tuple[float, Path]]) -> list[tuple[float, int]]:
-    """Replays the finds, oldest first, on one reference binary: no fuzzer marks its own work."""
-    seen: set[str] = set()
-    curve = []
-    with tempfile.TemporaryDirectory() as scratch:
-        inputs, maps = Path(scratch) / "in", Path(scratch) / "maps"
-        inputs.mkdir()
-        for index, (_, path) in enumerate(finds):
-            shutil.copy(path, inputs / str(index))
-        showmap: Words = [afl440() / "bin/afl-showmap", "-q", "-e", "-t", "1000"]
-        command: Words = [*showmap, "-i", inputs, "-o", maps, "--", reference, "@@"]
-        shown = subprocess.run(command, cwd=scratch, capture_output=True)
-        for index, (at, _) in enumerate(finds):
-            if (maps / str(index)).exists():
-                seen.update((maps / str(index)).read_text().split())
-                curve.append((round(at, 3), len(seen)))
-    if not seen:
-        sys.exit(f"afl-showmap saw no edges in {reference}:\n{shown.stdout.decode()[-800:]}")
-    return curve
-
-
-def thinned(curve: list[tuple[float, int]]) -> list[tuple[float, int]]:
-    """Keeps the last rise in each step of time, so that nothing is credited early."""
-    kept: list[tuple[float, int]] = []
-    step_began = 0.0
-    for at, edges in curve:
-        if kept and edges == kept[-1][1]:
-            continue
-        if kept and at <= step_began * TIME_STEP:
-            kept.pop()
-        else:
-            step_began = at
-        kept.append((at, edges))
-    return kept

@@ -12,7 +12,9 @@ from pathlib import Path
 from statistics import geometric_mean, median
 
 FORMAT = 1
-MODES = ["persistent", "cmplog", "fork"]
+HARNESS_MODES = ["persistent", "cmplog", "fork"]
+PROGRAM_MODES = ["asan", "fork"]
+MODES = [*HARNESS_MODES, "asan"]
 PEERS = {"afl440": "AFL++ 4.40c", "afl404": "AFL++ 4.04c", "libfuzzer": "libFuzzer"}
 # Every fuzzer covers a target with fewer edges at once, so it measures speed alone.
 FEWEST_EDGES = 50
@@ -149,6 +151,24 @@ def mean(ratios: Iterable[float]) -> float:
 
 
 def summary(rows: list[Row]) -> str:
+    """ASan rows are summed up apart: a run there costs many times more."""
+    asan = [row for row in rows if row.mode == "asan"]
+    others = [row for row in rows if row.mode != "asan"]
+    if asan and others:
+        return f"{summary(others)} With ASan: {summary(asan)}"
+    return f"{means(rows)} {lowest(rows)}"
+
+
+def lowest(rows: list[Row]) -> str:
+    slowest = min(rows, key=lambda row: row.speed)
+    text = f"Lowest: speed {slowest.speed:.2f} ({slowest.target}, {slowest.mode})"
+    if searches := [row for row in rows if row.measures_search]:
+        poorest = min(searches, key=lambda row: row.edges)
+        text += f", edges {poorest.edges:.3f} ({poorest.target}, {poorest.mode})"
+    return f"{text}."
+
+
+def means(rows: list[Row]) -> str:
     searches = [row for row in rows if row.measures_search]
     if not searches:
         return f"Geometric mean: speed {mean(row.speed for row in rows):.2f}."
