@@ -59,7 +59,11 @@ uninstall: ## Remove what the two install targets made
 	rm -f "$(BIN)/rfuzz" "$(SHARE)"/man/man1/rfuzz.1 "$(SHARE)"/man/man1/rfuzz-*.1
 	rm -f "$(COMPLETION_bash)" "$(COMPLETION_zsh)" "$(COMPLETION_fish)"
 
-bench: tools $(RFUZZ) ## Race AFL++ 4.40c and libFuzzer (50 minutes), or as ARGS tell scripts/duel
+# Real programs have results of their own, which an interrupted benchmark goes on from.
+bench: PROGRAMS = scripts/duel --a $(RFUZZ) --programs --trials 3 \
+  --save $(CARGO_TARGET_DIR)/bench/programs.json --reuse
+bench: tools $(RFUZZ) ## Race AFL++ 4.40c and libFuzzer (two hours), or as ARGS tell scripts/duel
+	@scripts/install-tools.sh --bench
 ifdef ARGS
 	$(DUEL) --b afl440 libfuzzer --seconds 60 --trials 6 $(ARGS)
 else
@@ -69,6 +73,9 @@ else
 	$(DUEL) --targets tiny --modes fork --seconds 5 --trials 4
 	$(DUEL) --b libfuzzer --targets image json js --modes cmplog --seconds 30 --trials 2
 	$(DUEL) --b libfuzzer --targets tiny --modes persistent --seconds 5 --trials 4
+	$(PROGRAMS) --modes asan --seconds 30 --b afl440 "$(RFUZZ) --no-accel"
+	$(PROGRAMS) --modes fork --seconds 60
+	$(PROGRAMS) --modes fork --seconds 5
 endif
 
 soak: $(RFUZZ) ## Check for 30 minutes (or SECONDS) that memory and descriptors stay flat
