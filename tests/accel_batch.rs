@@ -239,7 +239,6 @@ fn targets_that_cannot_take_the_library_fall_back_and_say_why() {
             program(Toolchain::RfuzzGcc).env("RFUZZ_CC", "musl-gcc"),
             "not glibc",
         ),
-        (program(Toolchain::Afl440).asan(), "sanitizer"),
     ];
     for (build, reason) in cases {
         let campaign = Campaign::new(build.finish()).until_crash();

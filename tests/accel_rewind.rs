@@ -7,10 +7,11 @@ use std::fs;
 use std::ops::Range;
 use std::path::PathBuf;
 
+use common::accel::*;
 use common::*;
 
 /// What `leftovers.c` can do that is undone, and what ends the child.
-const UNDONE: [&str; 9] = [
+const UNDONE: [&str; 10] = [
     "memory",
     "stack",
     "heap",
@@ -20,60 +21,17 @@ const UNDONE: [&str; 9] = [
     "surroundings",
     "library",
     "exit",
-];
-const FINAL: [&str; 8] = [
     "protection",
-    "limit",
-    "name",
-    "thread",
-    "child",
-    "pending",
-    "handler",
-    "timer",
+];
+const FINAL: [&str; 7] = [
+    "limit", "name", "thread", "child", "pending", "handler", "timer",
 ];
 
 /// Even if every race is lost, it takes more rewound runs than this to hold enough of them.
 const RUNS_BEFORE_ANY_PAUSE: usize = 150;
 
-fn short(target: impl Into<PathBuf>, runs: u64) -> Campaign {
-    let flags = [
-        "--classic",
-        "-d",
-        "-s",
-        "7",
-        "-t",
-        "5000",
-        "-E",
-        &runs.to_string(),
-    ];
-    Campaign::new(target.into()).flags(flags)
-}
-
 fn awkward(habit: &str, runs: u64) -> Campaign {
     short(build("accel/awkward.c", Toolchain::Afl440), runs).args([habit])
-}
-
-/// Rewinding pauses if it keeps losing timed races against forks, as it may on a busy machine.
-fn lost_races(campaign: &Campaign) -> bool {
-    let stats = campaign.instance().stats();
-    stats.text("accel_fallback").contains("slower than forking")
-}
-
-#[track_caller]
-fn expect_rewinding(campaign: &Campaign) {
-    let stats = campaign.instance().stats();
-    let reason = stats.text("accel_fallback");
-    let rewinds = stats.text("accel_mode") == "rewind";
-    assert!(rewinds || lost_races(campaign), "{reason}");
-    assert_eq!(stats.count("unconfirmed"), 0);
-}
-
-#[track_caller]
-fn expect_fallback(campaign: &Campaign, reason: &str) {
-    let stats = campaign.instance().stats();
-    let given = stats.text("accel_fallback");
-    assert_eq!(stats.text("accel_mode"), "off");
-    assert!(given.contains(reason), "{given}");
 }
 
 /// Fuzzes `leftovers.c`, plain and deferred. Its busiest process must make `expected` runs.
@@ -180,7 +138,7 @@ fn a_crash_that_no_fork_repeats_is_kept_and_ends_rewinding() {
 fn a_crash_that_only_an_audits_fork_shows_is_kept() {
     let campaign = awkward("crash_in_one_fork", 300);
     campaign.run().expect_success();
-    assert!(!campaign.instance().inputs("unconfirmed").is_empty());
+    assert!(!campaign.instance().crashes().is_empty());
 }
 
 #[test]
@@ -208,7 +166,7 @@ fn the_targets_own_instability_is_no_disagreement() {
 fn a_target_that_always_forks_falls_back() {
     let campaign = awkward("always_fork", 400);
     campaign.run().expect_success();
-    expect_fallback(&campaign, "start a thread or a process");
+    expect_fallback(&campaign, "call clone to start a thread or a process");
 }
 
 #[test]

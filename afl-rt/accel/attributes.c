@@ -1,20 +1,18 @@
 #include "attributes.h"
 
-#include <sys/resource.h>
+#include <linux/futex.h>
 #include <sys/time.h>
 
 #include "system.h"
 
-enum { BILLION = 1000000000 };
-
 static long first_umask = -1;
-static unsigned running_timers;
-static bool cpu_clock_is_used;
-static long earlier_nanoseconds;
+static unsigned running_timers, changed_limits;
+static struct rlimit first_limits[RLIM_NLIMITS];
+static const struct robust_list_head *robust_locks;
 
-static long to_nanoseconds(struct timespec time) { return time.tv_sec * BILLION + time.tv_nsec; }
-
-bool attributes_save(void) {
+bool attributes_start(void) {
+  size_t length = 0;
+  SYS(get_robust_list, 0, &robust_locks, &length);
   struct rlimit limit = {0};
   return SYS(getrlimit, RLIMIT_CPU, &limit) == 0 && limit.rlim_cur == RLIM_INFINITY;
 }
@@ -27,12 +25,19 @@ void attributes_note_timer(int which) {
   if (which >= ITIMER_REAL && which <= ITIMER_PROF) running_timers |= 1U << which;
 }
 
-void attributes_correct_cpu_time(struct timespec *time) {
-  // Most targets never ask, so the start of the run in which one first does was not noted.
-  if (!cpu_clock_is_used) earlier_nanoseconds = to_nanoseconds(*time) - 1000;
-  cpu_clock_is_used = true;
-  long elapsed = to_nanoseconds(*time) - earlier_nanoseconds;
-  *time = (struct timespec){elapsed / BILLION, elapsed % BILLION};
+bool attributes_note_limit(int resource, const struct rlimit *wanted) {
+  // The library's own memory, descriptors and time would count against the others.
+  if (resource != RLIMIT_CORE && resource != RLIMIT_FSIZE && resource != RLIMIT_STACK) return false;
+  struct rlimit *first = &first_limits[resource];
+  if (!(changed_limits & 1U << resource)) SYS(getrlimit, resource, first);
+  changed_limits |= 1U << resource;
+  return wanted->rlim_max == first->rlim_max &&
+         (resource != RLIMIT_STACK || wanted->rlim_cur == first->rlim_cur);
+}
+
+bool attributes_hold_lock(void) {
+  return robust_locks &&
+         (robust_locks->list.next != &robust_locks->list || robust_locks->list_op_pending);
 }
 
 void attributes_stop_timers(void) {
@@ -44,11 +49,6 @@ void attributes_stop_timers(void) {
 void attributes_restore(void) {
   if (first_umask >= 0) SYS(umask, first_umask);
   first_umask = -1;
-}
-
-void attributes_begin_run(void) {
-  if (!cpu_clock_is_used) return;
-  struct timespec now = {0};
-  SYS(clock_gettime, CLOCK_PROCESS_CPUTIME_ID, &now);
-  earlier_nanoseconds = to_nanoseconds(now);
+  for (; changed_limits; changed_limits &= changed_limits - 1)
+    SYS(setrlimit, __builtin_ctz(changed_limits), &first_limits[__builtin_ctz(changed_limits)]);
 }

@@ -1,26 +1,22 @@
 #include "batch.h"
 
 #include <fcntl.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
-#include <time.h>
 #include <unistd.h>
 
 #include "compares.h"
 #include "novelty.h"
 #include "ring.h"
 #include "system.h"
+#include "trace.h"
 
 // The ring's copy is only for rfuzz to read, since the target can overwrite it.
 static uint32_t cursor;
+static size_t recorded_bytes;
 static uint64_t started_at;
 // A persistent target may close or replace descriptor 0.
 static long stdin_reader = -1, stdin_writer = -1;
-
-static uint64_t nanoseconds(void) {
-  struct timespec now = {0};
-  SYS(clock_gettime, CLOCK_MONOTONIC, &now);
-  return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
-}
 
 void batch_prepare(void) {
   struct stat status = {0};
@@ -39,6 +35,7 @@ static inline void publish_cursor(void) {
 
 void batch_begin(void) {
   cursor = 0;
+  recorded_bytes = 0;
   compares_enable(ring->order.wants & WANT_COMPARES);
   started_at = ring->order.wants & WANT_TIME ? nanoseconds() : 0;
 }
@@ -53,17 +50,31 @@ struct input batch_input(void) {
   return (struct input){ring->inputs + start, ring->bounds[cursor + 1] - start};
 }
 
-static inline bool finish_input(void) {
-  const struct order *order = &ring->order;
-  if (UNLIKELY(cursor + 1 >= __atomic_load_n(&order->count, __ATOMIC_RELAXED))) return false;
-  if (UNLIKELY(order->wants & WANT_TRACES))
-    copy_bytes(ring->results.traces + (size_t)cursor * order->map_length, coverage_map,
-               order->map_length);
-  return clear_unless_new(coverage_map, ring->virgin, order->map_length);
+static bool record_result(int status) {
+  size_t room = RING_RESULT_BYTES - recorded_bytes;
+  if (room < sizeof(struct record)) return false;
+  struct record *record = (struct record *)(ring->results.records + recorded_bytes);
+  size_t capacity = (room - sizeof *record) / sizeof(struct line);
+  size_t count = trace_gather(record->lines, capacity);
+  if (count > capacity) return false;
+  record->status = (uint32_t)status;
+  record->line_count = (uint32_t)count;
+  recorded_bytes += sizeof *record + count * sizeof(struct line);
+  return true;
 }
 
-bool batch_advance(void) {
-  if (!finish_input()) return false;
+static inline bool finish_input(int status) {
+  const struct order *order = &ring->order;
+  if (UNLIKELY(cursor + 1 >= __atomic_load_n(&order->count, __ATOMIC_RELAXED))) return false;
+  if (UNLIKELY(order->wants & WANT_TRACES) && !record_result(status)) return false;
+  if (LIKELY(!(order->wants & WANT_ALL)))
+    return clear_unless_new(coverage_map, ring->virgin, order->map_length);
+  zero_bytes(coverage_map, order->map_length);
+  return true;
+}
+
+bool batch_advance(int status) {
+  if (!finish_input(status)) return false;
   cursor++;
   publish_cursor();
   return true;
@@ -75,8 +86,11 @@ void batch_write_memory(void) {
   copy_bytes(test_case + sizeof input.length, input.bytes, input.length);
 }
 
+// The write is made under the target's limits, and one past them would raise SIGXFSZ.
 static bool write_to(long fd) {
   struct input input = batch_input();
+  struct rlimit limit = {0};
+  if (failed(SYS(getrlimit, RLIMIT_FSIZE, &limit)) || input.length > limit.rlim_cur) return false;
   return SYS(pwrite64, fd, input.bytes, input.length, 0) == input.length &&
          SYS(ftruncate, fd, input.length) == 0;
 }
@@ -98,12 +112,15 @@ __attribute__((noinline)) static bool write_for_reading(void) {
 }
 
 bool batch_feed_next(void) {
-  if (!batch_advance()) return false;
+  if (!batch_advance(0)) return false;
   if (LIKELY(ring->order.channel == CHANNEL_MEMORY)) {
     batch_write_memory();
     return true;
   }
-  if (write_for_reading()) return true;
-  ring->report.undelivered = RING_MAGIC;
-  return false;
+  // Set first, since the target's sandbox may kill the process for these calls.
+  ring->report.unrun = RING_MAGIC;
+  ring->report.ended_by = RING_MAGIC + ENDED_BY_INPUT;
+  if (!write_for_reading()) return false;
+  ring->report.unrun = ring->report.ended_by = 0;
+  return true;
 }

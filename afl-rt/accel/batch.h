@@ -19,8 +19,8 @@ void batch_begin(void);
 void batch_end(void);
 
 struct input batch_input(void);
-// Moves to the next input and clears the map, unless the batch ends here.
-bool batch_advance(void);
+// Moves to the next input and clears the map, unless the batch ends here. `status` is as from wait.
+bool batch_advance(int status);
 // The same for a persistent loop, with the input put where the target reads it.
 bool batch_feed_next(void);
 // Puts the current input in the test case segment, or in the input file.

@@ -2,6 +2,8 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
 
 #include "input_file.h"
 #include "ring.h"
@@ -9,18 +11,30 @@
 
 // Copies of what the run closes are kept from HIDDEN_FROM up, out of the way of its own.
 enum { TRACKED = 1024, WORDS = TRACKED / 64, HIDDEN_FROM = 160, DIRECTORY = AT_FDCWD };
+// The prelude may keep files open below this number.
+enum { PRELUDE_LIMIT = 64 };
 
 struct set {
   uint64_t words[WORDS];
 };
 
-static struct set inherited, in_use;
+static struct table {
+  struct set open, inherited;
+  // Of the first 64.
+  uint64_t nulls, preludes;
+  bool pipe_is_closed[2];
+} first, now;
+
+static struct stat null_status;
+static bool is_saved;
+static long prelude_offsets[PRELUDE_LIMIT];
+static uint64_t moved;
 static struct { int fd, copy, flags; } backups[16];
 static size_t backup_count;
-static bool pipe_is_closed[2];
 
 static bool is_tracked(long fd) { return fd >= 0 && fd < TRACKED; }
 static uint64_t bit(long fd) { return 1ULL << (fd % 64); }
+static uint64_t low_bit(long fd) { return fd >= 0 && fd < 64 ? bit(fd) : 0; }
 static bool has(const struct set *set, long fd) {
   return is_tracked(fd) && (set->words[fd / 64] & bit(fd));
 }
@@ -29,13 +43,20 @@ static bool note_inherited(const char *name, long listing) {
   if (*name == '.') return true;
   long fd = (long)parse_number(&name, 10);
   if (fd == listing || fd == CONTROL_FD || fd == STATUS_FD) return true;
-  if (!is_tracked(fd)) return false;
-  inherited.words[fd / 64] |= bit(fd);
-  input_file_note_inherited((int)fd);
+  struct stat status = {0};
+  if (!is_tracked(fd) || failed(SYS(fstat, fd, &status))) return false;
+  now.inherited.words[fd / 64] |= bit(fd);
+  input_file_note_inherited((int)fd, &status);
+  bool is_null =
+      S_ISCHR(status.st_mode) && major(status.st_rdev) == 1 && minor(status.st_rdev) == 3;
+  if (is_null && (SYS(fcntl, fd, F_GETFL) & O_ACCMODE) == O_RDWR) {
+    now.nulls |= low_bit(fd);
+    copy_bytes(&null_status, &status, sizeof status);
+  }
   return true;
 }
 
-bool descriptors_save(void) {
+bool descriptors_start(void) {
   __attribute__((aligned(8))) char entries[2048] = {0};
   long listing = SYS(open, "/proc/self/fd", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
   bool saved = !failed(listing);
@@ -48,7 +69,7 @@ bool descriptors_save(void) {
     }
   }
   SYS(close, listing);
-  in_use = inherited;
+  now.open = now.inherited;
   return saved;
 }
 
@@ -57,25 +78,59 @@ void descriptors_take_over(void) {
   SYS(close, STATUS_FD);
 }
 
+void descriptors_save(void) {
+  now.preludes = now.open.words[0] & ~now.inherited.words[0];
+  for (uint64_t left = now.preludes; left; left &= left - 1)
+    prelude_offsets[__builtin_ctzll(left)] = SYS(lseek, __builtin_ctzll(left), 0, SEEK_CUR);
+  copy_bytes(&first, &now, sizeof now);
+  is_saved = true;
+}
+
 bool descriptors_close_pipe(int fd) {
-  if ((fd != CONTROL_FD && fd != STATUS_FD) || pipe_is_closed[fd - CONTROL_FD]) return false;
-  pipe_is_closed[fd - CONTROL_FD] = true;
+  if ((fd != CONTROL_FD && fd != STATUS_FD) || now.pipe_is_closed[fd - CONTROL_FD]) return false;
+  now.pipe_is_closed[fd - CONTROL_FD] = true;
   return true;
 }
 
 int descriptors_lowest_free(void) {
-  return ~in_use.words[0] ? __builtin_ctzll(~in_use.words[0]) : -1;
+  return ~now.open.words[0] ? __builtin_ctzll(~now.open.words[0]) : -1;
 }
 
-bool descriptors_opened(long fd) {
+bool descriptors_have_room(void) {
   // Past the hidden copies, the run's numbers would no longer be those of a fork.
-  if (!is_tracked(fd) || (backup_count && fd >= HIDDEN_FROM - 1)) return false;
-  in_use.words[fd / 64] |= bit(fd);
-  return true;
+  size_t words = !is_saved ? PRELUDE_LIMIT / 64 : backup_count ? HIDDEN_FROM / 64 : WORDS;
+  for (size_t word = 0; word < words; word++) {
+    uint64_t free = ~now.open.words[word];
+    if (free & (free - 1)) return true;
+  }
+  return false;
 }
+
+bool descriptors_can_track(int fd) { return fd >= 0 && fd < TRACKED - 64; }
 
 void descriptors_closed(int fd) {
-  if (is_tracked(fd)) in_use.words[fd / 64] &= ~bit(fd);
+  if (!is_tracked(fd)) return;
+  now.open.words[fd / 64] &= ~bit(fd);
+  now.inherited.words[fd / 64] &= ~bit(fd);
+  now.nulls &= ~low_bit(fd);
+  now.preludes &= ~low_bit(fd);
+}
+
+void descriptors_opened(long fd) {
+  descriptors_closed((int)fd);
+  if (is_tracked(fd)) now.open.words[fd / 64] |= bit(fd);
+}
+
+bool descriptors_is_inherited(int fd) { return has(&now.inherited, fd); }
+bool descriptors_is_own(int fd) { return has(&now.open, fd) && !descriptors_is_inherited(fd); }
+bool descriptors_is_preludes(int fd) { return now.preludes & low_bit(fd); }
+bool descriptors_is_null(int fd) { return now.nulls & low_bit(fd); }
+const struct stat *descriptors_null_status(void) { return &null_status; }
+
+bool descriptors_note_use(int fd) {
+  moved |= now.preludes & low_bit(fd);
+  bool is_input = fd == STDIN_FILENO && ring->order.channel == CHANNEL_STDIN;
+  return descriptors_is_inherited(fd) && !descriptors_is_null(fd) && !is_input;
 }
 
 static bool has_backup(int fd) {
@@ -95,7 +150,7 @@ static bool add_backup(int fd, long source) {
 }
 
 bool descriptors_preserve(int fd) {
-  return !has(&inherited, fd) || has_backup(fd) || add_backup(fd, fd);
+  return !has(&first.open, fd) || has_backup(fd) || add_backup(fd, fd);
 }
 
 bool descriptors_preserve_directory(void) {
@@ -115,12 +170,10 @@ bool descriptors_is_hidden(int fd) {
 bool descriptors_any_hidden(void) { return backup_count; }
 
 bool descriptors_restore(void) {
-  descriptors_closed(input_file_pretended_descriptor());
   for (long word = 0; word < WORDS; word++)
-    for (uint64_t new = in_use.words[word] & ~inherited.words[word]; new; new &= new - 1)
+    for (uint64_t new = now.open.words[word] & ~first.open.words[word]; new; new &= new - 1)
       SYS(close, word * 64 + __builtin_ctzll(new));
-  in_use = inherited;
-  pipe_is_closed[0] = pipe_is_closed[1] = false;
+  now = first;
   for (size_t n = 0; n < backup_count; n++) {
     long result = backups[n].fd == DIRECTORY
                       ? SYS(fchdir, backups[n].copy)
@@ -128,6 +181,8 @@ bool descriptors_restore(void) {
     if (failed(result)) return false;
   }
   descriptors_hand_back();
+  for (; moved; moved &= moved - 1)
+    SYS(lseek, __builtin_ctzll(moved), prelude_offsets[__builtin_ctzll(moved)], SEEK_SET);
   return true;
 }
 

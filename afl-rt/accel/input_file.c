@@ -4,119 +4,139 @@
 #include <unistd.h>
 
 #include "batch.h"
+#include "clocks.h"
 #include "descriptors.h"
 #include "layout.h"
+#include "rewind.h"
 #include "ring.h"
 #include "system.h"
 
-enum {
-  HARMLESS_FLAGS = O_CLOEXEC | O_NOCTTY | O_NONBLOCK | 0100000 /* the kernel's O_LARGEFILE */
-};
+static struct stat known_status;
+static bool is_always_real, may_be_replaced;
 
-static struct stat first_status;
-// The target opened or mapped the file before its deferred start.
-static bool is_always_real;
+static bool is_real = true, has_shown_status;
+static struct timespec shown_time, written_time;
+static struct opening openings[4];
+static size_t opening_count;
 
-static bool is_real;
-static int pretended = -1;
-static long open_flags;
-static size_t position;
+static bool is_named(void) { return ring->order.channel == CHANNEL_FILE; }
 
-static bool is_input(const struct stat *status) {
-  return S_ISREG(status->st_mode) && status->st_ino == first_status.st_ino &&
-         status->st_dev == first_status.st_dev;
+static bool read_status(struct stat *status) {
+  long result =
+      is_named() ? SYS(lstat, ring->input_path, status) : SYS(fstat, STDIN_FILENO, status);
+  return result == 0 && S_ISREG(status->st_mode);
 }
 
-bool input_file_save(void) {
-  is_always_real = layout.maps_input_file;
-  switch (ring->order.channel) {
-    case CHANNEL_FILE:
-      return SYS(stat, ring->input_path, &first_status) == 0 && S_ISREG(first_status.st_mode);
-    case CHANNEL_STDIN:
-      return SYS(fstat, STDIN_FILENO, &first_status) == 0 &&
-             first_status.st_ino == ring->order.input_inode;
-    default:
-      return true;
-  }
+bool input_file_start(void) {
+  is_always_real = layout.maps_input_file || layout.shares_memory;
+  if (ring->order.channel == CHANNEL_MEMORY) return true;
+  return read_status(&known_status) &&
+         (is_named() || known_status.st_ino == ring->order.input_inode);
 }
 
-void input_file_note_inherited(int fd) {
-  struct stat status = {0};
+bool input_file_is(const struct stat *status) {
+  return status->st_ino == known_status.st_ino && status->st_dev == known_status.st_dev;
+}
+
+void input_file_note_inherited(int fd, const struct stat *status) {
   if (fd == STDIN_FILENO && ring->order.channel == CHANNEL_STDIN) return;
-  if (SYS(fstat, fd, &status) == 0 && is_input(&status)) is_always_real = true;
+  is_always_real |= input_file_is(status);
 }
 
-void input_file_begin_run(void) {
-  is_real = ring->order.channel == CHANNEL_MEMORY;
-  pretended = ring->order.channel == CHANNEL_STDIN ? STDIN_FILENO : -1;
-  position = 0;
-  if (is_always_real) input_file_make_real();
+bool input_file_is_only_read_by_calls(void) {
+  return !is_always_real && ring->order.channel != CHANNEL_MEMORY;
 }
 
-int input_file_pretended_descriptor(void) { return pretended; }
-
-int input_file_open(const char *path, long flags) {
-  if (is_real || pretended >= 0 || ((int)flags & ~HARMLESS_FLAGS) != O_RDONLY) return -1;
-  if (!same_text(path, ring->input_path)) return -1;
-  pretended = descriptors_lowest_free();
-  descriptors_opened(pretended);
-  open_flags = flags;
-  position = 0;
-  return pretended;
+static bool is_as_it_was(void) {
+  struct stat status = {0};
+  return read_status(&status) && input_file_is(&status) && status.st_mode == known_status.st_mode &&
+         status.st_nlink == known_status.st_nlink && status.st_uid == known_status.st_uid;
 }
 
-long input_file_read_at(void *buffer, size_t length, size_t offset) {
-  struct input input = batch_input();
-  if (offset >= input.length) return 0;
-  length = lesser(length, input.length - offset);
-  copy_bytes(buffer, input.bytes + offset, length);
-  return (long)length;
+void input_file_begin_run(bool is_first_of_batch) {
+  if (ring->order.channel == CHANNEL_MEMORY) return;
+  is_real = has_shown_status = false;
+  shown_time = clocks_file_time();
+  if (!is_named()) openings[opening_count++] = (struct opening){.fd = STDIN_FILENO};
+  bool is_replaced = is_named() && !is_first_of_batch && may_be_replaced && !is_as_it_was();
+  if (is_replaced) SYS(unlink, ring->input_path);
+  if (is_replaced || is_always_real) input_file_make_real();
+  if (is_named() && (is_replaced || is_first_of_batch) && !read_status(&known_status))
+    rewind_abandon(ENDED_BY_INPUT);
 }
 
-long input_file_read(void *buffer, size_t length) {
-  long got = input_file_read_at(buffer, length, position);
-  position += (size_t)got;
-  return got;
+void input_file_end_run(bool had_effects) {
+  may_be_replaced = had_effects;
+  for (; opening_count; opening_count--)
+    if (is_named()) descriptors_closed(openings[opening_count - 1].fd);
 }
 
-long input_file_seek(long offset, int whence) {
-  if (whence != SEEK_SET && whence != SEEK_CUR && whence != SEEK_END) return -1;
-  size_t base = whence == SEEK_SET ? 0 : whence == SEEK_CUR ? position : batch_input().length;
-  // How far a file may reach depends on its file system.
-  if (base + (size_t)offset > INT32_MAX) return -1;
-  position = base + (size_t)offset;
-  return (long)position;
+bool input_file_is_real(void) { return is_real; }
+
+struct opening *input_file_opening(int fd) {
+  for (size_t n = 0; n < opening_count; n++)
+    if (openings[n].fd == fd) return &openings[n];
+  return NULL;
+}
+
+struct opening *input_file_open(int flags) {
+  int fd = descriptors_lowest_free();
+  if (fd < 0 || opening_count == COUNT_OF(openings)) return NULL;
+  descriptors_opened(fd);
+  openings[opening_count] = (struct opening){.fd = fd, .flags = flags};
+  return &openings[opening_count++];
+}
+
+void input_file_close(struct opening *opening) {
+  descriptors_closed(opening->fd);
+  *opening = openings[--opening_count];
 }
 
 void input_file_stat(struct stat *status) {
-  copy_bytes(status, &first_status, sizeof *status);
+  copy_bytes(status, &known_status, sizeof *status);
   status->st_size = batch_input().length;
   status->st_blocks = (blkcnt_t)(page_up((uintptr_t)status->st_size) / 512);
+  status->st_atim = status->st_mtim = status->st_ctim = shown_time;
+  has_shown_status = true;
 }
 
-bool input_file_close(void) {
-  if (ring->order.channel != CHANNEL_FILE) return false;
-  descriptors_closed(pretended);
-  pretended = -1;
-  return true;
-}
-
-static bool open_for_real(int fd) {
-  long opened = SYS(open, ring->input_path, open_flags);
-  if (failed(opened) || opened == fd) return opened == fd;
-  long moved = SYS(dup3, opened, fd, open_flags & O_CLOEXEC);
+static bool open_for_real(const struct opening *opening) {
+  long opened = SYS(open, ring->input_path, opening->flags);
+  if (failed(opened) || opened == opening->fd) return opened == opening->fd;
+  long moved = SYS(dup3, opened, opening->fd, opening->flags & O_CLOEXEC);
   SYS(close, opened);
   return !failed(moved);
 }
 
+static bool make_opening_real(const struct opening *opening) {
+  if (is_named() && !open_for_real(opening)) return false;
+  return (is_named() && !opening->position) ||
+         !failed(SYS(lseek, opening->fd, opening->position, SEEK_SET));
+}
+
 void input_file_make_real(void) {
   if (is_real) return;
-  int fd = pretended;
   is_real = true;
-  pretended = -1;
-  bool is_named = ring->order.channel == CHANNEL_FILE;
-  bool made = batch_write_file() && (fd < 0 || !is_named || open_for_real(fd));
-  if (made && (fd < 0 || !failed(SYS(lseek, fd, position, SEEK_SET)))) return;
-  ring->report.undelivered = RING_MAGIC;
-  SYS(exit_group, 0);
+  bool is_made = batch_write_file();
+  struct stat status = {0};
+  if (has_shown_status && read_status(&status)) written_time = status.st_ctim;
+  for (; opening_count; opening_count--)
+    is_made = is_made && make_opening_real(&openings[opening_count - 1]);
+  if (!is_made) rewind_abandon(ENDED_BY_INPUT);
+}
+
+const struct timespec *input_file_shown_time(ino_t inode, struct timespec changed) {
+  bool is_unchanged =
+      changed.tv_sec == written_time.tv_sec && changed.tv_nsec == written_time.tv_nsec;
+  return has_shown_status && inode == known_status.st_ino && is_unchanged ? &shown_time : NULL;
+}
+
+void input_file_hand_back(void) {
+  input_file_make_real();
+  struct stat status = {0};
+  if (!has_shown_status || !read_status(&status) ||
+      !input_file_shown_time(status.st_ino, status.st_ctim))
+    return;
+  const struct timespec times[2] = {shown_time, shown_time};
+  SYS(utimensat, AT_FDCWD, ring->input_path, times, 0);
 }

@@ -1,10 +1,12 @@
 #include "layout.h"
 
 #include <fcntl.h>
-#include <gnu/libc-version.h>
 
+#include "areas.h"
 #include "ring.h"
-#include "system.h"
+
+// Nothing is mapped below this, unless by special permission.
+enum { LOWEST_ADDRESS = 64 << 10 };
 
 // The linker's names for the bounds of this library.
 HIDDEN extern const char __ehdr_start[];
@@ -16,28 +18,39 @@ struct span layout_of_library(void) {
   return (struct span){(uintptr_t)__ehdr_start, page_up((uintptr_t)_end)};
 }
 
-static bool add_region(uintptr_t start, uintptr_t end, bool is_file) {
-  if (start >= end) return true;
-  if (layout.region_count == COUNT_OF(layout.regions)) return false;
-  layout.regions[layout.region_count++] = (struct region){{start, end}, is_file};
-  return true;
-}
-
-// The kernel may have merged the library's data with a neighbour.
-static bool add_foreign_parts(struct span span, bool is_file) {
-  struct span own = layout_of_library();
-  return add_region(span.start, lesser(span.end, own.start), is_file) &&
-         add_region(greater(span.start, own.end), span.end, is_file);
-}
-
 static const char *next_field(const char *text) {
   while (*text && *text != ' ') text++;
   while (*text == ' ') text++;
   return text;
 }
 
+static enum source source_of(const char *permissions, uint64_t inode, const char *name) {
+  if (permissions[3] != 'p') return SOURCE_SHARED;
+  if (same_text(name, "[stack]")) return SOURCE_STACK;
+  if (after_prefix(name, "[v")) return SOURCE_SYSTEM;
+  return inode ? SOURCE_FILE : SOURCE_ANONYMOUS;
+}
+
+static bool is_rfuzz_segment(struct span span) {
+  uintptr_t own = (uintptr_t)ring;
+  return span.start == (uintptr_t)coverage_map || span.start == (uintptr_t)test_case ||
+         span.start == own;
+}
+
+static bool add_area(struct span span, struct view view) {
+  static uint16_t mappings;
+  if (span.end > ADDRESS_SPACE_END) return true;
+  if (!areas_make_room()) return false;
+  mappings++;
+  EACH_AREA(area, areas_cut(span))
+  *area =
+      (struct area){area->span,          .first = view,           .now = view,
+                    .mapping = mappings, .backing = BACKING_KEPT, .protection = view.protection};
+  return true;
+}
+
 // A line reads: start-end permissions offset device inode name
-static bool add_line(const char *line) {
+static bool add_line(const char *line, bool saves) {
   struct span span = {.start = parse_number(&line, 16)};
   line++;
   span.end = parse_number(&line, 16);
@@ -45,20 +58,20 @@ static bool add_line(const char *line) {
   const char *field = next_field(next_field(next_field(permissions)));
   uint64_t inode = parse_number(&field, 10);
   const char *name = next_field(field);
-  uintptr_t in_libc = (uintptr_t)gnu_get_libc_version;
+  struct view view = {.source = source_of(permissions, inode, name)};
+  for (int n = 0; n < 3; n++) view.protection |= (permissions[n] != '-') << n;
 
-  if (inode && inode == ring->order.input_inode) layout.maps_input_file = true;
-  if (span_holds(span, in_libc, in_libc + 1)) layout.libc_code = span;
-  if (permissions[1] != 'w' || permissions[3] != 'p') return true;
-  if (same_text(name, "[stack]")) {
-    layout.stack = span;
-    return true;
-  }
+  bool is_foreign = !is_rfuzz_segment(span);
+  if (is_foreign && inode && inode == ring->order.input_inode) layout.maps_input_file = true;
+  if (is_foreign && view.source == SOURCE_SHARED && (view.protection & PROT_WRITE))
+    layout.shares_memory = true;
+  if (view.source == SOURCE_STACK) layout.stack = span;
+  if (same_text(name, "[vdso]")) layout.has_vdso = true;
   if (same_text(name, "[heap]") && !layout.heap_start) layout.heap_start = span.start;
-  return add_foreign_parts(span, inode != 0);
+  return !saves || add_area(span, view);
 }
 
-bool layout_read(void) {
+static bool read_maps(bool saves) {
   static char text[PAGE];
   char line[128] = {0};
   size_t length = 0;
@@ -69,7 +82,7 @@ bool layout_read(void) {
     for (long at = 0; fits && at < got; at++) {
       if (text[at] == '\n') {
         line[length] = 0;
-        fits = add_line(line);
+        fits = add_line(line, saves);
         length = 0;
       } else if (length + 1 < sizeof line) {
         line[length++] = text[at];
@@ -78,4 +91,15 @@ bool layout_read(void) {
   }
   SYS(close, fd);
   return fits && layout.stack.end;
+}
+
+bool layout_survey(void) { return read_maps(false); }
+
+bool layout_save(void) {
+  if (!read_maps(true)) return false;
+  areas_reserve((struct span){0, LOWEST_ADDRESS});
+  areas_reserve((struct span){LIBRARY_ADDRESS, OWN_ADDRESSES_END});
+  // Before glibc 2.36, the loader ignores the library's address when the program has none.
+  areas_reserve(layout_of_library());
+  return true;
 }

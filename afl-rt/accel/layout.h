@@ -1,37 +1,24 @@
-// The address space at the snapshot, as /proc/self/maps gives it.
+// The address space, as /proc/self/maps gives it.
 #pragma once
 
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "system.h"
 
 #pragma GCC visibility push(hidden)
 
-struct span {
-  uintptr_t start, end;
-};
-
-struct region {
-  struct span span;
-  bool is_file;
-};
-
 struct layout {
-  // The private writable mappings, in order, less the library's own and the stack.
-  struct region regions[1024];
-  size_t region_count;
-  struct span stack, libc_code;
+  struct span stack;
   uintptr_t heap_start;  // zero if there is no heap yet
-  bool maps_input_file;
+  bool maps_input_file, has_vdso;
+  // Another process may see what the target writes, or tell it things, with no system call.
+  bool shares_memory;
 };
 
 extern struct layout layout;
 
-bool layout_read(void);
+// Fills in `layout`.
+bool layout_survey(void);
+// The same, and makes the present mappings the snapshot's areas.
+bool layout_save(void);
 struct span layout_of_library(void);
-
-static inline bool span_holds(struct span span, uintptr_t start, uintptr_t end) {
-  return span.start <= start && start <= end && end <= span.end;
-}
 
 #pragma GCC visibility pop

@@ -1,257 +1,247 @@
-// A page can only be written after a fault: until then it is absent, or shared with the
-// forkserver. So the kernel is asked which pages are dirty only when the fault count has moved.
-// Those pages join the hot list, which is restored after every run without asking.
 #include "pages.h"
 
-#include <fcntl.h>
 #include <sys/mman.h>
-#include <sys/resource.h>
 
 #include "page_copy.h"
-#include "system.h"
-
-// Bits of an entry in /proc/self/pagemap.
-#define EXCLUSIVE (1ULL << 56)
-#define FROM_FILE (1ULL << 61)
-#define SWAPPED (1ULL << 62)
-#define PRESENT (1ULL << 63)
-
-#define MAX_WRITABLE_BYTES (2ULL << 30)
-// Far from where the kernel puts mappings, so that the target's land where a fork's would.
-#define STORE_ADDRESS 0x200000000000ULL
+#include "pagemap.h"
+#include "store.h"
 
 enum {
-  MAX_SAVED_PAGES = 65536,
-  // Beyond the snapshot's own, a child tracks this many pages, and copies this many from files.
-  MAX_NEW_PAGES = 32768,
-  MAX_FILE_PAGES = 2048,
-  // Reading pagemap across a gap this small is cheaper than another system call.
-  BRIDGED_PAGES = 128,
-  STACK_STEP = 128 << 10,
-  // In checks of a clean page: what a scan costs, a fault, and a page of a new snapshot.
+  CHUNK_PAGES = CHUNK_BYTES / PAGE,
+  MAX_CHUNKS = 16384,
+  // Past this, even the pages that the last run wrote are given back.
+  MAX_HOT_PAGES = 32768,
+  // In checks of a clean page: what a scan costs, a fault, and sharing a page anew.
   SCAN_COST = 8192,
   FAULT_COST = 32,
-  SNAPSHOT_COST = 256,
+  SHARING_COST = 128,
+  ENTRIES_PER_CHECK = 16,
 };
 
-struct page {
-  uintptr_t address;
-  const uint8_t *original;
-  bool is_hot;
-  bool was_written;  // since the last sweep
-  bool is_saved;     // the snapshot has the only copy, so the kernel cannot bring it back
+// Each mask has a bit for each page.
+struct chunk {
+  uintptr_t start;
+  uint64_t hot;
+  uint64_t saved;  // the store has the only copy, so the kernel cannot bring the page back
+  // Found dirty, and found clean, since the last sweep.
+  uint64_t written, unwritten;
+  const uint8_t **originals;  // null, like each entry, stands for zeros
 };
 
-static struct span store;
-static struct page *table;  // open addressing by page number
-static size_t table_mask, page_count, page_limit;
-static struct page **hot;
-static size_t hot_count;
-static uint8_t *next_copy;
-static size_t saved_count;
-
+// In order of address.
+static struct chunk *chunks, *chunks_end;
+static size_t hot_count, saved_count;
 static long faults_seen = -1;
-static uintptr_t stack_start;
 static size_t clean_checks, idle_checks;
 
-static struct page *find(uintptr_t address) {
-  size_t slot = address / PAGE;
-  while (table[slot & table_mask].address && table[slot & table_mask].address != address) slot++;
-  return &table[slot & table_mask];
+static size_t count_bits(uint64_t mask) { return (size_t)__builtin_popcountll(mask); }
+static size_t index_of(uintptr_t address) { return address / PAGE % CHUNK_PAGES; }
+static uint64_t bit_of(uintptr_t address) { return 1ULL << index_of(address); }
+
+// The pages of a chunk that lie in a span which overlaps it.
+static uint64_t mask_of(const struct chunk *chunk, struct span span) {
+  uint64_t mask = span.start > chunk->start ? -bit_of(span.start) : ~0ULL;
+  return span.end < chunk->start + CHUNK_BYTES ? mask & (bit_of(span.end) - 1) : mask;
+}
+
+// The first chunk that ends after `address`. Most calls come in order, so a guess is tried first.
+static struct chunk *seek(uintptr_t address) {
+  static struct chunk *guess;
+  uintptr_t start = address & -CHUNK_BYTES;
+  for (int tries = 0; guess && tries < 3 && guess < chunks_end; tries++, guess++)
+    if (guess->start == start) return guess;
+  guess = chunks;
+  for (size_t count = (size_t)(chunks_end - chunks); count;) {
+    size_t half = count / 2;
+    bool is_before = guess[half].start < start;
+    guess += is_before ? half + 1 : 0;
+    count = is_before ? count - half - 1 : half;
+  }
+  return guess;
+}
+
+#define EACH_CHUNK(chunk, span)                     \
+  for (struct chunk * (chunk) = seek((span).start); \
+       (chunk) < chunks_end && (chunk)->start < (span).end; (chunk)++)
+
+static struct chunk *chunk_for(uintptr_t address) {
+  struct chunk *chunk = seek(address);
+  if (chunk < chunks_end && chunk->start <= address) return chunk;
+  if (chunks_end == chunks + MAX_CHUNKS) return NULL;
+  for (struct chunk *moved = chunks_end++; moved > chunk; moved--) moved[0] = moved[-1];
+  *chunk = (struct chunk){.start = address & -CHUNK_BYTES};
+  return chunk;
+}
+
+static void set_hot(struct chunk *chunk, uint64_t hot) {
+  hot_count += count_bits(hot) - count_bits(chunk->hot);
+  chunk->hot = hot;
+}
+
+static const uint8_t *original_of(const struct chunk *chunk, size_t index) {
+  return chunk->originals ? chunk->originals[index] : NULL;
+}
+
+static bool set_original(struct chunk *chunk, uintptr_t address, const uint8_t *original) {
+  if (!chunk->originals) chunk->originals = store_take(CHUNK_PAGES * sizeof *chunk->originals);
+  if (chunk->originals) chunk->originals[index_of(address)] = original;
+  return chunk->originals && original;
 }
 
 static const uint8_t *keep_copy(uintptr_t address) {
-  if ((uintptr_t)next_copy == store.end) return NULL;
-  copy_bytes(next_copy, pointer(address), PAGE);
-  next_copy += PAGE;
-  return next_copy - PAGE;
+  uint8_t *copy = store_take(PAGE);
+  if (copy) copy_bytes(copy, pointer(address), PAGE);
+  return copy;
 }
 
-static bool is_private(uint64_t entry) {
-  return (entry & SWAPPED) || (entry & (PRESENT | FROM_FILE)) == PRESENT;
+bool pages_prepare(void) {
+  chunks = chunks_end = store_take(MAX_CHUNKS * sizeof *chunks);
+  return chunks;
 }
 
-typedef bool visitor(uintptr_t address, uint64_t entry, bool is_file);
-
-struct pagemap {
-  long fd;
-  struct span loaded;
-};
-
-// Visits the private pages of a region. Entries are read ahead as far as `ahead`.
-static bool visit_region(struct pagemap *map, struct region region, uintptr_t ahead,
-                         visitor *visit) {
-  static uint64_t entries[1024];
-  for (uintptr_t address = region.span.start; address < region.span.end; address += PAGE) {
-    if (!span_holds(map->loaded, address, address + PAGE)) {
-      size_t count = lesser((ahead - address) / PAGE, COUNT_OF(entries));
-      long size = (long)(count * sizeof *entries);
-      if (SYS(pread64, map->fd, entries, size, address / PAGE * sizeof *entries) != size)
-        return false;
-      map->loaded = (struct span){address, address + count * PAGE};
-    }
-    uint64_t entry = entries[(address - map->loaded.start) / PAGE];
-    if (is_private(entry) && !visit(address, entry, region.is_file)) return false;
-  }
-  return true;
-}
-
-static uintptr_t end_of_neighbours(size_t index) {
-  const struct region *regions = layout.regions;
-  while (index + 1 < layout.region_count &&
-         regions[index + 1].span.start - regions[index].span.end <= BRIDGED_PAGES * PAGE)
-    index++;
-  return regions[index].span.end;
-}
-
-static struct span grown_stack(void) {
-  uint8_t resident = 0;
-  while (SYS(mincore, stack_start - PAGE, PAGE, &resident) == 0) stack_start -= STACK_STEP;
-  return (struct span){stack_start, layout.stack.end};
-}
-
-static bool visit_all(struct span heap, visitor *visit) {
-  struct pagemap map = {.fd = SYS(open, "/proc/self/pagemap", O_RDONLY | O_CLOEXEC)};
-  bool done = !failed(map.fd);
-  for (size_t n = 0; done && n < layout.region_count; n++)
-    done = visit_region(&map, layout.regions[n], end_of_neighbours(n), visit);
-  struct span stack = grown_stack();
-  done = done && visit_region(&map, (struct region){heap, false}, heap.end, visit) &&
-         visit_region(&map, (struct region){stack, false}, stack.end, visit);
-  SYS(close, map.fd);
-  return done;
-}
-
-static bool count_page(uintptr_t address, uint64_t entry, bool is_file) {
-  (void)address, (void)entry, (void)is_file;
+static bool save_page(uintptr_t address, bool is_exclusive, bool is_file) {
+  struct chunk *chunk = chunk_for(address);
+  if (!chunk) return false;
+  if (is_exclusive) set_hot(chunk, chunk->hot | bit_of(address));
+  if (!is_file && page_is_zero(pointer(address))) return true;
+  chunk->saved |= bit_of(address);
   saved_count++;
-  return true;
+  return set_original(chunk, address, keep_copy(address));
 }
 
-static bool save_page(uintptr_t address, uint64_t entry, bool is_file) {
-  (void)entry, (void)is_file;
-  const uint8_t *original = keep_copy(address);
-  *find(address) = (struct page){.address = address, .original = original, .is_saved = true};
-  page_count++;
-  return original;
+bool pages_save(struct span span, bool is_file) {
+  return pagemap_visit(span, span.end, is_file, save_page);
 }
 
-static bool map_store(size_t file_pages) {
-  page_limit = saved_count + MAX_NEW_PAGES;
-  size_t slots = 1;
-  while (slots < page_limit + page_limit / 2) slots *= 2;
-  size_t table_bytes = slots * sizeof *table;
-  size_t hot_bytes = page_up(page_limit * sizeof(void *));
-  size_t length = table_bytes + hot_bytes + (saved_count + file_pages) * PAGE;
-  long start = SYS(mmap, STORE_ADDRESS, length, PROT_READ | PROT_WRITE,
-                   MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
-  if (failed(start)) return false;
-  store = (struct span){start, start + length};
-  table = pointer(store.start);
-  table_mask = slots - 1;
-  hot = pointer(store.start + table_bytes);
-  next_copy = pointer(store.start + table_bytes + hot_bytes);
-  return true;
-}
-
-enum refusal pages_save(void) {
-  const struct span no_heap = {0};
-  size_t writable = 0;
-  size_t from_files = 0;
-  for (size_t n = 0; n < layout.region_count; n++) {
-    size_t length = layout.regions[n].span.end - layout.regions[n].span.start;
-    writable += length;
-    if (layout.regions[n].is_file) from_files += length;
+bool pages_redefine(struct span span, const uint8_t *original) {
+  for (uintptr_t address = span.start; address < span.end; address += PAGE) {
+    struct chunk *chunk = chunk_for(address);
+    if (!chunk || !set_original(chunk, address, original)) return false;
+    chunk->saved |= bit_of(address);
+    set_hot(chunk, chunk->hot | bit_of(address));
   }
-  if (writable > MAX_WRITABLE_BYTES) return REFUSAL_MEMORY;
-  stack_start = layout.stack.start;
-  if (!visit_all(no_heap, count_page) || !saved_count) return REFUSAL_PROC;
-  if (saved_count > MAX_SAVED_PAGES || !map_store(lesser(from_files / PAGE, MAX_FILE_PAGES)))
-    return REFUSAL_MEMORY;
-  if (visit_all(no_heap, save_page)) return REFUSAL_NONE;
-  pages_discard();
-  return REFUSAL_PROC;
+  return true;
 }
 
-// A page that the snapshot lacks was zeros, or what its file holds.
-static const uint8_t *recover_original(uintptr_t address, bool is_file) {
-  if (!is_file) return ZERO_PAGE;
-  if (failed(SYS(madvise, address, PAGE, MADV_DONTNEED))) return NULL;
+void pages_forget(struct span span) {
+  EACH_CHUNK(chunk, span) set_hot(chunk, chunk->hot & ~mask_of(chunk, span));
+}
+
+bool pages_have_faulted(void) { return pagemap_count_faults() != faults_seen; }
+void pages_settle(void) { faults_seen = pagemap_count_faults(); }
+
+// A page that the snapshot lacks was what its file holds.
+static bool recover_from_file(struct chunk *chunk, uintptr_t address) {
+  if (failed(SYS(madvise, address, PAGE, MADV_DONTNEED))) return false;
   const uint8_t *original = keep_copy(address);
   // Take the write fault now, and not in the next run, where it would cause another scan.
   if (original) *(volatile uint8_t *)pointer(address) = *original;
-  return original;
+  return set_original(chunk, address, original);
 }
 
-static bool note_if_dirty(uintptr_t address, uint64_t entry, bool is_file) {
-  if (!(entry & (EXCLUSIVE | SWAPPED))) return true;
-  struct page *page = find(address);
-  if (!page->address) {
-    if (page_count++ == page_limit) return false;
-    *page = (struct page){.address = address, .original = recover_original(address, is_file)};
-  }
-  if (!page->is_hot) hot[hot_count++] = page;
-  page->is_hot = page->was_written = true;
-  return page->original;
+static bool note_if_dirty(uintptr_t address, bool is_exclusive, bool is_file) {
+  if (!is_exclusive) return true;
+  struct chunk *chunk = chunk_for(address);
+  if (!chunk || (chunk->hot & bit_of(address))) return chunk;
+  chunk->hot |= bit_of(address);
+  chunk->written |= bit_of(address);
+  hot_count++;
+  return !is_file || original_of(chunk, index_of(address)) || recover_from_file(chunk, address);
 }
 
-static void drop(struct span *span) {
-  if (span->start) SYS(madvise, span->start, span->end - span->start, MADV_DONTNEED);
-  *span = (struct span){0};
+bool pages_find_dirty(struct span span, uintptr_t ahead, bool is_file) {
+  clean_checks += span_length(span) / PAGE / ENTRIES_PER_CHECK;
+  return pagemap_visit(span, ahead, is_file, note_if_dirty);
 }
 
-// Unmaps the hot pages that have not been written lately, so that a write faults again.
-static void sweep(void) {
-  struct span dropped = {0};
-  size_t kept = 0;
-  size_t idle = 0;
-  for (size_t n = 0; n < hot_count; n++) {
-    struct page *page = hot[n];
-    page->is_hot = page->was_written || page->is_saved;
-    idle += page->is_hot && !page->was_written;
-    page->was_written = false;
-    if (page->is_hot) {
-      hot[kept++] = page;
-      continue;
-    }
-    if (page->address != dropped.end) drop(&dropped);
-    dropped = (struct span){dropped.start ? dropped.start : page->address, page->address + PAGE};
-  }
-  drop(&dropped);
-  // A few idle pages always remain: the ones that the forkserver wrote after the fork.
-  if (2 * idle > hot_count && idle > FAULT_COST) idle_checks += clean_checks / 2;
-  hot_count = kept;
-  clean_checks = 0;
+static inline void note_check(struct chunk *chunk, size_t index, bool differed) {
+  chunk->written |= (uint64_t)differed << index;
+  chunk->unwritten |= (uint64_t)!differed << index;
+  clean_checks += !differed;
 }
 
-static void restore_hot_pages(struct span closed) {
-  for (size_t n = 0; n < hot_count; n++) {
-    struct page *page = hot[n];
-    bool is_open = page->address < closed.start || page->address >= closed.end;
-    if (is_open && restore_page(pointer(page->address), page->original)) {
-      page->was_written = true;
-    } else {
-      clean_checks += is_open;
+void pages_restore(struct span span) {
+  EACH_CHUNK(chunk, span) {
+    for (uint64_t left = chunk->hot & mask_of(chunk, span); left; left &= left - 1) {
+      size_t index = (size_t)__builtin_ctzll(left);
+      const uint8_t *original = original_of(chunk, index);
+      uint8_t *page = pointer(chunk->start + index * PAGE);
+      note_check(chunk, index, restore_page(page, original ? original : ZERO_PAGE));
     }
   }
 }
 
-static long count_faults(void) {
-  struct rusage usage;
-  usage.ru_minflt = usage.ru_majflt = 0;
-  SYS(getrusage, RUSAGE_THREAD, &usage);
-  return usage.ru_minflt + usage.ru_majflt;
-}
-
-bool pages_restore(struct heap_growth heap) {
-  bool has_faulted = count_faults() != faults_seen;
-  if (has_faulted && !visit_all(heap.used, note_if_dirty)) return false;
-  restore_hot_pages((struct span){heap.used.end, heap.mapped_end});
-  if (clean_checks > SCAN_COST + FAULT_COST * hot_count) sweep();
-  if (has_faulted) faults_seen = count_faults();
+bool pages_zero(struct span span, bool may_be_dirty) {
+  bool are_known =
+      !may_be_dirty || !pages_have_faulted() || pages_find_dirty(span, span.end, false);
+  pagemap_close();
+  if (!are_known) return false;
+  EACH_CHUNK(chunk, span) {
+    uint64_t left = (chunk->saved | (may_be_dirty ? chunk->hot : 0)) & mask_of(chunk, span);
+    for (; left; left &= left - 1) {
+      size_t index = (size_t)__builtin_ctzll(left);
+      uint8_t *page = pointer(chunk->start + index * PAGE);
+      note_check(chunk, index, restore_page_narrowly(page, ZERO_PAGE));
+    }
+  }
   return true;
 }
 
-bool pages_are_mostly_idle(void) { return idle_checks > SNAPSHOT_COST * (saved_count + 256); }
+static void drop(struct span span) {
+  if (span.start) SYS(madvise, span.start, span_length(span), MADV_DONTNEED);
+}
 
-void pages_discard(void) { SYS(munmap, store.start, store.end - store.start); }
+// Unmaps pages, so that a write faults again. Neighbours collect in `pending`, to share a call.
+static void cool(struct chunk *chunk, uint64_t pages, struct span *pending) {
+  set_hot(chunk, chunk->hot & ~pages);
+  for (; pages; pages &= pages - 1) {
+    uintptr_t address = chunk->start + (size_t)__builtin_ctzll(pages) * PAGE;
+    if (address != pending->end) {
+      drop(*pending);
+      pending->start = address;
+    }
+    pending->end = address + PAGE;
+  }
+}
+
+bool pages_sweep(void) {
+  bool is_crowded = hot_count > MAX_HOT_PAGES + saved_count;
+  if (!is_crowded && clean_checks <= SCAN_COST + FAULT_COST * hot_count) return false;
+  struct span pending = {0};
+  struct chunk *kept = chunks;
+  size_t idle_count = 0;
+  size_t written_count = 0;
+  for (struct chunk *chunk = chunks; chunk < chunks_end; chunk++) {
+    uint64_t idle = chunk->hot & chunk->unwritten & ~chunk->written;
+    idle_count += count_bits(idle & chunk->saved);
+    written_count += count_bits(chunk->written);
+    cool(chunk, (is_crowded ? chunk->hot : idle) & ~chunk->saved, &pending);
+    chunk->written = chunk->unwritten = 0;
+    if (chunk->hot || chunk->originals) *kept++ = *chunk;
+  }
+  drop(pending);
+  chunks_end = kept;
+  // A few always remain: the ones that every run writes and puts back by itself.
+  if (2 * idle_count > written_count) idle_checks += clean_checks / 2;
+  clean_checks = 0;
+  return true;
+}
+
+bool pages_are_mostly_idle(void) {
+  static size_t patience = 1;
+  if (idle_checks <= patience * SHARING_COST * (saved_count + 256)) return false;
+  // If they are idle again, they may be pages that runs write without changing them.
+  patience *= 2;
+  return true;
+}
+
+void pages_cool_all(void) {
+  for (struct chunk *chunk = chunks; chunk < chunks_end; chunk++) set_hot(chunk, 0);
+  idle_checks = 0;
+}
+
+uintptr_t pages_first_hot_chunk(struct span span) {
+  EACH_CHUNK(chunk, span)
+  if (chunk->hot & mask_of(chunk, span)) return greater(chunk->start, span.start);
+  return span.end;
+}

@@ -2,31 +2,34 @@
 
 #include <signal.h>
 #include <sys/prctl.h>
+#include <sys/wait.h>
 
 #include "attributes.h"
 #include "batch.h"
+#include "clocks.h"
 #include "descriptors.h"
-#include "heap.h"
+#include "faults.h"
 #include "input_file.h"
 #include "layout.h"
-#include "mappings.h"
-#include "pages.h"
+#include "memory.h"
+#include "prelude.h"
 #include "ring.h"
 #include "shortcuts.h"
 #include "signals.h"
 #include "system.h"
 #include "trap.h"
 
-volatile bool rewind_is_active, rewind_is_in_run;
+volatile enum phase rewind_phase;
+volatile bool rewind_is_serving;
 
 static long own_pid;
-static bool had_no_huge_pages;
+static bool had_no_huge_pages, has_effects;
 
 // The target's stack is among the memory that is saved and restored, so both happen on this one.
 HIDDEN __attribute__((used, aligned(16))) uint8_t rewind_stack[0x8000];
 HIDDEN __attribute__((used)) void *rewind_saved_stack;
 HIDDEN void rewind_take_snapshot(void);
-HIDDEN void rewind_finish_run(int code);
+HIDDEN void rewind_finish_run(int status);
 
 // The registers that a call preserves are pushed before the snapshot, and so are part of it.
 __asm__(
@@ -56,25 +59,16 @@ __asm__(
     "  ret\n"
     ".popsection\n");
 
-static enum refusal save_everything(void) {
+static enum refusal survey(void) {
   if (!trap_is_supported()) return REFUSAL_KERNEL;
-  if (!layout_read()) return REFUSAL_PROC;
-  if (!attributes_save() || !signals_save() || !input_file_save() || !descriptors_save())
-    return REFUSAL_STATE;
-  heap_save();
-  return pages_save();
+  if (!layout_survey()) return REFUSAL_PROC;
+  return attributes_start() && input_file_start() && descriptors_start() ? REFUSAL_NONE
+                                                                         : REFUSAL_STATE;
 }
 
-static void start_run(void) {
-  input_file_begin_run();
-  attributes_begin_run();
-  ring->report.busy = 0;
-  rewind_is_in_run = true;
-}
-
-void rewind_take_snapshot(void) {
+void rewind_start(void) {
   ring->report.busy = RING_MAGIC;
-  enum refusal refusal = save_everything();
+  enum refusal refusal = survey();
   if (refusal) {
     ring->report.refusal = RING_MAGIC + refusal;
     ring->report.busy = 0;
@@ -87,55 +81,105 @@ void rewind_take_snapshot(void) {
   // The kernel merges pages into huge ones without the fault that reveals a later write.
   had_no_huge_pages = SYS(prctl, PR_GET_THP_DISABLE) > 0;
   if (!had_no_huge_pages) SYS(prctl, PR_SET_THP_DISABLE, 1);
-  rewind_is_active = true;
+  rewind_phase = PHASE_PRELUDE;
   descriptors_take_over();
-  signals_take_over();
   trap_enable();
-  batch_begin();
-  start_run();
+  faults_take_over();
+  signals_take_over();
+  if (!prelude_start()) rewind_from_here();
 }
 
-static void hand_back(long cause) {
-  rewind_is_active = false;
-  ring->report.ended_by = RING_MAGIC + (uint32_t)cause;
+static void hand_back(void) {
+  // Halfway through, the library's handler would send a signal back to itself for ever.
+  signals_hold();
+  rewind_phase = PHASE_OFF;
+  ring->report.busy = 0;
   trap_disable();
-  input_file_make_real();
+  input_file_hand_back();
   descriptors_hand_back();
-  heap_hand_back();
-  pages_discard();
+  shortcuts_remove();
+  memory_hand_back();
   if (!had_no_huge_pages) SYS(prctl, PR_SET_THP_DISABLE, 0);
   signals_hand_back();
+  rewind_is_serving = false;
+  signals_release(signals_mask());
+}
+
+static void start_run(bool is_first_of_batch) {
+  has_effects = layout.shares_memory;
+  rewind_is_serving = true;
+  rewind_phase = PHASE_RUN;
+  input_file_begin_run(is_first_of_batch);
+  clocks_begin_run();
+  ring->report.busy = 0;
+  rewind_is_serving = false;
+}
+
+void rewind_take_snapshot(void) {
+  rewind_phase = PHASE_BETWEEN;
+  enum refusal refusal = prelude_end() ? memory_save() : REFUSAL_MEMORY;
+  batch_begin();
+  if (refusal) {
+    if (!prelude_retreat(0)) ring->report.refusal = RING_MAGIC + refusal;
+    hand_back();
+    return;
+  }
+  signals_save();
+  descriptors_save();
+  clocks_save();
+  start_run(true);
+}
+
+void rewind_note_effect(void) { has_effects = true; }
+
+static void report_cause(long cause) { ring->report.ended_by = RING_MAGIC + (uint32_t)cause; }
+
+void rewind_abandon(long cause) {
+  if (rewind_phase != PHASE_RUN) rewind_abort(cause);
+  report_cause(cause);
+  ring->report.unrun = RING_MAGIC;
+  rewind_exit(0);
+}
+
+static _Noreturn void really_exit(int status) {
+  ring->report.busy = 0;
+  if (WIFSIGNALED(status)) signals_die(WTERMSIG(status));
+  for (;;) SYS(exit_group, WEXITSTATUS(status));
+}
+
+void rewind_abort(long cause) {
+  report_cause(cause);
+  ring->report.unrun = RING_MAGIC;
+  really_exit(0);
 }
 
 void rewind_give_up(long cause) {
-  if (!rewind_is_active) return;
-  // Halfway through, the library's handler would send a signal back to itself for ever.
-  uint64_t mask = signals_hold();
-  // One that came just before the hold has done the work already.
-  if (rewind_is_active) hand_back(cause);
-  signals_release(mask);
+  rewind_is_serving = true;
+  report_cause(cause);
+  hand_back();
 }
 
-static _Noreturn void really_exit(int code, long cause) {
-  if (rewind_is_active) ring->report.ended_by = RING_MAGIC + (uint32_t)cause;
-  ring->report.busy = 0;
-  for (;;) SYS(exit_group, code);
+void rewind_decline(long cause) {
+  if (rewind_phase == PHASE_RUN && !has_effects) rewind_abandon(cause);
+  rewind_give_up(cause);
 }
 
-static void undo_run(int code) {
-  if (!signals_restore()) really_exit(code, ENDED_BY_SIGNAL);
-  mappings_restore();
+// Gives what stood in the way, or zero.
+static long undo_run(void) {
+  if (attributes_hold_lock()) return ENDED_BY_LOCK;
+  if (prelude_is_outdated()) return ENDED_BY_PRELUDE;
+  if (!signals_restore()) return ENDED_BY_SIGNAL;
   attributes_restore();
-  if (!descriptors_restore()) really_exit(code, ENDED_BY_AGE);
-  if (!pages_restore(heap_open_for_restore())) really_exit(code, ENDED_BY_MEMORY);
-  if (pages_are_mostly_idle()) really_exit(code, ENDED_BY_AGE);
-  heap_restore();
+  input_file_end_run(has_effects);
+  if (!descriptors_restore()) return ENDED_BY_DESCRIPTORS;
+  if (!memory_restore()) return ENDED_BY_MEMORY;
   shortcuts_install();
+  return 0;
 }
 
-static void park(int code) {
+static void park(int status) {
   ring->report.busy = 0;
-  ring->report.parked = RING_MAGIC + (uint32_t)code;
+  ring->report.parked = RING_MAGIC + (uint32_t)status;
   // Job control may wake it when no run has been asked of it.
   do {
     SYS(kill, own_pid, SIGSTOP);
@@ -143,19 +187,27 @@ static void park(int code) {
   batch_begin();
 }
 
-void rewind_finish_run(int code) {
-  code &= 0xff;
-  // A timer that fires before this still belongs to the run.
+static bool needs_rfuzz(int status) {
+  return WIFSIGNALED(status) || ring->order.is_crash_code[WEXITSTATUS(status)] ||
+         ring->report.unrun;
+}
+
+void rewind_finish_run(int status) {
+  rewind_phase = PHASE_BETWEEN;
   attributes_stop_timers();
-  if (!rewind_is_active) really_exit(code, ENDED_BY_SIGNAL);
-  rewind_is_in_run = false;
   batch_end();
   ring->report.busy = RING_MAGIC;
-  undo_run(code);
-  if (code == ring->order.crash_exit_code || !batch_advance()) {
-    park(code);
+  long obstacle = undo_run();
+  if (obstacle) {
+    report_cause(obstacle);
+    really_exit(status);
+  }
+  bool parks = needs_rfuzz(status) || !batch_advance(status);
+  if (parks) {
+    park(status);
   } else if (ring->order.channel == CHANNEL_MEMORY) {
     batch_write_memory();
   }
-  start_run();
+  prelude_add_trace();
+  start_run(parks);
 }

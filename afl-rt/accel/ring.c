@@ -35,7 +35,8 @@ static void scrub_preload(char **entry) {
 // Linked to run before all other constructors, any of which might execute a program.
 __attribute__((constructor)) static void attach(int argc, char **argv, char **environment) {
   (void)argc, (void)argv;
-  long address = SYS(mmap, 0, sizeof *ring, PROT_READ | PROT_WRITE, MAP_SHARED, RING_FD, 0);
+  long address =
+      SYS(mmap, RING_ADDRESS, sizeof *ring, PROT_READ | PROT_WRITE, MAP_SHARED, RING_FD, 0);
   if (failed(address)) return;
   ring = pointer(address);
   if (ring->order.magic != RING_MAGIC) {

@@ -19,11 +19,12 @@ enum mode { MODE_OFF, MODE_BATCH, MODE_REWIND };
 enum channel { CHANNEL_MEMORY, CHANNEL_STDIN, CHANNEL_FILE };
 
 enum {
-  WANT_TRACES = 1,    // copy every trace but the last to the results
+  WANT_TRACES = 1,    // record every input but the last in the results
   WANT_TIME = 2,      // time the first input
   WANT_COMPARES = 4,  // log compares to the results
   WANT_FORK = 8,      // leave the rewound child parked, and fork
   WANT_FRESH = 16,    // end the rewound child first
+  WANT_ALL = 32,      // go on past an input whose trace is new
 };
 
 enum refusal {
@@ -35,8 +36,15 @@ enum refusal {
   REFUSAL_SEGMENTS,
 };
 
-// Why a rewound child really exited, when no system call is to blame.
-enum { ENDED_BY_SIGNAL = 1000, ENDED_BY_MEMORY, ENDED_BY_AGE };
+// Why a run could not be rewound, when no system call is to blame.
+enum {
+  ENDED_BY_SIGNAL = 1000,
+  ENDED_BY_MEMORY,
+  ENDED_BY_DESCRIPTORS,
+  ENDED_BY_LOCK,
+  ENDED_BY_INPUT,
+  ENDED_BY_PRELUDE
+};
 
 // What the library writes. The target can overwrite it, so rfuzz trusts none of it, and a field
 // that steers rfuzz only counts with RING_MAGIC added.
@@ -45,11 +53,13 @@ struct report {
   uint64_t nanoseconds;  // what the input took
   uint32_t hooked;       // the forkserver has forked through the library
   uint32_t refusal;      // enum refusal
-  uint32_t undelivered;  // the input under the cursor could not be written, and has not run
+  uint32_t unrun;        // the input under the cursor has no result, and needs a run of its own
   uint32_t busy;         // the time that passes is the library's, not the input's
-  uint32_t parked;       // the exit code, while the rewound child waits
+  uint32_t parked;       // the last run's wait status, while the rewound child waits
   uint32_t ended_by;     // a system call's number or an ENDED_BY_ value
   uint32_t compares;     // how many are logged
+  uint32_t retreat;      // the prelude must have no more steps than this
+  uint64_t prelude_nanoseconds;
 };
 
 // What rfuzz writes. The target maps it, and all that follows it, read-only.
@@ -60,9 +70,24 @@ struct order {
   uint32_t mode;     // enum mode
   uint32_t channel;  // enum channel
   uint32_t map_length;
-  int32_t crash_exit_code;  // or -1
-  uint32_t count;           // inputs to run; rfuzz has delivered the first
+  uint32_t prelude_steps;  // the most that may come before the snapshot
+  uint32_t count;          // inputs to run; rfuzz has delivered the first
   uint32_t wants;
+  uint8_t is_crash_code[256];
+};
+
+// A part of a trace that is not all zeros.
+enum { LINE_BYTES = 64 };
+struct line {
+  uint32_t index;
+  uint8_t counts[LINE_BYTES];
+};
+
+// One input's result. Records follow each other with no gaps.
+struct record {
+  uint32_t status;  // as from wait
+  uint32_t line_count;
+  struct line lines[];
 };
 
 enum compare_kind { COMPARE_MEMORY, COMPARE_TEXT };
@@ -78,7 +103,7 @@ struct compare {
 struct ring {
   volatile struct report report;
   PAGE_ALIGNED union {
-    uint8_t traces[RING_RESULT_BYTES];
+    uint8_t records[RING_RESULT_BYTES];
     struct compare compares[RING_RESULT_BYTES / sizeof(struct compare)];
   } results;
   PAGE_ALIGNED struct order order;

@@ -1,5 +1,5 @@
 // Hooks fork, waitpid and raise. The forkserver's protocol does not change: it sees a whole
-// batch as one run, and a parked rewound child as a new child that exits.
+// batch as one run, and a parked rewound child as a new child that ends.
 #include <dlfcn.h>
 #include <errno.h>
 #include <signal.h>
@@ -56,7 +56,7 @@ static bool wake_rewinder(void) {
 // A plain child writes nothing here, since that would cost it a page fault.
 static void start_child(bool rewinds) {
   if (rewinds) {
-    rewind_from_here();
+    rewind_start();
   } else if (ring->order.mode == MODE_BATCH && ring_is_usable) {
     is_persistent_child = true;
     batch_prepare();
@@ -101,12 +101,12 @@ static pid_t wait_for_rewinder(int *status) {
       errno = (int)-child;
       return -1;
     }
-    uint32_t code = ring->report.parked - RING_MAGIC;
+    uint32_t parked = ring->report.parked - RING_MAGIC;
     // A target that stops itself is left to time out, as under a plain forkserver.
-    if (WIFSTOPPED(seen) && code > UINT8_MAX) continue;
+    if (WIFSTOPPED(seen) && parked > UINT16_MAX) continue;
     rewinder_is_parked = WIFSTOPPED(seen);
     if (!rewinder_is_parked) rewinder = 0;
-    if (status) *status = rewinder_is_parked ? W_EXITCODE((int)code, 0) : seen;
+    if (status) *status = rewinder_is_parked ? (int)parked : seen;
     return (pid_t)child;
   }
 }

@@ -1,53 +1,39 @@
 #include "shortcuts.h"
 
-#include <dlfcn.h>
-#include <sys/mman.h>
-
-#include "calls.h"
+#include "areas.h"
 #include "layout.h"
-#include "system.h"
+#include "patterns.h"
+#include "placement.h"
 
 // A patch costs about as much as this many traps.
 enum { TRAPS_BEFORE_PATCH = 8 };
-enum { SITES = 64, STUB_BYTES = 32, JUMP_BYTES = 5 };
+enum { SITES = 64, STUB_BYTES = PAGE / SITES, MARGIN = 32 };
+// Stubs lie as far from their sites as a jump allows, where the target is least likely to look.
+#define STUB_DISTANCE 0x74000000UL
+#define JUMP_REACH 0x7ff00000UL
 
-struct site {
+static struct site {
   uintptr_t resume;
   uint32_t number, traps;
-};
-
-HIDDEN __attribute__((used)) struct site shortcut_sites[SITES];
-HIDDEN extern const uint8_t shortcut_stubs[SITES][STUB_BYTES];
-HIDDEN void shortcut_exit(void);
-
+  uintptr_t patch;      // zero if there is none
+  uintptr_t displaced;  // where the code from `resume` on has gone, if it has
+  uint8_t original[JUMP_BYTES];
+} sites[SITES];
 static size_t site_count;
 static uint64_t due;
-static uintptr_t exit_function;
 
-// Stub n loads site n and enters the gate, which keeps every register that a system call keeps.
+static uintptr_t stub_pages[8];
+
+HIDDEN void shortcut_gate(void);
+
+// Takes the address to resume at in %rcx, and keeps every register that a system call keeps.
 // The library is built for SSE2, whose instructions leave the rest of wider registers alone.
-// If the call is not served, the gate goes back to the syscall instruction, which is intact.
+// If the call is not served, the gate goes back to the syscall instruction before that address.
 __asm__(
     ".pushsection .text\n"
-    ".globl shortcut_stubs, shortcut_exit\n"
-    ".hidden shortcut_stubs, shortcut_exit\n"
-    ".balign 32\n"
-    "shortcut_stubs:\n"
-    "  .set .Lsite, 0\n"
-    "  .rept 64\n"
-    "  mov shortcut_sites+.Lsite(%rip), %rcx\n"
-    "  mov shortcut_sites+.Lsite+8(%rip), %eax\n"
-    "  jmp .Lgate\n"
-    "  .balign 32\n"
-    "  .set .Lsite, .Lsite+16\n"
-    "  .endr\n"
-    "shortcut_exit:\n"
-    "  mov $231, %eax\n"
-    "  lea 1f(%rip), %rcx\n"
-    "  jmp .Lgate\n"
-    "  syscall\n"
-    "1:hlt\n"
-    ".Lgate:\n"
+    ".globl shortcut_gate\n"
+    ".hidden shortcut_gate\n"
+    "shortcut_gate:\n"
     "  lea -128(%rsp), %rsp\n"  // the caller's red zone
     "  pushfq\n"
     "  .irp name, rcx, rbx, rax, r9, r8, r10, rdx, rsi, rdi, rax\n"  // ends with a struct call
@@ -79,27 +65,24 @@ __asm__(
     "  jmp *%rcx\n"
     ".popsection\n");
 
-__attribute__((constructor)) static void find_exit(void) {
-  exit_function = (uintptr_t)dlsym(RTLD_NEXT, "_exit");
+static struct site *find_site(uintptr_t resume) {
+  struct site *site = sites;
+  while (site < sites + site_count && site->resume != resume) site++;
+  return site;
 }
 
 void shortcuts_note_trap(uintptr_t resume, long number) {
-  if (!span_holds(layout.libc_code, resume - 16, resume + 32)) return;
-  size_t n = 0;
-  while (n < site_count && shortcut_sites[n].resume != resume) n++;
-  if (n == SITES) return;
-  if (n == site_count) shortcut_sites[site_count++] = (struct site){resume, (uint32_t)number, 0};
-  if (++shortcut_sites[n].traps == TRAPS_BEFORE_PATCH) due |= 1ULL << n;
+  struct site *site = find_site(resume);
+  if (site == sites + SITES) return;
+  if (site == sites + site_count)
+    sites[site_count++] = (struct site){.resume = resume, .number = (uint32_t)number};
+  if (++site->traps == TRAPS_BEFORE_PATCH) due |= 1ULL << (site - sites);
 }
 
-static bool starts_with(uintptr_t address, const uint8_t *bytes, size_t length) {
-  const uint8_t *code = pointer(address);
-  while (length && code[length - 1] == bytes[length - 1]) length--;
-  return !length;
+uintptr_t shortcuts_resume(uintptr_t resume) {
+  const struct site *site = find_site(resume);
+  return site < sites + site_count && site->displaced ? site->displaced : resume;
 }
-
-#define CODE_IS(address, ...) \
-  starts_with(address, (const uint8_t[]){__VA_ARGS__}, sizeof((const uint8_t[]){__VA_ARGS__}))
 
 static bool write_code(uintptr_t address, const uint8_t *bytes, size_t length) {
   uintptr_t start = page_down(address);
@@ -111,49 +94,113 @@ static bool write_code(uintptr_t address, const uint8_t *bytes, size_t length) {
   return true;
 }
 
-static bool write_jump(uintptr_t from, uintptr_t to) {
-  intptr_t distance = (intptr_t)(to - from - JUMP_BYTES);
-  uint8_t jump[JUMP_BYTES] = {0xe9};
-  for (int n = 1; n < JUMP_BYTES; n++) jump[n] = (uint8_t)(distance >> (8 * (n - 1)));
-  return distance == (int32_t)distance && write_code(from, jump, sizeof jump);
+static uintptr_t map_stub_page(uintptr_t address) {
+  struct span span = {address, address + PAGE};
+  if (!placement_is_free(span) || !areas_make_room() ||
+      failed(SYS(mmap, address, PAGE, PROT_READ | PROT_EXEC,
+                 MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0)))
+    return 0;
+  areas_reserve(span);
+  return address;
 }
 
-// mov $number, %eax; syscall
-static void patch_move(const struct site *site, uintptr_t stub) {
-  uintptr_t move = site->resume - SYSCALL_BYTES - JUMP_BYTES;
-  // After 0x41, the same bytes may be a move to %r8d.
-  if (CODE_IS(move, 0xb8, site->number & 0xff, site->number >> 8, 0, 0) && !CODE_IS(move - 1, 0x41))
-    write_jump(move, stub);
+static uintptr_t stub_page_for(uintptr_t address) {
+  for (uintptr_t *page = stub_pages; page < stub_pages + COUNT_OF(stub_pages); page++) {
+    // New mappings come below the libraries, and the heap above the program.
+    uintptr_t away =
+        address > layout_of_library().end + (1UL << 44) ? STUB_DISTANCE : -STUB_DISTANCE;
+    if (!*page) *page = map_stub_page(page_down(address + away));
+    if (!*page) *page = map_stub_page(page_down(address - away));
+    if (!*page || greater(*page, address) - lesser(*page, address) < JUMP_REACH) return *page;
+  }
+  return 0;
 }
 
-static bool is_long_nop(uintptr_t at) {
-  if (CODE_IS(at, 0x66, 0x2e)) at += 2;
-  if (CODE_IS(at, 0x66)) at++;
-  return CODE_IS(at, 0x0f, 0x1f, 0x44) || CODE_IS(at, 0x0f, 0x1f, 0x80) ||
-         CODE_IS(at, 0x0f, 0x1f, 0x84);
+struct code {
+  uintptr_t start;
+  size_t length;
+  uint8_t bytes[STUB_BYTES];
+};
+
+static void emit(struct code *code, const void *bytes, size_t length) {
+  copy_bytes(code->bytes + code->length, bytes, length);
+  code->length += length;
 }
 
-// xor %eax, %eax; syscall; cmp $-4096, %rax; ja error; ret; nop
-// The xor has room only for a short jump, so the long one goes in the padding after the ret.
-static void patch_read(const struct site *site, uintptr_t stub) {
-  uintptr_t clear = site->resume - SYSCALL_BYTES - 2;
-  uintptr_t padding = site->resume + 9;
-  bool is_known = CODE_IS(clear, 0x31, 0xc0, 0x0f, 0x05, 0x48, 0x3d, 0, 0xf0, 0xff, 0xff, 0x77) &&
-                  CODE_IS(padding - 1, 0xc3) && is_long_nop(padding);
-  const uint8_t hop[] = {0xeb, (uint8_t)(padding - clear - 2)};
-  if (is_known && write_jump(padding, stub)) write_code(clear, hop, sizeof hop);
+#define EMIT(code, text) emit(code, text, sizeof(text) - 1)
+
+// Ends an instruction whose operand is relative to the next one.
+static void emit_distance(struct code *code, uintptr_t target) {
+  uint32_t distance = (uint32_t)(target - (code->start + code->length + sizeof distance));
+  emit(code, &distance, sizeof distance);
+}
+
+static void emit_jump(struct code *code, uintptr_t target) {
+  EMIT(code, "\xe9");
+  emit_distance(code, target);
+}
+
+enum { ENTRY_BYTES = 20 };
+
+static void emit_entry(struct code *code, uintptr_t resume) {
+  uintptr_t gate = (uintptr_t)shortcut_gate;
+  EMIT(code, "\x48\x8d\x0d");  // lea resume(%rip), %rcx
+  emit_distance(code, resume);
+  EMIT(code, "\x49\xbb");  // movabs $gate, %r11
+  emit(code, &gate, sizeof gate);
+  EMIT(code, "\x41\xff\xe3");  // jmp *%r11
+}
+
+// Code that the snapshot has, and that no run has made writable.
+static bool is_fixed_code(struct span span) {
+  EACH_AREA(area, areas_touching(span))
+  if (area->first.source != SOURCE_FILE || area->protection != (PROT_READ | PROT_EXEC) ||
+      area->is_saved)
+    return false;
+  return true;
+}
+
+static void patch(struct site *site) {
+  uintptr_t resume = site->resume;
+  if (!is_fixed_code((struct span){resume - MARGIN, resume + MARGIN})) return;
+  bool loads_number = patterns_load_number(resume, site->number);
+  size_t displaced = loads_number ? 0 : patterns_displace(resume, areas_at(resume)->span);
+  uintptr_t page = loads_number || displaced ? stub_page_for(resume) : 0;
+  if (!page) return;
+
+  struct code stub;
+  struct code jump;
+  stub.start = page + (size_t)(site - sites) * STUB_BYTES;
+  jump.start = resume - SYSCALL_BYTES - (loads_number ? JUMP_BYTES : 0);
+  stub.length = jump.length = 0;
+  uintptr_t moved = stub.start + ENTRY_BYTES + SYSCALL_BYTES;
+  if (loads_number) {
+    emit(&stub, pointer(jump.start), JUMP_BYTES);
+    emit_entry(&stub, resume);
+  } else {
+    emit_entry(&stub, moved);
+    emit(&stub, pointer(jump.start), SYSCALL_BYTES + displaced);
+    emit_jump(&stub, resume + displaced);
+  }
+  emit_jump(&jump, stub.start);
+  copy_bytes(site->original, pointer(jump.start), JUMP_BYTES);
+  if (!write_code(stub.start, stub.bytes, stub.length) ||
+      !write_code(jump.start, jump.bytes, jump.length))
+    return;
+  site->patch = jump.start;
+  site->displaced = loads_number ? 0 : moved;
 }
 
 void shortcuts_install(void) {
-  for (; due; due &= due - 1) {
-    int n = __builtin_ctzll(due);
-    const struct site *site = &shortcut_sites[n];
-    if (site->number == SYS_read) {
-      patch_read(site, (uintptr_t)shortcut_stubs[n]);
-    } else if (site->number == SYS_exit_group && site->resume - exit_function < 64) {
-      write_jump(exit_function, (uintptr_t)shortcut_exit);
-    } else {
-      patch_move(site, (uintptr_t)shortcut_stubs[n]);
-    }
+  for (; due; due &= due - 1) patch(&sites[__builtin_ctzll(due)]);
+}
+
+// No unwinder knows the stubs, and a thread may be cancelled in one.
+void shortcuts_remove(void) {
+  for (; site_count; site_count--) {
+    const struct site *site = &sites[site_count - 1];
+    if (site->patch && is_fixed_code((struct span){site->patch, site->patch + JUMP_BYTES}) &&
+        areas_at(site->patch)->backing == BACKING_KEPT)
+      write_code(site->patch, site->original, JUMP_BYTES);
   }
 }

@@ -2,7 +2,6 @@
 
 #include "rewind.h"
 #include "ring.h"
-#include "system.h"
 
 enum { SIGNALS = 64, SET_BYTES = sizeof(uint64_t), HAS_RESTORER = 0x04000000 };
 
@@ -11,14 +10,27 @@ enum { SIGNALS = 64, SET_BYTES = sizeof(uint64_t), HAS_RESTORER = 0x04000000 };
   (SA_NOCLDSTOP | SA_NOCLDWAIT | SA_SIGINFO | SA_ONSTACK | SA_RESTART | SA_NODEFER | \
    SA_RESETHAND | HAS_RESTORER)
 
+#define BIT(signal) (1ULL << ((signal)-1))
+#define UNBLOCKABLE (BIT(SIGKILL) | BIT(SIGSTOP))
+#define IGNORED_BY_DEFAULT (BIT(SIGCHLD) | BIT(SIGCONT) | BIT(SIGURG) | BIT(SIGWINCH))
+#define STOPPING (BIT(SIGSTOP) | BIT(SIGTSTP) | BIT(SIGTTIN) | BIT(SIGTTOU))
+
+// The kernel's struct sigaction, which is not libc's.
+struct action {
+  uintptr_t handler;
+  unsigned long flags;
+  void (*restorer)(void);
+  uint64_t mask;
+};
+
 // Indexed by signal number.
 static struct action first_actions[SIGNALS + 1], actions[SIGNALS + 1];
-// Sets of signals: caught by the library, caught with SA_RESTART, and changed by this run.
-static uint64_t caught, restarting, changed;
+// Sets of signals.
+static uint64_t known, caught, reserved, restarting, changed;
 
-static uint64_t first_mask;
+static uint64_t first_mask, mask;
 static stack_t first_stack;
-static bool mask_is_changed, stack_is_changed;
+static bool stack_is_changed;
 
 HIDDEN void signals_return(void);
 
@@ -33,104 +45,162 @@ __asm__(
     "  syscall\n"
     ".popsection\n");
 
-static uint64_t bit(int signal) { return 1ULL << (signal - 1); }
 static int lowest(uint64_t set) { return __builtin_ctzll(set) + 1; }
-static bool is_handled(const struct action *action) { return action->handler > (uintptr_t)SIG_IGN; }
+static bool is_valid(int signal) { return signal >= 1 && signal <= SIGNALS; }
+static bool is_handled(int signal) { return actions[signal].handler > (uintptr_t)SIG_IGN; }
 
-static bool has_pending(void) {
-  uint64_t pending = 0;
-  SYS(rt_sigpending, &pending, SET_BYTES);
-  return pending;
+static void learn(int signal) {
+  if (known & BIT(signal)) return;
+  known |= BIT(signal);
+  SYS(rt_sigaction, signal, 0, &first_actions[signal], SET_BYTES);
+  actions[signal] = first_actions[signal];
 }
 
-bool signals_save(void) {
-  for (int signal = 1; signal <= SIGNALS; signal++) {
-    SYS(rt_sigaction, signal, 0, &first_actions[signal], SET_BYTES);
-    actions[signal] = first_actions[signal];
-  }
-  SYS(rt_sigprocmask, SIG_BLOCK, 0, &first_mask, SET_BYTES);
-  SYS(sigaltstack, 0, &first_stack);
-  return !(first_mask & (bit(SIGSYS) | bit(SIGCONT)));
-}
-
-void signals_catch(int signal, void (*handler)(int, siginfo_t *, void *), unsigned long flags) {
-  struct action action = {(uintptr_t)handler, flags | SA_SIGINFO | HAS_RESTORER, signals_return, 0};
+// A handler may leave by ending the run, so it must not change the mask.
+static void install(int signal, void (*handler)(int, siginfo_t *, void *), unsigned long flags) {
+  learn(signal);
+  struct action action = {(uintptr_t)handler, flags | SA_SIGINFO | SA_NODEFER | HAS_RESTORER,
+                          signals_return, 0};
   SYS(rt_sigaction, signal, &action, 0, SET_BYTES);
-  caught |= bit(signal);
+  caught |= BIT(signal);
+}
+
+void signals_reserve(int signal, void (*handler)(int, siginfo_t *, void *), unsigned long flags) {
+  install(signal, handler, flags);
+  reserved |= BIT(signal);
 }
 
 void signals_deliver(int signal, siginfo_t *details, void *context) {
-  (void)context;
-  if (!rewind_is_in_run) {
-    if (signal != SIGCONT) SYS(kill, SYS_PLAIN(getpid), SIGKILL);
-    return;
-  }
-  rewind_give_up(ENDED_BY_SIGNAL);
-  SYS(rt_tgsigqueueinfo, SYS_PLAIN(getpid), SYS_PLAIN(gettid), signal, details);
+  if (rewind_phase == PHASE_BETWEEN && signal == SIGCONT) return;
+  if (rewind_phase == PHASE_BETWEEN || rewind_is_serving) rewind_abort(ENDED_BY_SIGNAL);
+  long own_pid = SYS_PLAIN(getpid);
+  // A fork would not get it again.
+  if (details->si_code <= 0 && details->si_pid != own_pid) rewind_note_effect();
+  rewind_decline(ENDED_BY_SIGNAL);
+  signals_update_frame(context);
+  signals_hold();
+  SYS(rt_tgsigqueueinfo, own_pid, own_pid, signal, details);
 }
 
 // An interrupted call must restart, or not, as it would under the target's own action.
 static void stand_in(int signal) {
-  const struct action *action = &actions[signal];
-  bool restarts = !is_handled(action) || (action->flags & SA_RESTART);
-  bool is_ready = (caught & bit(signal)) && restarts == !!(restarting & bit(signal));
-  if (is_ready || signal == SIGSYS) return;
-  signals_catch(signal, signals_deliver, SA_ONSTACK | (restarts ? SA_RESTART : 0));
-  restarting = restarts ? restarting | bit(signal) : restarting & ~bit(signal);
+  bool restarts = !is_handled(signal) || (actions[signal].flags & SA_RESTART);
+  bool is_ready = (caught & BIT(signal)) && restarts == !!(restarting & BIT(signal));
+  if (is_ready || (reserved & BIT(signal))) return;
+  install(signal, signals_deliver, SA_ONSTACK | (restarts ? SA_RESTART : 0));
+  restarting = restarts ? restarting | BIT(signal) : restarting & ~BIT(signal);
+}
+
+static void set_mask(uint64_t wanted) {
+  mask = wanted & ~UNBLOCKABLE;
+  for (uint64_t left = mask & ~caught & ~IGNORED_BY_DEFAULT; left; left &= left - 1)
+    stand_in(lowest(left));
 }
 
 void signals_take_over(void) {
-  for (int signal = 1; signal <= SIGNALS; signal++)
-    if (is_handled(&actions[signal])) stand_in(signal);
+  for (int signal = 1; signal <= SIGNALS; signal++) {
+    learn(signal);
+    if (is_handled(signal)) stand_in(signal);
+  }
+  SYS(rt_sigprocmask, SIG_BLOCK, 0, &mask, SET_BYTES);
+  set_mask(mask);
+  signals_release(0);
 }
 
-bool signals_set_action(int signal, const struct action *new, struct action *old) {
-  if (signal < 1 || signal > SIGNALS || (new && (signal == SIGKILL || signal == SIGSTOP)))
-    return false;
+static bool set_action(int signal, const struct action *new, struct action *old) {
+  if (!is_valid(signal) || (new && (BIT(signal) & UNBLOCKABLE))) return false;
   struct action previous = actions[signal];
-  if (new) {
-    // Ignoring a signal discards it if it is pending.
-    if (mask_is_changed && !is_handled(new) && has_pending()) return false;
-    actions[signal] = *new;
-    actions[signal].flags &= KNOWN_FLAGS;
-    actions[signal].mask &= ~(bit(SIGKILL) | bit(SIGSTOP));
-    changed |= bit(signal);
-    stand_in(signal);
-  }
+  struct action next = new ? *new : previous;
   if (old) *old = previous;
+  if (!new) return true;
+  next.flags &= KNOWN_FLAGS;
+  next.mask &= ~UNBLOCKABLE;
+  actions[signal] = next;
+  changed |= BIT(signal);
+  stand_in(signal);
   return true;
 }
 
-bool signals_allow_mask(int how, const uint64_t *set) {
-  mask_is_changed |= set != NULL;
-  return !set || how == SIG_UNBLOCK || !(*set & bit(SIGSYS));
+static bool change_mask(int how, const uint64_t *set, uint64_t *old) {
+  if (set && how != SIG_BLOCK && how != SIG_UNBLOCK && how != SIG_SETMASK) return false;
+  uint64_t wanted = !set                 ? mask
+                    : how == SIG_BLOCK   ? mask | *set
+                    : how == SIG_UNBLOCK ? mask & ~*set
+                                         : *set;
+  if (old) *old = mask;
+  set_mask(wanted);
+  return true;
 }
 
-void signals_note_stack(void) { stack_is_changed = true; }
+bool signals_serve(struct call *call) {
+  const stack_t *stack = POINTER(0);
+  switch (call->number) {
+    case SYS_rt_sigaction:
+      if (SIZE(3) != SET_BYTES || !set_action(NUMBER(0), POINTER(1), POINTER(2)))
+        return forward(call);
+      return answer(call, 0);
+    case SYS_rt_sigprocmask:
+      if (SIZE(3) != SET_BYTES || !change_mask(NUMBER(0), POINTER(1), POINTER(2)))
+        return forward(call);
+      return answer(call, 0);
+    default:
+      stack_is_changed |= stack != NULL;
+      return !(stack && (stack->ss_flags & ~SS_DISABLE)) && forward(call);
+  }
+}
+
+bool signals_would_kill(int signal) {
+  return is_valid(signal) && actions[signal].handler == (uintptr_t)SIG_DFL &&
+         !(BIT(signal) & (mask | IGNORED_BY_DEFAULT | STOPPING));
+}
+
+bool signals_would_kill_as_fault(int signal) { return !is_handled(signal) || (mask & BIT(signal)); }
+
+void signals_die(int signal) {
+  static const struct action fatal;
+  SYS(rt_sigaction, signal, &fatal, 0, SET_BYTES);
+  SYS(kill, SYS_PLAIN(getpid), signal);
+}
+
+void signals_save(void) {
+  copy_bytes(first_actions, actions, sizeof actions);
+  first_mask = mask;
+  SYS(sigaltstack, 0, &first_stack);
+  changed = 0;
+  stack_is_changed = false;
+}
 
 bool signals_restore(void) {
-  if ((mask_is_changed || first_mask) && has_pending()) return false;
-  if (mask_is_changed) SYS(rt_sigprocmask, SIG_SETMASK, &first_mask, 0, SET_BYTES);
+  mask = first_mask;
   if (stack_is_changed && failed(SYS(sigaltstack, &first_stack, 0))) return false;
-  mask_is_changed = stack_is_changed = false;
+  stack_is_changed = false;
   for (; changed; changed &= changed - 1) {
     int signal = lowest(changed);
     actions[signal] = first_actions[signal];
-    if (is_handled(&actions[signal])) stand_in(signal);
+    if (is_handled(signal)) stand_in(signal);
   }
   return true;
 }
-
-uint64_t signals_hold(void) {
-  const uint64_t all = ~0ULL;
-  uint64_t mask = 0;
-  SYS(rt_sigprocmask, SIG_BLOCK, &all, &mask, SET_BYTES);
-  return mask;
-}
-
-void signals_release(uint64_t mask) { SYS(rt_sigprocmask, SIG_SETMASK, &mask, 0, SET_BYTES); }
 
 void signals_hand_back(void) {
   for (; caught; caught &= caught - 1)
     SYS(rt_sigaction, lowest(caught), &actions[lowest(caught)], 0, SET_BYTES);
+}
+
+uint64_t signals_mask(void) { return mask; }
+
+void signals_update_frame(ucontext_t *context) {
+  SYS(rt_sigprocmask, SIG_BLOCK, 0, &context->uc_sigmask, SET_BYTES);
+  SYS(sigaltstack, 0, &context->uc_stack);
+}
+
+uint64_t signals_hold(void) {
+  const uint64_t all = ~0ULL;
+  uint64_t previous = 0;
+  SYS(rt_sigprocmask, SIG_BLOCK, &all, &previous, SET_BYTES);
+  return previous;
+}
+
+void signals_release(uint64_t previous) {
+  SYS(rt_sigprocmask, SIG_SETMASK, &previous, 0, SET_BYTES);
 }

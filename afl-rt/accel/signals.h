@@ -1,40 +1,38 @@
 // Signal handlers, the mask and the alternate stack.
 //
-// The handlers that a run installs are only written down. The kernel has one handler for all of
-// them, which gives up rewinding, installs them for real and sends the signal again. That way
-// the usual run, which handles no signal, leaves nothing to undo.
+// The handlers and the mask that the target sets are only written down. The kernel has one handler
+// for all such signals, which declines the run. So the usual run, which gets no signal, makes no
+// system call for them and leaves nothing to undo.
 #pragma once
 
 #include <signal.h>
-#include <stdbool.h>
-#include <stdint.h>
+#include <ucontext.h>
+
+#include "call.h"
 
 #pragma GCC visibility push(hidden)
 
-// The kernel's struct sigaction, which is not libc's.
-struct action {
-  uintptr_t handler;
-  unsigned long flags;
-  void (*restorer)(void);
-  uint64_t mask;
-};
-
-bool signals_save(void);
 void signals_take_over(void);
-void signals_catch(int signal, void (*handler)(int, siginfo_t *, void *), unsigned long flags);
+// Gives the library a signal for as long as it rewinds, whatever the target asks for.
+void signals_reserve(int signal, void (*handler)(int, siginfo_t *, void *), unsigned long flags);
 // Lets the target have a signal that was sent to the process.
 void signals_deliver(int signal, siginfo_t *details, void *context);
 
-// Serves rt_sigaction. Fails if the call must be real.
-bool signals_set_action(int signal, const struct action *new, struct action *old);
-// Call before rt_sigprocmask. Fails if the trap's own signal would be blocked.
-bool signals_allow_mask(int how, const uint64_t *set);
-// Call before sigaltstack.
-void signals_note_stack(void);
+bool signals_serve(struct call *call);
+// Whether the signal would end the process at once if it were sent, or if it were a fault.
+bool signals_would_kill(int signal);
+bool signals_would_kill_as_fault(int signal);
+// Ends the process by this signal.
+void signals_die(int signal);
 
-// Fails if a signal is pending.
+void signals_save(void);
 bool signals_restore(void);
 void signals_hand_back(void);
+// The mask as the target knows it.
+uint64_t signals_mask(void);
+// Call last in a handler. Returning puts back the mask and the alternate stack that its frame
+// holds.
+void signals_update_frame(ucontext_t *context);
 
 // Blocks every signal, and gives the mask to release them with.
 uint64_t signals_hold(void);

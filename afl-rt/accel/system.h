@@ -6,6 +6,7 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/syscall.h>
+#include <time.h>
 
 #define EXPORTED __attribute__((visibility("default")))
 #define HIDDEN __attribute__((visibility("hidden")))
@@ -22,6 +23,25 @@ static inline uintptr_t page_down(uintptr_t address) { return address & ~(PAGE -
 static inline uintptr_t page_up(uintptr_t address) { return page_down(address + PAGE - 1); }
 static inline uintptr_t lesser(uintptr_t a, uintptr_t b) { return a < b ? a : b; }
 static inline uintptr_t greater(uintptr_t a, uintptr_t b) { return a > b ? a : b; }
+
+struct span {
+  uintptr_t start, end;
+};
+
+static inline size_t span_length(struct span span) { return span.end - span.start; }
+
+static inline bool span_holds(struct span span, uintptr_t start, uintptr_t end) {
+  return span.start <= start && start <= end && end <= span.end;
+}
+
+// The library, the ring and the store each have a part of these addresses. The kernel puts nothing
+// there and every sanitizer allows them, so the target's own mappings land as they would without.
+// compile_flags.txt has the library's address too.
+#define LIBRARY_ADDRESS 0x551000000000UL
+#define RING_ADDRESS 0x552000000000UL
+#define STORE_ADDRESS 0x553000000000UL
+#define ASIDE_ADDRESS 0x553800000000UL
+#define OWN_ADDRESSES_END 0x554000000000UL
 
 // The kernel hands out addresses as numbers.
 static inline void *pointer(uintptr_t address) {
@@ -46,6 +66,12 @@ static inline long system_call(long number, long a, long b, long c, long d, long
 #define SYS_PLAIN(name) system_call(SYS_##name, 0, 0, 0, 0, 0, 0)
 
 static inline bool failed(long result) { return (unsigned long)result > -4096UL; }
+
+static inline uint64_t nanoseconds(void) {
+  struct timespec now = {0};
+  SYS(clock_gettime, CLOCK_MONOTONIC, &now);
+  return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+}
 
 #define MOVE_BYTES(to, from, offset, size)                                                         \
   do {                                                                                             \

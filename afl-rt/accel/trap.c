@@ -6,19 +6,13 @@
 #include "calls.h"
 #include "layout.h"
 #include "rewind.h"
+#include "ring.h"
 #include "shortcuts.h"
 #include "signals.h"
 #include "system.h"
 
 // Older kernel headers lack these.
 enum { SET_DISPATCH = 59, DISPATCH_OFF = 0, DISPATCH_ON = 1, CODE_DISPATCH = 2 };
-
-// Returning from a handler puts back the mask and the alternate stack that its frame holds.
-static void keep_signal_state(long number, ucontext_t *context) {
-  if (number == SYS_rt_sigprocmask)
-    SYS(rt_sigprocmask, SIG_BLOCK, 0, &context->uc_sigmask, sizeof(uint64_t));
-  if (number == SYS_sigaltstack) SYS(sigaltstack, 0, &context->uc_stack);
-}
 
 static void on_trap(int signal, siginfo_t *details, void *context) {
   if (details->si_code != CODE_DISPATCH) {
@@ -32,22 +26,23 @@ static void on_trap(int signal, siginfo_t *details, void *context) {
                     registers[REG_R8], registers[REG_R9]},
   };
   // `int $0x80` numbers its calls otherwise.
-  if (details->si_arch != AUDIT_ARCH_X86_64) rewind_give_up(call.number);
-  shortcuts_note_trap((uintptr_t)registers[REG_RIP], call.number);
+  if (details->si_arch != AUDIT_ARCH_X86_64) rewind_decline(ENDED_BY_SIGNAL);
+  uintptr_t resume = (uintptr_t)registers[REG_RIP];
+  if (rewind_phase == PHASE_RUN) shortcuts_note_trap(resume, call.number);
   if (calls_serve(&call)) {
     registers[REG_RAX] = call.result;
-    keep_signal_state(call.number, context);
+    registers[REG_RIP] = (greg_t)shortcuts_resume(resume);
   } else {
     registers[REG_RIP] -= SYSCALL_BYTES;
   }
+  if (rewind_phase == PHASE_OFF || call.number == SYS_sigaltstack) signals_update_frame(context);
 }
 
 bool trap_is_supported(void) { return SYS(prctl, SET_DISPATCH, DISPATCH_OFF) == 0; }
 
 void trap_enable(void) {
   struct span own = layout_of_library();
-  // The handler does not return from an exit, so it must leave the mask alone.
-  signals_catch(SIGSYS, on_trap, SA_NODEFER);
+  signals_reserve(SIGSYS, on_trap, 0);
   SYS(prctl, SET_DISPATCH, DISPATCH_ON, own.start, own.end - own.start, 0);
 }
 

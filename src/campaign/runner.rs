@@ -67,16 +67,12 @@ impl Runner {
         Ok(notable)
     }
 
-    pub fn is_rewinding(&self) -> bool {
-        self.executor.accelerator().mode == "rewind"
-    }
-
-    /// Repeats the last single run in a true fork. In a batch the executor does so by itself.
-    pub fn confirm(&mut self, input: &[u8]) -> Result<Run> {
+    /// Repeats the last single run in a true fork, if it was rewound. In a batch the executor does
+    /// so by itself.
+    pub fn confirm(&mut self, input: &[u8], run: Run) -> Result<Run> {
         let processed = self.hooks.processed();
         let delivered = processed.as_deref().unwrap_or(input);
-        self.executor
-            .run_plain(delivered, self.timeouts.calibration())
+        self.executor.confirm(delivered, run, self.timeouts.run)
     }
 
     pub fn trace(&self) -> &[u8] {

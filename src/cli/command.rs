@@ -43,6 +43,8 @@ pub enum Tool {
     Cmin(tools::cmin::Args),
     /// Shrink one input, keeping its crash or its coverage
     Tmin(tools::tmin::Args),
+    /// Check that the accelerator changes no result for a target
+    CheckAccel(tools::check_accel::Args),
     /// Print the man page, or write every command's into a directory
     #[command(hide = true)]
     Man { directory: Option<PathBuf> },

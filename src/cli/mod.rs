@@ -112,6 +112,7 @@ fn run_tool(tool: Tool, environment: &Environment) -> Result<ExitCode> {
         Tool::Showmap(args) => tools::showmap::run(args, &runs_targets()?),
         Tool::Cmin(args) => tools::cmin::run(args, &runs_targets()?),
         Tool::Tmin(args) => tools::tmin::run(args, &runs_targets()?),
+        Tool::CheckAccel(args) => tools::check_accel::run(args, &runs_targets()?),
         Tool::Triage(args) => tools::triage::run(args, &runs_targets()?),
         Tool::Report(args) => tools::report::run(args, &runs_targets()?),
         Tool::Status(args) => tools::status::run(args, &environment.plain_context()),

@@ -13,5 +13,5 @@ mod virgin;
 
 pub use kernel::{BLOCK, bucket};
 pub use scan::Sweeper;
-pub use trace::{hash, hash_edges, hits};
+pub use trace::{hash, hash_blocks, hash_edges, hits};
 pub use virgin::{Novelty, Virgin};

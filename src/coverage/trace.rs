@@ -9,6 +9,11 @@ pub fn hash(raw: &[u8]) -> u64 {
     dispatch(Hash(raw))
 }
 
+/// The [`hash`] of a trace that is zero outside these blocks, each of which comes with its number.
+pub fn hash_blocks<'a>(blocks: impl Iterator<Item = (usize, &'a Block)>) -> u64 {
+    dispatch(HashBlocks(blocks))
+}
+
 /// Tells traces apart by which edges they hit, however often.
 pub fn hash_edges(raw: &[u8]) -> u64 {
     dispatch(HashEdges(raw))
@@ -74,6 +79,21 @@ impl Job for Hash<'_> {
             if !kernel.is_zero(block) {
                 sum = sum.wrapping_add(hash_block(kernel, index, block));
             }
+        }
+        sum
+    }
+}
+
+struct HashBlocks<I>(I);
+
+impl<'a, I: Iterator<Item = (usize, &'a Block)>> Job for HashBlocks<I> {
+    type Output = u64;
+
+    #[inline(always)]
+    fn run(self, kernel: impl Kernel) -> u64 {
+        let mut sum = 0u64;
+        for (index, block) in self.0 {
+            sum = sum.wrapping_add(hash_block(kernel, index, block));
         }
         sum
     }

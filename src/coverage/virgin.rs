@@ -89,14 +89,17 @@ impl Virgin {
     }
 
     /// For crashes and hangs: counts are ignored, and an edge missed for the first time is new too.
-    pub fn merge_simplified(&mut self, raw: &[u8]) -> bool {
-        let state = |count: u8| if count == 0 { MISSED } else { HIT };
+    pub fn is_new_simplified(&self, raw: &[u8]) -> bool {
         let pairs = self.bytes.iter().zip(raw);
-        if pairs.fold(0, |new, (unseen, &count)| new | unseen & state(count)) == 0 {
+        pairs.fold(0, |new, (unseen, &count)| new | unseen & simplified(count)) != 0
+    }
+
+    pub fn merge_simplified(&mut self, raw: &[u8]) -> bool {
+        if !self.is_new_simplified(raw) {
             return false;
         }
         for (edge, &count) in raw.iter().enumerate() {
-            self.merge_hit(edge as u32, state(count));
+            self.merge_hit(edge as u32, simplified(count));
         }
         true
     }
@@ -130,6 +133,10 @@ impl Virgin {
         let start = from + index * BLOCK;
         Some(start..len.min(start + BLOCK))
     }
+}
+
+fn simplified(count: u8) -> u8 {
+    if count == 0 { MISSED } else { HIT }
 }
 
 fn novelty_of(unseen: u8, buckets: u8) -> Novelty {

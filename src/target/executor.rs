@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::accel::{self, Accelerator, AcceleratorStatus};
-use super::outcome::{Notable, Run};
+use super::outcome::{Notable, Replayed, Run};
 use super::plain::{Plain, TargetInfo};
 use super::spec::TargetSpec;
 use crate::batch::Batch;
@@ -46,6 +46,35 @@ impl Executor {
     /// As [`Self::run`], but never rewound.
     pub fn run_plain(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
         self.plain.run(input, timeout)
+    }
+
+    /// If the last single run was rewound, gives what a true fork makes of its input.
+    pub fn confirm(&mut self, input: &[u8], run: Run, timeout: Duration) -> Result<Run> {
+        match &mut self.accelerator {
+            Ok(accelerator) => accelerator.confirm(&mut self.plain, input, run, timeout),
+            Err(_) => Ok(run),
+        }
+    }
+
+    /// Shows `visit` each input's result in turn. No fork confirms a rewound one.
+    pub fn replay(
+        &mut self,
+        batch: &Batch,
+        timeout: Duration,
+        visit: &mut dyn FnMut(Replayed<'_>),
+    ) -> Result<()> {
+        if let Ok(accelerator) = &mut self.accelerator {
+            return accelerator.replay(&mut self.plain, batch, timeout, visit);
+        }
+        for index in 0..batch.len() {
+            let run = self.plain.run(batch.get(index), timeout)?;
+            visit(Replayed {
+                run,
+                trace: self.trace(),
+                is_accelerated: false,
+            });
+        }
+        Ok(())
     }
 
     /// Runs `batch[from..]` in order, until an input does not end well or is new against `virgin`.

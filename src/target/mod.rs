@@ -25,6 +25,7 @@ mod rig;
 mod sanitizers;
 mod scratch;
 mod segment;
+mod sight;
 mod spec;
 mod transcript;
 
@@ -36,4 +37,6 @@ pub use machine::note_machine;
 pub use outcome::{Notable, Run, Verdict};
 pub use plain::{TargetInfo, last_words};
 pub use program::{Mark, Program};
+pub use scratch::Scratch;
+pub use sight::{Feature, Sight};
 pub use spec::{InputSpec, Launcher, MemoryLimit, TargetSpec};

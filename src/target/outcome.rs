@@ -62,3 +62,11 @@ pub struct Notable {
     pub index: usize,
     pub run: Run,
 }
+
+/// One input of a batch that was run for all its results.
+pub struct Replayed<'a> {
+    pub run: Run,
+    pub trace: &'a [u8],
+    /// False if it ran without the accelerator's help.
+    pub is_accelerated: bool,
+}

@@ -15,7 +15,7 @@ use super::ijon::{MAXIMA_LEN, Maxima};
 use super::outcome::{Notable, Run, Verdict};
 use super::process::procfs;
 use super::program::{Mark, Program};
-use super::rig::{Connection, Rig};
+use super::rig::{Connection, Extras, Rig};
 use super::spec::{Launcher, TargetSpec};
 use crate::batch::Batch;
 use crate::compare::Compare;
@@ -44,9 +44,25 @@ pub struct TargetInfo {
     pub restarts: u32,
 }
 
+/// A rewound target has two servers. The bare one is the witness: it is started as afl-fuzz would
+/// start it, so no fault of the accelerator's can reach its forks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    Preloaded,
+    Bare,
+}
+
+/// The server that is not in use, and what it is started with.
+struct Standby {
+    side: Side,
+    server: Option<Forkserver>,
+    extras: Extras,
+}
+
 pub struct Plain {
     // Dropped before the rig, so that the target is dead when its files are removed.
     server: Option<Forkserver>,
+    standby: Option<Standby>,
     pub rig: Rig,
     pub hello: Hello,
     pub info: TargetInfo,
@@ -78,6 +94,7 @@ impl Plain {
         });
         Ok(Self {
             server: Some(server),
+            standby: None,
             history: History::new(rig.spec.history_len),
             maxima: Maxima::new(map_size).filter(|_| hello.ijon),
             rig,
@@ -92,6 +109,46 @@ impl Plain {
             suspects: Vec::new(),
             peak_rss_mb: Cell::new(0),
         })
+    }
+
+    /// Adds a bare server, and turns to it. False if it does not greet as the first did.
+    pub fn start_witness(&mut self, timeout: Duration) -> Result<bool> {
+        self.standby = Some(Standby {
+            side: Side::Preloaded,
+            server: self.server.take(),
+            extras: std::mem::take(&mut self.rig.extras),
+        });
+        self.server = self.rig.connect_alike(&self.hello, timeout)?;
+        Ok(self.server.is_some())
+    }
+
+    /// Chooses the server for the next runs, if there are two.
+    #[inline]
+    pub fn turn_to(&mut self, side: Side) {
+        if let Some(standby) = self.standby.as_mut().filter(|it| it.side == side) {
+            std::mem::swap(&mut self.server, &mut standby.server);
+            std::mem::swap(&mut self.rig.extras, &mut standby.extras);
+            standby.side = match side {
+                Side::Preloaded => Side::Bare,
+                Side::Bare => Side::Preloaded,
+            };
+        }
+    }
+
+    /// Starts both servers anew, which gives them other random addresses.
+    pub fn renew_servers(&mut self) -> Result<()> {
+        for side in [Side::Preloaded, Side::Bare] {
+            self.turn_to(side);
+            self.server = None;
+            self.reconnect()?;
+        }
+        Ok(())
+    }
+
+    /// Puts back the trace of an earlier run.
+    pub fn set_trace(&mut self, trace: &[u8]) {
+        self.rig.map.bytes_mut()[..trace.len()].copy_from_slice(trace);
+        self.map_is_clear = false;
     }
 
     #[inline]
@@ -293,6 +350,13 @@ impl Plain {
         while started.elapsed() < back_off && !signals::stop_requested() {
             std::thread::sleep(FIRST_BACK_OFF);
         }
+        self.reconnect()?;
+        self.info.restarts += u32::from(self.server.is_some());
+        Ok(())
+    }
+
+    /// Leaves no server if another try may succeed.
+    fn reconnect(&mut self) -> Result<()> {
         self.map_is_clear = false;
         // A deferred target may look at its input as it starts, and this one may be the culprit.
         self.rig.input.write(&[])?;
@@ -319,7 +383,6 @@ impl Plain {
                 .into());
         }
         self.server = Some(connection.server);
-        self.info.restarts += 1;
         Ok(())
     }
 }

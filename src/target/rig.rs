@@ -134,6 +134,14 @@ impl Rig {
         }
     }
 
+    /// Starts one more server. None unless it greets in time, and as an earlier one did.
+    pub fn connect_alike(&self, earlier: &Hello, timeout: Duration) -> Result<Option<Forkserver>> {
+        let greeted = self
+            .greet(None, timeout.min(self.handshake_timeout()))?
+            .ok();
+        Ok(greeted.and_then(|(server, hello)| (hello == *earlier).then_some(server)))
+    }
+
     /// Puts an input where a server that greeted with `shared_input` looks for it.
     #[inline]
     pub fn deliver(&mut self, input: &[u8], shared_input: bool) -> Result<()> {

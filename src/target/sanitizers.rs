@@ -36,6 +36,8 @@ const SANITIZERS: [Sanitizer; 5] = [
             "detect_leaks=0",
             "detect_odr_violation=0",
             "detect_stack_use_after_return=0",
+            // No run lasts long enough for this to pay, and its timer would read the clock.
+            "allocator_release_to_os_interval_ms=-1",
         ],
         required: &["abort_on_error=1"],
     },
@@ -64,12 +66,8 @@ const SANITIZERS: [Sanitizer; 5] = [
 /// Each variable as the target gets it: our defaults, the user's options, then what we require.
 /// Of two values for one option the later wins.
 pub fn options(spec: &TargetSpec, program: &Program) -> Vec<(&'static str, OsString)> {
-    let checks_leaks = match user_choice(spec, "detect_leaks") {
-        Some(choice) => !matches!(choice, b"0" | b"no" | b"false"),
-        None => program.has(Mark::LeakSanitizer) && !program.has(Mark::AddressSanitizer),
-    };
     // Allocation stacks are slow, but the leak checker ignores memory that has none.
-    let no_stacks = (!checks_leaks).then_some("malloc_context_size=0");
+    let no_stacks = (!checks_leaks(spec, program)).then_some("malloc_context_size=0");
     // One runtime reads several of the variables, so a default in one could undo a choice in another.
     let mut common: Vec<_> = COMMON.iter().copied().chain(no_stacks).collect();
     common.retain(|option| {
@@ -99,6 +97,24 @@ pub fn options(spec: &TargetSpec, program: &Program) -> Vec<(&'static str, OsStr
         (sanitizer.variable, parts.join(OsStr::new(":")))
     };
     SANITIZERS.iter().map(merge).collect()
+}
+
+fn is_false(choice: &[u8]) -> bool {
+    matches!(choice, b"0" | b"no" | b"false")
+}
+
+fn checks_leaks(spec: &TargetSpec, program: &Program) -> bool {
+    match user_choice(spec, "detect_leaks") {
+        Some(choice) => !is_false(choice),
+        None => program.has(Mark::LeakSanitizer) && !program.has(Mark::AddressSanitizer),
+    }
+}
+
+pub fn checks_leaks_at_exit(spec: &TargetSpec, program: &Program) -> bool {
+    let has_checker = program.has(Mark::LeakSanitizer) || program.has(Mark::AddressSanitizer);
+    has_checker
+        && checks_leaks(spec, program)
+        && !user_choice(spec, "leak_check_at_exit").is_some_and(is_false)
 }
 
 /// The value that the user gave an option, in any of the variables.

@@ -2,6 +2,7 @@
 
 mod campaigns;
 pub mod cc;
+pub mod check_accel;
 pub mod cmin;
 mod replay;
 pub mod report;

@@ -1,6 +1,7 @@
 // An ordinary program, reading stdin, with the awkward habit that its argument names.
 #include <fcntl.h>
 #include <signal.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
@@ -52,6 +53,19 @@ static void crash_if(int condition) {
   sink = (unsigned)getpid() / sink;
 }
 
+static void crash_late_in_forks(int crashes) {
+  usleep((useconds_t)(crashes & !was_rewound()) * 300000);
+  crash_if(crashes);
+}
+
+// As a hash table of pointers does.
+static void branch_on_addresses(void) {
+  uintptr_t address = (uintptr_t)&sink;
+  if (address & 1 << 21) sink++;
+  if (address & 1 << 22) sink += 2;
+  if (address & 1 << 23) sink += 3;
+}
+
 // Other runs have had a heap that reached further.
 static void overrun_heap(unsigned char choice) {
   for (int n = 0; n < (choice & 7); n++) *(volatile char *)malloc(100000) = 1;
@@ -78,6 +92,10 @@ int main(int argc, char **argv) {
   }
   __AFL_INIT();
 #endif
+#ifdef ONE_COPY
+  if (lockf(open("lock", O_WRONLY | O_CREAT, 0600), F_TLOCK, 0) != 0) return 1;
+  __AFL_INIT();
+#endif
   unsigned char choice = 0;
   if (read(STDIN_FILENO, &choice, 1) < 0) abort();
   if (!strcmp(habit, "crash_if_rewound")) crash_if(was_rewound() & choice >> 7);
@@ -85,6 +103,8 @@ int main(int argc, char **argv) {
   if (!strcmp(habit, "crash_in_one_fork"))
     crash_if(is_first_fork_after_rewinding() & (choice != 's'));
   if (!strcmp(habit, "branch_at_times") && is_third_run()) sink++;
+  if (!strcmp(habit, "branch_on_addresses")) branch_on_addresses();
+  if (!strcmp(habit, "crash_late_in_forks")) crash_late_in_forks(choice >> 7);
   if (!strcmp(habit, "race_signal")) race_signal_with_final_call();
   if (!strcmp(habit, "overrun_heap")) overrun_heap(choice);
   if (!strcmp(habit, "run_shell_at_times") && choice % 16 == 3) run_shell();

@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #ifdef SHARED
@@ -64,6 +65,7 @@ int main(int argc, char **argv) {
 #ifdef SHARED
   __AFL_INIT();
 #endif
+  if (getenv("NO_FILES")) setrlimit(RLIMIT_FSIZE, &(struct rlimit){0, 0});
 #ifdef LOOP
   while (__AFL_LOOP(LOOP))
 #endif

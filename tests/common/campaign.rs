@@ -120,12 +120,16 @@ impl Campaign {
         let mut command = self
             .peer
             .map_or_else(rfuzz, |peer| peer.command("afl-fuzz"));
+        command.arg("-i").arg(&self.input).arg("-o").arg(self.out());
+        self.with_target(command.args(&self.flags));
+        command
+    }
+
+    /// Ends a command line with the target's, and gives it the campaign's folder and variables.
+    pub fn with_target<'a>(&self, command: &'a mut Command) -> &'a mut Command {
         command.current_dir(self.scratch.root());
         command.envs(self.environment.iter().cloned());
-        command.arg("-i").arg(&self.input).arg("-o").arg(self.out());
-        command.args(&self.flags).arg("--").arg(&self.target);
-        command.args(&self.args);
-        command
+        command.arg("--").arg(&self.target).args(&self.args)
     }
 
     #[track_caller]

@@ -3,6 +3,7 @@
 // Each test file is a crate of its own, and uses only a part of this.
 #![allow(dead_code, unused_imports)]
 
+pub mod accel;
 mod build;
 mod campaign;
 mod process;

@@ -316,10 +316,9 @@ impl<'a> Lab<'a> {
         let mut run = self.runner.run(input, self.runner.timeouts.run)?;
         self.count_runs(1);
         if run.verdict == Verdict::Ok
-            && self.runner.is_rewinding()
             && self.queue.virgin.peek(self.runner.trace()) != Novelty::None
         {
-            run = self.runner.confirm(input)?;
+            run = self.runner.confirm(input, run)?;
         }
         let hash = self.hash_of(run.verdict);
         self.offer_to_ijon(input, run.verdict)?;

@@ -5,16 +5,17 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use crate::coverage::bucket;
-use crate::target::outcome::{Run, Verdict};
+use crate::rng::Rng;
+use crate::target::sight::{Feature, Sight};
 
-/// The gap between audits is a sixteenth of the runs so far, within these bounds.
+/// The gap between audits is about a sixteenth of the runs so far, within these bounds.
 const AUDIT_GAPS: (u64, u64) = (8, 16_384);
 
 /// After a disagreement, the input is run this often each way.
 const FIRST_FORKS: usize = 3;
 const REWINDS: usize = 4;
 const LAST_FORKS: usize = 8;
+const RESTARTS: usize = 4;
 /// The rewound reruns that must show the same difference for it to be proven.
 const REPEATS: usize = 2;
 
@@ -23,47 +24,15 @@ const REPEATS: usize = 2;
 const DOUBT: u32 = 256;
 const MAX_DOUBT: u32 = 2 * DOUBT;
 
-/// All that can be seen of a run.
-#[derive(Clone, Default)]
-pub struct Sight {
-    ending: Option<(Verdict, Option<i32>)>,
-    trace: Vec<u8>,
-}
-
-impl Sight {
-    pub fn new(run: Run, trace: &[u8]) -> Self {
-        // Where a timeout strikes depends on the load, so such a run says nothing.
-        let is_whole = matches!(run.verdict, Verdict::Ok | Verdict::Crash { .. });
-        Self {
-            ending: is_whole.then_some((run.verdict, run.exit_code)),
-            trace: trace.to_vec(),
-        }
-    }
-
-    fn differences(&self, other: &Self) -> Vec<Feature> {
-        if self.ending.is_none() || other.ending.is_none() {
-            return Vec::new();
-        }
-        let mut features = Vec::from_iter((self.ending != other.ending).then_some(Feature::Ending));
-        if self.trace != other.trace {
-            let pairs = self.trace.iter().zip(&other.trace).enumerate();
-            let unequal = pairs.filter(|&(_, (&a, &b))| bucket(a) != bucket(b));
-            features.extend(unequal.map(|(edge, _)| Feature::Edge(edge)));
-        }
-        features
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Feature {
-    Ending,
-    Edge(usize),
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Way {
     Rewound,
+    /// In a fork of the witness.
     Forked,
+    /// In a fork of the server that has the library.
+    Twin,
+    /// As `Forked`, after both servers have been started anew.
+    Restarted,
 }
 
 #[derive(Default)]
@@ -72,6 +41,8 @@ pub struct Auditor {
     last_audit: u64,
     /// Edges that have differed between two forks on one input.
     unstable: BTreeSet<Feature>,
+    /// The target has run differently from one start to the next, as with pointers for hash keys.
+    varies_with_starts: bool,
     doubt: u32,
 }
 
@@ -83,7 +54,9 @@ impl Auditor {
     /// How many more rewound runs it takes for the last of them to be audited.
     pub fn runs_until_due(&self) -> u64 {
         let gap = (self.last_audit / 16).clamp(AUDIT_GAPS.0, AUDIT_GAPS.1);
-        (self.last_audit + gap).saturating_sub(self.rewound_runs)
+        // An even gap could keep step with the batches, and always meet the same place in them.
+        let uneven = gap / 2 + Rng::new(self.last_audit).below(gap as usize) as u64;
+        (self.last_audit + uneven).saturating_sub(self.rewound_runs)
     }
 
     pub fn take_due(&mut self) -> bool {
@@ -94,7 +67,14 @@ impl Auditor {
         is_due
     }
 
-    /// Whether rewinding can still be trusted. If `rerun` is called at all, its last call forks.
+    /// Whether the two differ only where the target is known to be unstable.
+    pub fn agree(&self, one: &Sight, other: &Sight) -> bool {
+        one.differences(other)
+            .iter()
+            .all(|feature| self.unstable.contains(feature))
+    }
+
+    /// Whether rewinding can still be trusted.
     pub fn check(
         &mut self,
         rewound: &Sight,
@@ -107,6 +87,12 @@ impl Auditor {
         if suspects.is_empty() {
             self.doubt = self.doubt.saturating_sub(1);
             return Ok(true);
+        }
+        let twin = rerun(Way::Twin)?;
+        let mut of_server = twin.differences(forked);
+        of_server.retain(|feature| suspects.contains(feature));
+        if !of_server.is_empty() {
+            return self.check_servers(&of_server, &twin, forked, &mut rerun);
         }
         let mut repeats = Vec::new();
         for _ in 0..REWINDS {
@@ -124,7 +110,40 @@ impl Auditor {
         if !suspects.is_empty() && is_odd {
             self.doubt += DOUBT;
         }
-        Ok(!suspects.iter().any(is_proven) && self.doubt <= MAX_DOUBT)
+        let is_trusted = !suspects.iter().any(is_proven) && self.doubt <= MAX_DOUBT;
+        if !is_trusted {
+            self.doubt = 0;
+        }
+        Ok(is_trusted)
+    }
+
+    /// The two servers differ even with no rewinding. If that is by the chance of their addresses,
+    /// new ones will not differ in the same way. Otherwise the library's presence is to blame.
+    fn check_servers(
+        &mut self,
+        suspects: &[Feature],
+        twin: &Sight,
+        forked: &Sight,
+        rerun: &mut impl FnMut(Way) -> Result<Sight>,
+    ) -> Result<bool> {
+        let deciding = match suspects.contains(&Feature::Ending) {
+            true => &[Feature::Ending],
+            false => suspects,
+        };
+        let mut is_chance = self.varies_with_starts && deciding != [Feature::Ending];
+        for _ in 0..RESTARTS {
+            if is_chance {
+                break;
+            }
+            let mut varied = rerun(Way::Restarted)?.differences(forked);
+            varied.extend(rerun(Way::Twin)?.differences(twin));
+            is_chance = deciding.iter().any(|feature| varied.contains(feature));
+        }
+        if is_chance {
+            self.varies_with_starts = true;
+            self.excuse(suspects);
+        }
+        Ok(is_chance)
     }
 
     /// Drops the suspects that vary from fork to fork.
@@ -141,11 +160,17 @@ impl Auditor {
             }
             let varied = rerun(Way::Forked)?.differences(forked);
             suspects.retain(|feature| varied.binary_search(feature).is_err());
-            // One input's flaky ending says nothing about another's.
-            let edges = varied.into_iter().filter(|&it| it != Feature::Ending);
-            self.unstable.extend(edges);
+            self.excuse(&varied);
         }
         Ok(())
+    }
+
+    fn excuse(&mut self, features: &[Feature]) {
+        // A run that ends elsewhere misses edges that are not unstable, and one input's flaky
+        // ending says nothing about another's.
+        if !features.contains(&Feature::Ending) {
+            self.unstable.extend(features);
+        }
     }
 }
 
@@ -154,6 +179,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
+    use crate::target::outcome::{Run, Verdict};
 
     fn sight(trace: [u8; 2]) -> Sight {
         Sight::new(Run::new(Verdict::Ok, Duration::ZERO), &trace)
@@ -164,6 +190,24 @@ mod tests {
         let by_way = |way| Ok(sight([1, u8::from(way == Way::Rewound)]));
         let trusted = Auditor::default().check(&sight([1, 1]), &sight([1, 0]), by_way);
         assert!(!trusted.unwrap());
+    }
+
+    #[test]
+    fn a_difference_between_the_servers_ends_trust_only_if_it_outlasts_restarts() {
+        let (rewound, forked) = (sight([1, 1]), sight([1, 0]));
+        let always = |way| {
+            Ok(sight([
+                1,
+                u8::from(matches!(way, Way::Rewound | Way::Twin)),
+            ]))
+        };
+        assert!(!Auditor::default().check(&rewound, &forked, always).unwrap());
+        let by_chance = |way| Ok(sight([1, u8::from(way != Way::Forked)]));
+        assert!(
+            Auditor::default()
+                .check(&rewound, &forked, by_chance)
+                .unwrap()
+        );
     }
 
     #[test]

@@ -1,18 +1,18 @@
 //! Runs inputs through the library where it can, and through the plain engine where it cannot.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Result;
 
-use super::audit::{Auditor, Sight, Way};
-use super::lap::End;
+use super::lap::{End, Lap};
 use super::link::{Inputs, Link};
 use super::ring::{Mode, wants};
-use crate::batch::{Batch, MAX_INPUT_LEN};
+use super::verifier::{Rewound, Verifier};
+use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::coverage::{self, Novelty, Virgin};
 use crate::signals;
-use crate::target::outcome::{Notable, Run, Verdict};
+use crate::target::outcome::{Notable, Replayed, Run, Verdict};
 use crate::target::plain::Plain;
 
 /// Laps that end early load fewer inputs the next time, but never fewer than this.
@@ -20,49 +20,61 @@ const SMALLEST_WINDOW: usize = 64;
 
 pub struct Accelerator {
     pub(super) link: Link,
-    auditor: Auditor,
+    verifier: Verifier,
     /// How many inputs the next lap may load.
     window: usize,
-    /// The timeouts seen under rewind. Only a new kind is worth waiting for twice.
+    /// The timeouts seen under rewind, and the crashes that a fork has confirmed. Only a new kind
+    /// becomes a finding, and so is worth running twice.
     timeouts: Virgin,
-    unconfirmed: Vec<(Vec<u8>, i32)>,
+    crashes: Virgin,
 }
 
 impl Accelerator {
     pub(super) fn new(link: Link, map_len: usize) -> Self {
         Self {
             link,
-            auditor: Auditor::default(),
+            verifier: Verifier::default(),
             window: Batch::MAX_INPUTS,
             timeouts: Virgin::new(map_len),
-            unconfirmed: Vec::new(),
+            crashes: Virgin::new(map_len),
         }
     }
 
     pub fn take_unconfirmed(&mut self) -> Vec<(Vec<u8>, i32)> {
-        std::mem::take(&mut self.unconfirmed)
+        self.verifier.take_unconfirmed()
     }
 
     pub fn run(&mut self, plain: &mut Plain, input: &[u8], timeout: Duration) -> Result<Run> {
         let mode = self.link.mode(plain);
-        if mode == Mode::Off {
-            return plain.run(input, timeout);
+        let ran = match mode {
+            Mode::Off => None,
+            _ => self.link.run_one(plain, input, wants::TIME, timeout)?,
+        };
+        match ran {
+            None => plain.run(input, self.link.fork_timeout(timeout)),
+            Some(run) if mode == Mode::Rewind => {
+                self.verifier.auditor.count(1);
+                let rewound = Rewound::alone(input, run, timeout);
+                self.verifier
+                    .verify(&mut self.link, plain, &rewound, run.verdict != Verdict::Ok)
+            }
+            Some(run) => Ok(run),
         }
-        let run = run_one(&mut self.link, plain, input, wants::TIME, timeout)?;
-        if mode != Mode::Rewind {
+    }
+
+    /// Gives what a true fork makes of the last single run, whose trace is still in the map.
+    pub fn confirm(
+        &mut self,
+        plain: &mut Plain,
+        input: &[u8],
+        run: Run,
+        timeout: Duration,
+    ) -> Result<Run> {
+        if self.link.mode(plain) != Mode::Rewind {
             return Ok(run);
         }
-        self.auditor.count(1);
-        let verified = self.verify(plain, input, run, run.verdict != Verdict::Ok, timeout)?;
-        // An audit's fork must not make the input look slow.
-        Ok(if verified.verdict == run.verdict {
-            Run {
-                duration: run.duration,
-                ..verified
-            }
-        } else {
-            verified
-        })
+        let rewound = Rewound::alone(input, run, timeout);
+        self.verifier.verify(&mut self.link, plain, &rewound, true)
     }
 
     pub fn run_batch(
@@ -77,34 +89,82 @@ impl Accelerator {
         while index < batch.len() {
             let mode = self.link.mode(plain);
             if mode == Mode::Off || signals::stop_requested() {
-                return plain.run_batch(batch, index, virgin, timeout, hashes);
+                return plain.run_batch(
+                    batch,
+                    index,
+                    virgin,
+                    self.link.fork_timeout(timeout),
+                    hashes,
+                );
             }
             self.link.show_virgin(virgin);
-            let end = self.run_lap(plain, batch, &mut index, timeout, hashes.as_deref_mut())?;
+            let lap = self.run_lap(plain, batch, index, timeout, hashes.as_deref_mut())?;
+            index += lap.passed;
             let input = batch.get(index);
-            let is_notable = |run: Run, plain: &Plain| {
-                run.verdict != Verdict::Ok || virgin.peek(plain.trace()) != Novelty::None
-            };
-            let run = match end {
+            let run = match lap.end {
                 End::Ran(run) if mode == Mode::Rewind => {
-                    let matters = match run.verdict {
-                        Verdict::Timeout => self.timeouts.merge_simplified(plain.trace()),
-                        _ => is_notable(run, plain),
+                    let before = batch.get(index.saturating_sub(1));
+                    let rewound = Rewound {
+                        before,
+                        ..Rewound::alone(input, run, timeout)
                     };
-                    self.verify(plain, input, run, matters, timeout)?
+                    self.verify_if_new(plain, &rewound, virgin)?
                 }
                 End::Ran(run) => run,
-                End::Unrun | End::Garbled => plain.run(input, timeout)?,
+                End::Unrun | End::Garbled => plain.run(input, self.link.fork_timeout(timeout))?,
             };
             if let Some(hashes) = &mut hashes {
                 hashes.push(coverage::hash(plain.trace()));
             }
-            if is_notable(run, plain) {
+            if run.verdict != Verdict::Ok || virgin.peek(plain.trace()) != Novelty::None {
                 return Ok(Some(Notable { index, run }));
             }
             index += 1;
         }
         Ok(None)
+    }
+
+    /// Shows `visit` what the library alone makes of each input, with no fork to confirm it.
+    pub fn replay(
+        &mut self,
+        plain: &mut Plain,
+        batch: &Batch,
+        timeout: Duration,
+        visit: &mut dyn FnMut(Replayed<'_>),
+    ) -> Result<()> {
+        let mut trace = vec![0; plain.info.map_len];
+        let mut index = 0;
+        while index < batch.len() {
+            let mut ran = None;
+            if self.link.mode(plain) != Mode::Off {
+                let inputs = Inputs::of(batch, index..batch.len());
+                let lap = self
+                    .link
+                    .lap(plain, inputs, wants::TRACES | wants::ALL, timeout)?;
+                for record in self.link.ring.records().take(lap.passed) {
+                    record.write_trace(&mut trace);
+                    let run = self.link.judge_record(&record);
+                    visit(Replayed {
+                        run,
+                        trace: &trace,
+                        is_accelerated: true,
+                    });
+                    index += 1;
+                }
+                ran = lap.end.run();
+            }
+            let run = match ran {
+                Some(run) => run,
+                None => plain.run(batch.get(index), self.link.fork_timeout(timeout))?,
+            };
+            visit(Replayed {
+                run,
+                trace: plain.trace(),
+                is_accelerated: ran.is_some(),
+            });
+            index += 1;
+        }
+        Ok(())
     }
 
     /// Runs an input, and appends the operands that it gave to `memcmp`, `strcmp` and their kin.
@@ -115,138 +175,90 @@ impl Accelerator {
         timeout: Duration,
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
-        let rewinds = self.link.mode(plain) == Mode::Rewind;
-        let wishes = wants::COMPARES | if rewinds { 0 } else { wants::FORK };
-        let run = run_one(&mut self.link, plain, input, wishes, timeout)?;
+        let run = match self.link.mode(plain) {
+            Mode::Rewind => self.link.run_one(plain, input, wants::COMPARES, timeout)?,
+            _ => None,
+        };
+        let rewound = run.map(|run| Rewound::alone(input, run, timeout));
+        let run = match run {
+            Some(run) => run,
+            None => self.link.run_twin(
+                plain,
+                input,
+                wants::COMPARES,
+                self.link.fork_timeout(timeout),
+            )?,
+        };
         let logged = self.link.ring.compares();
         out.extend(logged.filter(|compare| compare.left != compare.right));
-        match rewinds {
-            true => self.verify(plain, input, run, run.verdict != Verdict::Ok, timeout),
-            false => Ok(run),
+        match rewound {
+            Some(rewound) => {
+                self.verifier
+                    .verify(&mut self.link, plain, &rewound, run.verdict != Verdict::Ok)
+            }
+            None => Ok(run),
         }
     }
 
-    /// Moves `index` past the inputs that the library found dull, and says how the next one ended.
     fn run_lap(
         &mut self,
         plain: &mut Plain,
         batch: &Batch,
-        index: &mut usize,
+        from: usize,
         timeout: Duration,
         hashes: Option<&mut Vec<u64>>,
-    ) -> Result<End> {
-        let map_len = plain.info.map_len;
-        let rewinds = self.link.mode(plain) == Mode::Rewind;
+    ) -> Result<Lap> {
         // The last input of a lap leaves its trace in the map, where an audit needs it.
-        let mut count = self.window.min(batch.len() - *index);
-        if rewinds {
-            count = count.min(self.auditor.runs_until_due().max(1) as usize);
+        let mut count = self.window.min(batch.len() - from);
+        if self.link.mode(plain) == Mode::Rewind {
+            count = count.min(self.verifier.auditor.runs_until_due().max(1) as usize);
         }
-        if hashes.is_some() {
-            count = count.min(self.link.ring.traces(map_len).len() + 1);
-        }
-        let (bytes, ends) = batch.packed();
-        let inputs = Inputs {
-            bytes,
-            start: index.checked_sub(1).map_or(0, |before| ends[before]),
-            ends: &ends[*index..*index + count],
-        };
         let wishes = if hashes.is_some() { wants::TRACES } else { 0 };
-        let lap = self.link.lap(plain, inputs, wishes, timeout)?;
+        let lap = self.link.lap(
+            plain,
+            Inputs::of(batch, from..from + count),
+            wishes,
+            timeout,
+        )?;
 
         if let Some(hashes) = hashes {
-            let traces = self.link.ring.traces(map_len).take(lap.passed);
-            hashes.extend(traces.map(coverage::hash));
+            let len = hashes.len() + lap.passed;
+            hashes.extend(
+                self.link
+                    .ring
+                    .records()
+                    .take(lap.passed)
+                    .map(|record| record.hash()),
+            );
+            // The target may have overwritten the records.
+            hashes.resize(len, 0);
         }
         self.window = match lap.passed + 1 < count {
             true => (self.window / 2).max(4 * lap.passed),
             false => 2 * self.window,
         }
         .clamp(SMALLEST_WINDOW, Batch::MAX_INPUTS);
-        self.auditor.count(lap.passed as u64 + 1);
-        *index += lap.passed;
-        Ok(lap.end)
+        self.verifier.auditor.count(lap.passed as u64 + 1);
+        Ok(lap)
     }
 
-    /// Repeats a rewound run in a true fork, if it `matters` or an audit is due, and gives the
-    /// fork's result in its place.
-    fn verify(
+    fn verify_if_new(
         &mut self,
         plain: &mut Plain,
-        input: &[u8],
-        run: Run,
-        matters: bool,
-        timeout: Duration,
+        rewound: &Rewound<'_>,
+        virgin: &Virgin,
     ) -> Result<Run> {
-        let is_audit = run.verdict == Verdict::Ok && self.auditor.take_due();
-        // A child that could take no snapshot was a true fork itself.
-        if !(matters || is_audit) || run.verdict == Verdict::Interrupted || self.link.is_refused() {
-            return Ok(run);
-        }
-        let rewound = Sight::new(run, plain.trace());
-        let (last_rewound, mut last) = match is_audit {
-            true => self.race(plain, input, timeout)?,
-            false => (run, plain.run(input, timeout)?),
+        let matters = match rewound.run.verdict {
+            Verdict::Timeout => self.timeouts.merge_simplified(plain.trace()),
+            Verdict::Crash { .. } => self.crashes.is_new_simplified(plain.trace()),
+            _ => virgin.peek(plain.trace()) != Novelty::None,
         };
-        let mut crashed_with = crash_signal(last_rewound).or(crash_signal(last));
-        let forked = Sight::new(last, plain.trace());
-        let link = &mut self.link;
-        let is_trusted = self.auditor.check(&rewound, &forked, |way| {
-            last = match way {
-                Way::Rewound => run_one(link, plain, input, 0, timeout)?,
-                Way::Forked => plain.run(input, timeout)?,
-            };
-            crashed_with = crashed_with.or(crash_signal(last));
-            Ok(Sight::new(last, plain.trace()))
-        })?;
-        if !is_trusted {
-            link.turn_off("rewound runs disagreed with true forks");
+        let run = self
+            .verifier
+            .verify(&mut self.link, plain, rewound, matters)?;
+        if matches!(run.verdict, Verdict::Crash { .. }) {
+            self.crashes.merge_simplified(plain.trace());
         }
-        // Only the last run's trace is left to judge, but no crash on the way may be lost.
-        if let Some(signal) = crashed_with
-            && crash_signal(last).is_none()
-        {
-            self.unconfirmed.push((input.to_vec(), signal));
-        }
-        Ok(last)
-    }
-
-    /// Times an input both ways. Gives the rewound run, then the fork's.
-    fn race(&mut self, plain: &mut Plain, input: &[u8], timeout: Duration) -> Result<(Run, Run)> {
-        let started = Instant::now();
-        let rewound = run_one(&mut self.link, plain, input, 0, timeout)?;
-        let halfway = Instant::now();
-        let forked = plain.run(input, timeout)?;
-        let rewind_won = halfway - started < halfway.elapsed();
-        if self.link.payoff.note_race(rewind_won) {
-            let reason = "rewinding is slower than forking";
-            self.link.payoff.pause(plain.runs, reason.into());
-        }
-        Ok((rewound, forked))
-    }
-}
-
-fn crash_signal(run: Run) -> Option<i32> {
-    match run.verdict {
-        Verdict::Crash { signal } => Some(signal),
-        _ => None,
-    }
-}
-
-fn run_one(
-    link: &mut Link,
-    plain: &mut Plain,
-    input: &[u8],
-    wishes: u32,
-    timeout: Duration,
-) -> Result<Run> {
-    let inputs = Inputs {
-        bytes: input,
-        start: 0,
-        ends: &[input.len().min(MAX_INPUT_LEN) as u32],
-    };
-    match link.lap(plain, inputs, wishes, timeout)?.end {
-        End::Ran(run) => Ok(run),
-        End::Unrun | End::Garbled => plain.run(input, timeout),
+        Ok(run)
     }
 }

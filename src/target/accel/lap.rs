@@ -14,8 +14,8 @@ use crate::target::plain::Plain;
 /// The cursor is looked at this often in one timeout, which is thus at most an eighth too long.
 const LOOKS_PER_TIMEOUT: u32 = 8;
 const SHORTEST_LOOK: Duration = Duration::from_millis(1);
-/// The longest that saving or restoring memory may take, on top of an input's timeout.
-const BUSY_ALLOWANCE: Duration = Duration::from_secs(2);
+/// The longest that the prelude, or saving or restoring memory, may take, on top of an input's timeout.
+pub const BUSY_ALLOWANCE: Duration = Duration::from_secs(2);
 /// After a request to stop, the input that is running gets this long.
 const STOP_GRACE: Duration = Duration::from_millis(50);
 
@@ -24,6 +24,8 @@ pub struct Lap {
     pub passed: usize,
     /// What became of the next one.
     pub end: End,
+    /// rfuzz has sent the child a signal.
+    pub was_cut_short: bool,
 }
 
 pub enum End {
@@ -33,6 +35,15 @@ pub enum End {
     Unrun,
     /// The target overwrote the cursor, so nothing is known of any input.
     Garbled,
+}
+
+impl End {
+    pub fn run(&self) -> Option<Run> {
+        match self {
+            Self::Ran(run) => Some(*run),
+            Self::Unrun | Self::Garbled => None,
+        }
+    }
 }
 
 /// Runs the `count` inputs that are in the ring, of which `first` is the first.
@@ -56,8 +67,11 @@ pub fn run(
     if count > 1 {
         plain.rig.input.forget_len();
     }
+    let ended_by_itself =
+        |run: &Run| !matches!(run.verdict, Verdict::Timeout | Verdict::Interrupted);
+    let was_cut_short = !matches!(&watched, Ok(Some(run)) if ended_by_itself(run));
     let run = match watched {
-        Ok(run) => run.filter(|_| ring.report(Report::Undelivered).is_none()),
+        Ok(run) => run.filter(|_| ring.report(Report::Unrun).is_none()),
         Err(lost) => plain.lose_server(&lost).map(|()| None)?,
     };
     let cursor = if count > 1 {
@@ -72,7 +86,11 @@ pub fn run(
     };
     let passed = cursor.unwrap_or(0);
     plain.count_runs(passed as u64 + u64::from(run.is_some()));
-    Ok(Lap { passed, end })
+    Ok(Lap {
+        passed,
+        end,
+        was_cut_short,
+    })
 }
 
 /// Waits for the lap to end, or ends it. None if that cut an input short through no fault of its own.

@@ -20,6 +20,8 @@ use crate::target::spec::Launcher;
 
 /// Empty where the accelerator is not supported.
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/librfuzz-accel.so"));
+/// Names another build of the library. Tests load broken ones, to see that audits catch them.
+const OTHER_LIBRARY: &str = "__RFUZZ_ACCEL_LIBRARY";
 const LIBRARY_FD: RawFd = 196;
 const RING_FD: RawFd = 197;
 /// The library's image, and a virgin map of ordinary size.
@@ -62,7 +64,10 @@ pub fn obstacle(rig: &Rig) -> Option<&'static str> {
 pub fn extras(rig: &Rig, ring: &Ring) -> io::Result<Extras> {
     let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
     let mut library = File::from(memfd_create(c"rfuzz-accel", flags)?);
-    library.write_all(LIBRARY)?;
+    match rig.spec.variable(OTHER_LIBRARY) {
+        Some(path) => library.write_all(&std::fs::read(path)?)?,
+        None => library.write_all(LIBRARY)?,
+    }
     let seals = SealFlag::F_SEAL_WRITE | SealFlag::F_SEAL_SHRINK;
     fcntl(&library, FcntlArg::F_ADD_SEALS(seals))?;
     Ok(Extras {

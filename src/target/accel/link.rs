@@ -1,6 +1,7 @@
 //! The library in a started target: what it is ordered to do, and whether it can and should.
 
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
@@ -9,23 +10,36 @@ use anyhow::Result;
 use nix::unistd::Pid;
 
 use super::lap::{self, End, Lap};
-use super::payoff::Payoff;
+use super::payoff::{Cost, Payoff};
 use super::reasons;
+use super::record::Record;
 use super::ring::{Channel, Mode, Order, Report, Ring, wants};
+use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::coverage::Virgin;
 use crate::target::environment::is_persistent;
-use crate::target::outcome::Verdict;
-use crate::target::plain::Plain;
+use crate::target::outcome::{Run, Verdict};
+use crate::target::plain::{Plain, Side};
+use crate::target::program::Mark;
+use crate::target::sanitizers;
 
 /// Some of a batch's inputs: those of `bytes` that start at `start` and end at `ends`.
 #[derive(Clone, Copy)]
 pub struct Inputs<'a> {
-    pub bytes: &'a [u8],
-    pub start: u32,
-    pub ends: &'a [u32],
+    bytes: &'a [u8],
+    start: u32,
+    ends: &'a [u32],
 }
 
 impl<'a> Inputs<'a> {
+    pub fn of(batch: &'a Batch, range: Range<usize>) -> Self {
+        let (bytes, ends) = batch.packed();
+        Self {
+            bytes,
+            start: range.start.checked_sub(1).map_or(0, |before| ends[before]),
+            ends: &ends[range],
+        }
+    }
+
     fn iter(self) -> impl Iterator<Item = &'a [u8]> {
         let starts = std::iter::once(self.start).chain(self.ends.iter().copied());
         let bounds = starts.zip(self.ends);
@@ -46,6 +60,11 @@ pub struct Link {
     needs_fresh_child: bool,
     /// Tells the virgin map that the ring has a copy of from any other.
     virgin_key: (usize, u64, u64),
+    /// The most steps that a child may take before its snapshot.
+    prelude_steps: u32,
+    /// What a fork spends on the prelude, and what it was last seen to spend beyond a rewound run.
+    prelude_time: Duration,
+    pub fork_time: Duration,
 }
 
 impl Link {
@@ -60,8 +79,10 @@ impl Link {
         ring.set_input_file(path, rig.input.writer().metadata()?.ino())?;
         ring.set_map_len(plain.info.map_len)?;
         ring.set(Order::Channel, channel as u32);
-        let crash_code = rig.spec.crash_exit_code.map_or(u32::MAX, u32::from);
-        ring.set(Order::CrashExitCode, crash_code);
+        ring.set(Order::PreludeSteps, u32::MAX);
+        for code in sanitizers::crash_codes(&rig.spec, &rig.program) {
+            ring.add_crash_code(code);
+        }
 
         let is_persistent = is_persistent(&rig.spec, &rig.program);
         let mode = if is_persistent {
@@ -79,12 +100,18 @@ impl Link {
             server_is_new: false,
             needs_fresh_child: false,
             virgin_key: Default::default(),
+            prelude_steps: u32::MAX,
+            prelude_time: Duration::ZERO,
+            fork_time: Duration::ZERO,
         };
         link.rest();
         if plain.hello.ijon {
             link.turn_off("IJON's maxima must be read after every run");
-        } else if mode == Mode::Rewind && rig.program.has_shadow_memory() {
-            link.turn_off("a sanitizer's memory is too large to rewind");
+        } else if mode == Mode::Rewind && rig.program.has(Mark::ThreadSanitizer) {
+            link.turn_off("ThreadSanitizer's memory cannot be rewound");
+        } else if mode == Mode::Rewind && sanitizers::checks_leaks_at_exit(&rig.spec, &rig.program)
+        {
+            link.turn_off("the leak check at exit needs a process that really ends");
         }
         Ok(link)
     }
@@ -117,6 +144,30 @@ impl Link {
         self.rest();
     }
 
+    /// Makes children take their snapshots earlier. False if they already take them that early.
+    pub fn retreat(&mut self, steps: u32) -> bool {
+        let is_earlier = steps < self.prelude_steps;
+        if is_earlier {
+            self.prelude_steps = steps;
+            self.ring.set(Order::PreludeSteps, steps);
+            self.needs_fresh_child = true;
+        }
+        is_earlier
+    }
+
+    /// Timeouts are chosen for rewound runs, which a fork must not fail for being a fork.
+    pub fn fork_timeout(&self, timeout: Duration) -> Duration {
+        timeout + 2 * self.prelude_time.max(self.fork_time)
+    }
+
+    /// The library only goes past inputs that end well.
+    pub fn judge_record(&self, record: &Record<'_>) -> Run {
+        Run {
+            exit_code: (self.mode == Mode::Rewind).then(|| libc::WEXITSTATUS(record.status)),
+            ..Run::new(Verdict::Ok, Duration::ZERO)
+        }
+    }
+
     pub fn show_virgin(&mut self, virgin: &Virgin) {
         let bytes = virgin.as_bytes();
         let key = (
@@ -129,8 +180,51 @@ impl Link {
         }
     }
 
+    /// None if the input still needs a fork.
+    pub fn run_one(
+        &mut self,
+        plain: &mut Plain,
+        input: &[u8],
+        wishes: u32,
+        timeout: Duration,
+    ) -> Result<Option<Run>> {
+        let inputs = Inputs {
+            bytes: input,
+            start: 0,
+            ends: &[input.len().min(MAX_INPUT_LEN) as u32],
+        };
+        Ok(self.lap(plain, inputs, wishes, timeout)?.end.run())
+    }
+
+    /// Runs an input in a twin: a true fork of the server that has the library.
+    pub fn run_twin(
+        &mut self,
+        plain: &mut Plain,
+        input: &[u8],
+        wishes: u32,
+        timeout: Duration,
+    ) -> Result<Run> {
+        match self.run_one(plain, input, wishes | wants::FORK, timeout)? {
+            Some(run) => Ok(run),
+            None => plain.run(input, timeout),
+        }
+    }
+
     /// Runs `inputs`, of which there is at least one, until the library finds one worth a look.
     pub fn lap(
+        &mut self,
+        plain: &mut Plain,
+        inputs: Inputs<'_>,
+        wishes: u32,
+        timeout: Duration,
+    ) -> Result<Lap> {
+        plain.turn_to(Side::Preloaded);
+        let lap = self.lap_preloaded(plain, inputs, wishes, timeout);
+        plain.turn_to(Side::Bare);
+        lap
+    }
+
+    fn lap_preloaded(
         &mut self,
         plain: &mut Plain,
         inputs: Inputs<'_>,
@@ -145,14 +239,16 @@ impl Link {
         let first = inputs.iter().next().unwrap_or_default();
         let lap = lap::run(plain, &mut self.ring, first, count, timeout)?;
 
-        self.needs_fresh_child = !matches!(lap.end, End::Ran(run) if run.verdict == Verdict::Ok);
+        let is_twin = wishes & wants::FORK != 0;
+        self.needs_fresh_child = lap.was_cut_short && !is_twin;
         if matches!(lap.end, End::Garbled) {
             // Nothing says which inputs it has run, so no history could be true of it.
             retire_child(plain)?;
+            self.needs_fresh_child = true;
         }
         self.record_history(plain, inputs, &lap)?;
         self.read_report(&lap);
-        if wishes & wants::FORK == 0 {
+        if !is_twin {
             self.weigh(plain, &lap);
         }
         self.rest();
@@ -206,6 +302,12 @@ impl Link {
         if let Some(code) = self.ring.report(Report::Refusal) {
             self.turn_off(reasons::refusal(code));
         }
+        if let Some(steps) = self.ring.report(Report::Retreat) {
+            self.retreat(steps);
+        }
+        if let Some(took) = self.ring.prelude_duration() {
+            self.prelude_time = took.min(lap::BUSY_ALLOWANCE);
+        }
         let is_first_fork = std::mem::take(&mut self.server_is_new);
         let is_intact = matches!(lap.end, End::Ran(_)) && self.ring.cursor(usize::MAX).is_some();
         if is_first_fork && is_intact && self.ring.report(Report::Hooked).is_none() {
@@ -218,12 +320,18 @@ impl Link {
             let reason = "the target overwrites the accelerator's memory";
             return self.payoff.pause(plain.runs, reason.into());
         }
-        let cause = self.ring.report(Report::EndedBy);
-        let child_ended = self.mode == Mode::Rewind && (self.needs_fresh_child || cause.is_some());
-        let saved = lap.passed as u64 + u64::from(!child_ended);
-        if self.payoff.note_lap(saved, child_ended) {
-            let cause = cause.filter(|_| !self.needs_fresh_child);
-            self.payoff.pause(plain.runs, reasons::ending(cause));
+        let child_lives = !lap.was_cut_short && self.ring.report(Report::Parked).is_some();
+        let (last, cost) = match lap.end {
+            _ if self.mode == Mode::Rewind && !child_lives => (0, Cost::NewChild),
+            End::Ran(_) => (1, Cost::None),
+            _ => (0, Cost::Unrun),
+        };
+        if self.payoff.note_lap(lap.passed as u64 + last, cost) {
+            let cause = self.ring.report(Report::EndedBy);
+            self.payoff.pause(
+                plain.runs,
+                reasons::ending(cause.filter(|_| !lap.was_cut_short)),
+            );
         }
     }
 }

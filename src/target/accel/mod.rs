@@ -1,7 +1,7 @@
 //! The accelerator: a library preloaded into the target that runs many inputs per request, in a
 //! persistent loop or by rewinding one forked child. Its C is in `afl-rt/accel/`.
 //!
-//! From the top: the `engine` has results `audit`ed. The `link` gives orders through the `ring`,
+//! From the top: the `engine` has the `verifier` repeat runs in true forks, which `audit` compares. The `link` gives orders through the `ring`,
 //! and weighs the `payoff` of each `lap`.
 
 mod audit;
@@ -11,7 +11,9 @@ mod library;
 mod link;
 mod payoff;
 mod reasons;
+mod record;
 mod ring;
+mod verifier;
 
 use std::time::{Duration, Instant};
 
@@ -27,6 +29,9 @@ use crate::signals;
 
 /// A start that fails sooner than this is tried again without the library.
 const QUICK_FAILURE: Duration = Duration::from_secs(2);
+/// The second server may take this many times as long to start as the first. It may be waiting for
+/// a lock that the first one holds.
+const WITNESS_PATIENCE: u32 = 4;
 
 #[derive(Clone, Debug)]
 pub struct AcceleratorStatus {
@@ -77,7 +82,7 @@ pub fn start(spec: &TargetSpec) -> Result<(Plain, Result<Accelerator, Accelerato
         Err(error) => return without(rig, no_memory(error)),
     };
     let started = Instant::now();
-    let plain = match Plain::start(rig) {
+    let mut plain = match Plain::start(rig) {
         Ok(plain) => plain,
         Err(_) if started.elapsed() < QUICK_FAILURE && !signals::stop_requested() => {
             let reason = "the target does not start with the library loaded";
@@ -85,8 +90,16 @@ pub fn start(spec: &TargetSpec) -> Result<(Plain, Result<Accelerator, Accelerato
         }
         Err(error) => return Err(error),
     };
-    let accelerator = Link::new(ring, &plain)
-        .map(|link| Accelerator::new(link, plain.info.map_len))
-        .map_err(|error| AcceleratorStatus::off(no_memory(error)));
-    Ok((plain, accelerator))
+    let link = match Link::new(ring, &plain) {
+        Ok(link) => link,
+        Err(error) => return Ok((plain, Err(AcceleratorStatus::off(no_memory(error))))),
+    };
+    let patience = QUICK_FAILURE + WITNESS_PATIENCE * started.elapsed();
+    if link.mode(&plain) == Mode::Rewind && !plain.start_witness(patience)? {
+        drop(plain);
+        let reason = "a second copy of the target, to confirm findings, does not start";
+        return without(Rig::new(spec)?, Some(reason.into()));
+    }
+    let accelerator = Accelerator::new(link, plain.info.map_len);
+    Ok((plain, Ok(accelerator)))
 }

@@ -2,9 +2,16 @@
 //!
 //! Whether rewinding pays depends on the inputs of the moment, so it is paused and not ended.
 
-/// A child that must be replaced costs about this many plain runs: the fork, the snapshot, and
-/// the faults from which it learns what to restore.
-const CHILD_COST: u64 = 3;
+/// What a lap's end costs beyond the run itself, in plain runs.
+#[derive(Clone, Copy)]
+pub enum Cost {
+    None = 0,
+    /// The input was begun in vain, and the lap was cut short.
+    Unrun = 2,
+    /// The fork, the snapshot, and the faults from which the new child learns what to restore.
+    NewChild = 3,
+}
+
 /// In plain runs. Savings are banked, because calibrating one awkward entry ends many children.
 const FIRST_CREDIT: u64 = 512;
 const RETRY_CREDIT: u64 = 48;
@@ -57,10 +64,11 @@ impl Payoff {
         self.reason = Some(reason);
     }
 
-    /// Notes runs that needed no fork, and whether the child then ended. True if it is time to pause.
-    pub fn note_lap(&mut self, saved: u64, child_ended: bool) -> bool {
-        let cost = CHILD_COST * u64::from(child_ended);
-        self.credit = (self.credit + saved).saturating_sub(cost).min(MAX_CREDIT);
+    /// Notes runs that needed no fork, and what came after them. True if it is time to pause.
+    pub fn note_lap(&mut self, saved: u64, cost: Cost) -> bool {
+        self.credit = (self.credit + saved)
+            .saturating_sub(cost as u64)
+            .min(MAX_CREDIT);
         if self.credit >= 2 * RETRY_CREDIT && self.losses == 0 {
             self.reason = None;
         }
@@ -84,7 +92,7 @@ mod tests {
     #[test]
     fn a_child_that_ends_now_and_then_still_pays() {
         let mut payoff = Payoff::default();
-        assert!((0..10_000).all(|_| !payoff.note_lap(7, true)));
+        assert!((0..10_000).all(|_| !payoff.note_lap(7, Cost::NewChild)));
     }
 
     #[test]
@@ -93,14 +101,14 @@ mod tests {
         let (mut runs, mut tries) = (0, 0);
         while runs < 1_000_000 {
             tries += 1;
-            if payoff.note_lap(0, true) {
+            if payoff.note_lap(0, Cost::NewChild) {
                 payoff.pause(runs, "ends".into());
             }
             runs += 1 + payoff.pause_left(runs);
         }
         assert!(tries < 400, "{tries}");
         assert_eq!(payoff.reason(), Some("ends"));
-        payoff.note_lap(100, false);
+        payoff.note_lap(100, Cost::None);
         assert_eq!(payoff.reason(), None);
     }
 

@@ -12,11 +12,12 @@ use memmap2::{Advice, MmapMut, MmapOptions};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
+use super::record::Record;
 use crate::compare::{Compare, CompareKind, MAX_OPERAND_LEN, Operand};
 
 const MAGIC: u32 = 0x5246_5a01;
 
-const REPORT_LEN: usize = 48;
+const REPORT_LEN: usize = 56;
 const RESULTS: usize = 0x1000;
 const ORDER: usize = 0x4_1000;
 const PATH: usize = 0x4_2000;
@@ -35,13 +36,16 @@ pub const FIXED_LEN: usize = VIRGIN;
 pub enum Report {
     Hooked = 16,
     Refusal = 20,
-    Undelivered = 24,
+    Unrun = 24,
     Busy = 28,
+    Parked = 32,
     EndedBy = 36,
+    Retreat = 44,
 }
 const CURSOR: usize = 0;
 const NANOSECONDS: usize = 8;
 const COMPARES: usize = 40;
+const PRELUDE_NANOSECONDS: usize = 48;
 
 /// The offsets of rfuzz's, from [`ORDER`].
 #[derive(Clone, Copy)]
@@ -51,10 +55,11 @@ pub enum Order {
     Mode = 16,
     Channel = 20,
     MapLen = 24,
-    CrashExitCode = 28,
+    PreludeSteps = 28,
     Count = 32,
     Wants = 36,
 }
+const IS_CRASH_CODE: usize = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -77,6 +82,7 @@ pub mod wants {
     pub const COMPARES: u32 = 4;
     pub const FORK: u32 = 8;
     pub const FRESH: u32 = 16;
+    pub const ALL: u32 = 32;
 }
 
 pub struct Ring {
@@ -119,6 +125,10 @@ impl Ring {
         self.memory[ORDER + field as usize..][..4].copy_from_slice(&value.to_ne_bytes());
     }
 
+    pub fn add_crash_code(&mut self, code: u8) {
+        self.memory[ORDER + IS_CRASH_CODE + usize::from(code)] = 1;
+    }
+
     /// Edges past the end of `virgin` are never new.
     pub fn set_virgin(&mut self, virgin: &[u8]) {
         let copy = &mut self.memory[VIRGIN..];
@@ -150,7 +160,7 @@ impl Ring {
 
     /// The field's value, if the library has set it.
     pub fn report(&self, field: Report) -> Option<u32> {
-        const MAX_VALUE: u32 = 0xfff;
+        const MAX_VALUE: u32 = 0xffff;
         let value = self.narrow(field as usize).wrapping_sub(MAGIC);
         (value <= MAX_VALUE).then_some(value)
     }
@@ -166,9 +176,14 @@ impl Ring {
         Some(Duration::from_nanos(self.wide(NANOSECONDS))).filter(|took| !took.is_zero())
     }
 
-    /// The traces that [`wants::TRACES`] asked for.
-    pub fn traces(&self, map_len: usize) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.memory[RESULTS..ORDER].chunks_exact(map_len)
+    /// Set in the lap in which a child takes its snapshot.
+    pub fn prelude_duration(&self) -> Option<Duration> {
+        Some(Duration::from_nanos(self.wide(PRELUDE_NANOSECONDS))).filter(|took| !took.is_zero())
+    }
+
+    /// What [`wants::TRACES`] asked for.
+    pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
+        Record::all(&self.memory[RESULTS..ORDER])
     }
 
     pub fn compares(&self) -> impl Iterator<Item = Compare> {

@@ -1,0 +1,72 @@
+#include "process_calls.h"
+
+#include <sys/prctl.h>
+#include <sys/time.h>
+
+#include "attributes.h"
+#include "clocks.h"
+#include "input_file.h"
+#include "rewind.h"
+#include "signals.h"
+
+// glibc's malloc asks for eight bytes as it starts, which may be in every run.
+static bool serve_random(struct call *call) {
+  static uint8_t pool[256];
+  static size_t left;
+  if (SIZE(0) < PAGE || SIZE(1) > 32 || SIZE(2) > 1) return forward(call);
+  if (left < SIZE(1) && SYS(getrandom, pool, sizeof pool, SIZE(2)) == sizeof pool)
+    left = sizeof pool;
+  if (left < SIZE(1)) return forward(call);
+  left -= SIZE(1);
+  copy_bytes(POINTER(0), pool + left, SIZE(1));
+  return answer(call, call->arguments[1]);
+}
+
+static bool serve_kill(struct call *call, int target, int signal) {
+  if (!signal) return forward(call);
+  if (target == SYS_PLAIN(getpid) && signals_would_kill(signal)) rewind_exit(signal);
+  return false;
+}
+
+static bool serve_limit(struct call *call, int resource, const struct rlimit *wanted) {
+  if (!wanted) return forward(call);
+  if (resource == RLIMIT_FSIZE) input_file_make_real();
+  return attributes_note_limit(resource, wanted) && forward(call);
+}
+
+bool process_calls_only_asks(const struct call *call) {
+  int option = NUMBER(0);
+  return option == PR_GET_NAME || option == PR_CAPBSET_READ || option == PR_GET_DUMPABLE ||
+         option == PR_GET_SECCOMP || option == PR_GET_NO_NEW_PRIVS;
+}
+
+bool process_calls_serve(struct call *call) {
+  switch (call->number) {
+    case SYS_exit:
+    case SYS_exit_group:
+      rewind_exit((NUMBER(0) & 0xff) << 8);
+    case SYS_kill:
+    case SYS_tkill:
+      return serve_kill(call, NUMBER(0), NUMBER(1));
+    case SYS_tgkill:
+      return NUMBER(0) == NUMBER(1) && serve_kill(call, NUMBER(1), NUMBER(2));
+    case SYS_alarm:
+    case SYS_setitimer:
+      attributes_note_timer(call->number == SYS_alarm ? ITIMER_REAL : NUMBER(0));
+      return forward(call);
+    case SYS_umask:
+      forward(call);
+      attributes_note_umask(call->result);
+      return true;
+    case SYS_setrlimit:
+      return serve_limit(call, NUMBER(0), POINTER(1));
+    case SYS_prlimit64:
+      return !NUMBER(0) && serve_limit(call, NUMBER(1), POINTER(2));
+    case SYS_prctl:
+      return process_calls_only_asks(call) && forward(call);
+    case SYS_getrandom:
+      return serve_random(call);
+    default:
+      return clocks_serve(call);
+  }
+}

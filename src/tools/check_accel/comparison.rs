@@ -1,0 +1,146 @@
+//! Tells the accelerator's faults from the target's own instability.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::subject::{Outcome, Subject};
+use crate::batch::Batch;
+use crate::signals;
+use crate::target::{Feature, TargetSpec, Verdict};
+
+/// After a difference, the input runs this often without the accelerator: first in the same
+/// server, then in new ones, which have other addresses.
+const RERUNS: usize = 4;
+const RESTARTS: usize = 32;
+/// An input that times out only one way runs again with this many times the timeout.
+const PATIENCE: u32 = 10;
+
+#[derive(Clone, Default, Serialize)]
+pub struct Counts {
+    pub inputs: u64,
+    pub accelerated: u64,
+    pub crashes: u64,
+    /// How often each kind of sanitizer report was seen both ways.
+    pub reports: BTreeMap<String, u64>,
+    pub timeouts: u64,
+    pub unstable: u64,
+    pub disagreements: u64,
+}
+
+pub struct Comparison<'a> {
+    pub accelerated: Subject,
+    pub reference: Subject,
+    pub counts: Counts,
+    spec: &'a TargetSpec,
+    timeout: Duration,
+    unstable_edges: BTreeSet<Feature>,
+}
+
+impl<'a> Comparison<'a> {
+    pub fn start(spec: &'a TargetSpec, timeout: Duration) -> Result<Self> {
+        Ok(Self {
+            accelerated: Subject::start(spec, false)?,
+            reference: Subject::start(spec, true)?,
+            counts: Counts::default(),
+            spec,
+            timeout,
+            unstable_edges: BTreeSet::new(),
+        })
+    }
+
+    /// Gives each disagreement in words, with its place in the batch.
+    pub fn compare(&mut self, batch: &Batch) -> Result<Vec<(usize, String)>> {
+        let with = self.accelerated.replay_timed(batch, self.timeout)?;
+        let without = self.reference.replay_timed(batch, self.timeout)?;
+        let mut disagreements = Vec::new();
+        for (index, (mut with, mut without)) in with.into_iter().zip(without).enumerate() {
+            let mut alone = Batch::default();
+            alone.push(batch.get(index));
+            if with.timed_out() != without.timed_out() {
+                with = self
+                    .accelerated
+                    .replay_last(&alone, PATIENCE * self.timeout)?;
+                without = self
+                    .reference
+                    .replay_last(&alone, PATIENCE * self.timeout)?;
+            }
+            self.count(&with, &without);
+            let mut suspects = differences(&with, &without);
+            if suspects.is_empty() {
+                continue;
+            }
+            self.clear(&mut suspects, &alone, &without)?;
+            if suspects.is_empty() {
+                self.counts.unstable += 1;
+            } else {
+                self.counts.disagreements += 1;
+                disagreements.push((index, describe(&suspects, &with, &without)));
+            }
+        }
+        Ok(disagreements)
+    }
+
+    fn count(&mut self, with: &Outcome, without: &Outcome) {
+        let counts = &mut self.counts;
+        counts.inputs += 1;
+        counts.accelerated += u64::from(with.is_accelerated);
+        counts.crashes += u64::from(matches!(without.sight.run.verdict, Verdict::Crash { .. }));
+        counts.timeouts += u64::from(without.timed_out());
+        if let Some(kind) = with
+            .report
+            .as_ref()
+            .filter(|_| with.report == without.report)
+        {
+            *counts.reports.entry(kind.clone()).or_default() += 1;
+        }
+    }
+
+    /// Drops the suspects that vary without the accelerator too.
+    fn clear(&mut self, suspects: &mut Vec<Feature>, input: &Batch, first: &Outcome) -> Result<()> {
+        suspects.retain(|feature| !self.unstable_edges.contains(feature));
+        let timeout = PATIENCE * self.timeout;
+        for attempt in 0..RERUNS + RESTARTS {
+            if suspects.is_empty() || signals::stop_requested() {
+                break;
+            }
+            let again = match attempt < RERUNS {
+                true => self.reference.replay_last(input, timeout)?,
+                false => Subject::start(self.spec, true)?.replay_last(input, timeout)?,
+            };
+            let varied = differences(&again, first);
+            if varied.contains(&Feature::Ending) {
+                suspects.clear();
+            } else {
+                self.unstable_edges.extend(varied);
+                suspects.retain(|feature| !self.unstable_edges.contains(feature));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn differences(one: &Outcome, other: &Outcome) -> Vec<Feature> {
+    let mut features = one.sight.differences(&other.sight);
+    if one.report != other.report && !one.timed_out() && !features.contains(&Feature::Ending) {
+        features.insert(0, Feature::Ending);
+    }
+    features
+}
+
+fn describe(suspects: &[Feature], with: &Outcome, without: &Outcome) -> String {
+    let Some(&Feature::Edge(edge)) = suspects.first() else {
+        return format!(
+            "{} with the accelerator, {} without",
+            with.ending(),
+            without.ending()
+        );
+    };
+    let [with, without] = [with, without].map(|it| it.sight.trace[edge]);
+    format!(
+        "edge {edge} has the count {with} with the accelerator, {without} without; {} in all differ",
+        suspects.len()
+    )
+}
