@@ -31,6 +31,7 @@ fn reported_kinds(mut campaign: Campaign, letters: &[&str]) -> BTreeSet<String> 
     for letter in letters {
         campaign = campaign.seed(format!("{}", letter.as_bytes()[0]), format!("{letter}!abc"));
     }
+    assert_eq!(expect_agreement(&campaign, 0)["crashes"], letters.len());
     let summary = expect_agreement(&campaign, 300);
     assert_eq!(summary["accel_mode"], "rewind");
     assert_eq!(summary["unstable"], 0);
@@ -48,7 +49,10 @@ fn expect_address_errors(toolchain: Toolchain) {
         expected
     );
 
-    expected.insert("undefined-behavior".into());
+    // Beside ASan, gcc's UBSan ignores `log_path`, so only its signal is seen.
+    if toolchain != Toolchain::RfuzzGcc {
+        expected.insert("undefined-behavior".into());
+    }
     let both = sanitized(toolchain, "address,signed-integer-overflow").args(["@@"]);
     assert_eq!(
         reported_kinds(both, &[&letters[..], &["o"]].concat()),

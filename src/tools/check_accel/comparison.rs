@@ -17,6 +17,8 @@ const RERUNS: usize = 4;
 const RESTARTS: usize = 32;
 /// An input that times out only one way runs again with this many times the timeout.
 const PATIENCE: u32 = 10;
+/// A fault that shows this often needs no more examples.
+const MAX_DISAGREEMENTS: u64 = 5;
 
 #[derive(Clone, Default, Serialize)]
 pub struct Counts {
@@ -51,12 +53,19 @@ impl<'a> Comparison<'a> {
         })
     }
 
+    pub fn has_seen_enough(&self) -> bool {
+        self.counts.disagreements >= MAX_DISAGREEMENTS
+    }
+
     /// Gives each disagreement in words, with its place in the batch.
     pub fn compare(&mut self, batch: &Batch) -> Result<Vec<(usize, String)>> {
         let with = self.accelerated.replay_timed(batch, self.timeout)?;
         let without = self.reference.replay_timed(batch, self.timeout)?;
         let mut disagreements = Vec::new();
         for (index, (mut with, mut without)) in with.into_iter().zip(without).enumerate() {
+            if self.has_seen_enough() {
+                break;
+            }
             let mut alone = Batch::default();
             alone.push(batch.get(index));
             if with.timed_out() != without.timed_out() {

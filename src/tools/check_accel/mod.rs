@@ -23,8 +23,6 @@ use crate::{log, signals};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 const DISAGREED: u8 = 2;
-/// A fault that shows this often needs no more examples.
-const MAX_DISAGREEMENTS: u64 = 20;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -73,7 +71,7 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
     let mut comparison = Comparison::start(&spec, args.target.timeout.unwrap_or(DEFAULT_TIMEOUT))?;
     let progress = Progress::new(Some(inputs.len()), false);
     let mut batch = Batch::default();
-    while comparison.counts.disagreements < MAX_DISAGREEMENTS && inputs.fill(&mut batch) {
+    while !comparison.has_seen_enough() && inputs.fill(&mut batch) {
         let first = comparison.counts.inputs;
         for (index, what) in comparison.compare(&batch)? {
             let number = first + index as u64;
