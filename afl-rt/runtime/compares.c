@@ -11,7 +11,7 @@
 enum { RELATION_UNKNOWN = 0, RELATION_EQUAL = 1, RELATION_FLOAT = 8 };
 
 // Counts a hit of a site, and gives the record for its operands.
-static struct record *next_record(uint32_t site, struct site_header kind) {
+NO_VECTORS static struct record *next_record(uint32_t site, struct site_header kind) {
   enum { MOST_HITS = 63 };
   struct compare_log *log = (struct compare_log *)__rfuzz_module.compares;
   site %= LOG_SITES;
@@ -24,12 +24,13 @@ static struct record *next_record(uint32_t site, struct site_header kind) {
   return &log->rows[site][hit % (kind.is_memory ? MEMORY_SLOTS : INTEGER_SLOTS)];
 }
 
-static void log_number(uint32_t site, uint64_t left, uint64_t right, size_t width, int relation) {
+NO_VECTORS static void log_number(uint32_t site, uint64_t left, uint64_t right, size_t width,
+                                  int relation) {
   if (left == right) return;
   struct site_header kind = {.last_byte = width - 1, .relation = relation};
   struct record *record = next_record(site, kind);
-  memcpy(record->left, &left, sizeof left);
-  memcpy(record->right, &right, sizeof right);
+  __builtin_memcpy(record->left, &left, sizeof left);
+  __builtin_memcpy(record->right, &right, sizeof right);
 }
 
 SLOW_PATH static void log_integer(uint64_t left, uint64_t right, size_t width, uintptr_t caller) {
@@ -73,8 +74,8 @@ struct switch_table {
 };
 
 // Each case is a site of its own, so that a long switch does not overrun one row.
-SLOW_PATH static void log_switch(uint64_t value, const struct switch_table *table,
-                                 uintptr_t caller) {
+NO_VECTORS SLOW_PATH static void log_switch(uint64_t value, const struct switch_table *table,
+                                            uintptr_t caller) {
   size_t width = (table->bits + 7) / 8;
   if (width < 2 || width > sizeof value) return;
   // gcc extends signed values.
@@ -87,6 +88,17 @@ SLOW_PATH static void log_switch(uint64_t value, const struct switch_table *tabl
 
 void __sanitizer_cov_trace_switch(uint64_t value, const struct switch_table *table) {
   if (LOGGING) log_switch(value, table, CALLER);
+}
+
+// A probe passes whole registers, and a switch as width 0.
+NO_VECTORS void __rfuzz_log_probe(uint64_t left, uint64_t right, size_t width, uintptr_t caller) {
+  if (width == 0) {
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    log_switch(left, (const struct switch_table *)(uintptr_t)right, caller);
+    return;
+  }
+  uint64_t mask = UINT64_MAX >> (8 * (sizeof left - width));
+  log_number(site_of(caller), left & mask, right & mask, width, RELATION_UNKNOWN);
 }
 
 // Operands are read by plain loops, here and in `text`. A sanitizer checks libc's functions, and

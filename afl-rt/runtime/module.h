@@ -21,7 +21,8 @@ enum { CLASSIC_MAP_LEN = 1 << 16 };
 
 // Libraries and programs are built apart, so a change here needs new names for the two functions.
 struct module {
-  // Until the module is placed, every hit lands on one idle byte.
+  // Until the module is placed, every hit lands on one idle byte. Inline counters read this
+  // field, so it stays first.
   uint8_t *map;
   // The compare log, or null.
   uint8_t *compares;

@@ -48,20 +48,23 @@ bool __rfuzz_imports(const char *name) {
   return memmem(loaded(names), len, name, strlen(name) + 1) != NULL;
 }
 
-// Gives 0 on processors whose calls it cannot read.
-size_t __rfuzz_count_calls(void (*callee)(void)) {
+// Counts the instructions that are `lead`, of one or two bytes, and the distance to `address`.
+// Gives 0 on processors whose code it cannot read.
+size_t __rfuzz_count_uses(const char *lead, uintptr_t address) {
   size_t count = 0;
 #if defined(__x86_64__) || defined(__i386__)
-  enum { CALL_OPCODE = 0xe8, CALL_LEN = 5 };
-  for (size_t at = 0; at + CALL_LEN <= __rfuzz_code.len; at++) {
-    const uint8_t *call = __rfuzz_code.start + at;
-    if (*call != CALL_OPCODE) continue;
-    int32_t distance;
-    memcpy(&distance, call + 1, sizeof distance);
-    count += (uintptr_t)call + CALL_LEN + (uintptr_t)distance == (uintptr_t)callee;
+  if (!__rfuzz_code.start) return 0;
+  int32_t distance;
+  size_t lead_len = strlen(lead);
+  const uint8_t *end = __rfuzz_code.start + __rfuzz_code.len - lead_len - sizeof distance;
+  for (const uint8_t *at = __rfuzz_code.start; (at = memchr(at, lead[0], end - at)); at++) {
+    memcpy(&distance, at + lead_len, sizeof distance);
+    uintptr_t target = (uintptr_t)at + lead_len + sizeof distance + (uintptr_t)distance;
+    count += target == address && at[lead_len - 1] == (uint8_t)lead[lead_len - 1];
   }
 #else
-  (void)callee;
+  (void)lead;
+  (void)address;
 #endif
   return count;
 }

@@ -1,6 +1,6 @@
 //! Variables that belong to compilers, runtimes and tools. They reach the target untouched.
 
-const OF_RFUZZ_CC: [&str; 2] = ["RFUZZ_CC", "RFUZZ_CXX"];
+const OF_RFUZZ_CC: [&str; 3] = ["RFUZZ_CC", "RFUZZ_CC_NO_INLINE", "RFUZZ_CXX"];
 
 /// These and [`NAMES`] follow `AFL_`.
 const FAMILIES: [&str; 9] = [

@@ -15,6 +15,8 @@ const STOPS_BEFORE_LINKING: &str =
 /// Options that the runtime must be compiled with too, as prefixes.
 const CHOOSES_ABI: &str = "-m32 -m64 -mx32 -mabi= -mfloat-abi= -mbig-endian -mlittle-endian -specs \
     --specs -target --target= --sysroot -isysroot --gcc-toolchain= -fcf-protection -fuse-ld=";
+/// Options that show or replace the compiler's steps. Build systems parse what `-v` prints.
+const CONCERNS_STEPS: &str = "-v --verbose -### -wrapper";
 const HEADER_EXTENSIONS: &str = "h hh hp hpp hxx h++ H HPP tcc";
 /// Response files may name each other, in a circle too.
 const DEEPEST_RESPONSE_FILE: usize = 8;
@@ -36,6 +38,8 @@ pub struct Invocation {
     /// False for a question such as `--version`.
     pub has_inputs: bool,
     pub has_sanitizer: bool,
+    /// The compiler must run its steps itself, and only once.
+    pub needs_driver: bool,
     has_linker_inputs: bool,
     stops_before_linking: bool,
     is_shared: bool,
@@ -113,6 +117,9 @@ impl Invocation {
             self.has_linker_inputs = true;
         }
         self.stops_before_linking |= listed(STOPS_BEFORE_LINKING, word) || word == "-Wl,-r";
+        // A response file that is still here may be a pipe. clang's driver itself writes -MJ's file.
+        self.needs_driver |=
+            listed(CONCERNS_STEPS, word) || word.starts_with('@') || word.starts_with("-MJ");
         self.is_shared |= listed("-shared --shared -Wl,-shared -Wl,--shared", word);
     }
 

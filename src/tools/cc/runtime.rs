@@ -40,7 +40,7 @@ const SHARED_FILES: Files = embed![
 /// The archive's members, each linked whole or not at all. The first is all that a library gets,
 /// and only a harness gets the last.
 const MEMBERS: [Files; 5] = [
-    embed!["compares.c", "edges.c", "survey.c"],
+    embed!["compares.c", "edges.c", "probes.c", "survey.c"],
     embed!["forkserver.c", "loop.c", "map.c", "support.c"],
     embed!["mutator.c"],
     embed!["driver.c"],

@@ -1,0 +1,122 @@
+#!/usr/bin/env python3
+"""Replays a fixed queue through builds by afl-clang-fast and by `rfuzz cc`, and compares times."""
+
+import argparse
+import hashlib
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import tempfile
+from pathlib import Path
+
+from bench.builds import DEFAULT_SET, Target, cached, compile_to, toolchain
+
+BASELINE = "afl-clang-fast"
+QUEUE_RUNS = 200_000
+TRIAL_S = 0.5
+ENVIRONMENT = {**os.environ, "AFL_NO_AFFINITY": "1"}
+
+
+def build(target: Target, kind: str, rfuzz: Path) -> Path:
+    """`kind` is afl-clang-fast, clang or gcc; `-calls` after the last two turns inlining off."""
+    is_cxx = target.source.suffix == ".cc"
+    if kind == BASELINE:
+        compiler = [BASELINE + "++" * is_cxx]
+        variables = {"AFL_PATH": str(toolchain())}
+    else:
+        compiler = [str(rfuzz), "c++" if is_cxx else "cc"]
+        name = kind.removesuffix("-calls")
+        variables = {
+            "RFUZZ_CC": name,
+            "RFUZZ_CXX": {"clang": "clang++", "gcc": "g++"}[name],
+            "RFUZZ_CC_NO_INLINE": "1" * (name != kind),
+            # Only so that another rfuzz makes another build.
+            "BUILT_BY": hashlib.sha1(rfuzz.read_bytes()).hexdigest(),
+        }
+    # Debian's pass skips every function whose name holds "__cxx", as the new ABI's do.
+    compiler += ["-O2", "-w", *["-std=c++17", "-D_GLIBCXX_USE_CXX11_ABI=0"] * is_cxx]
+    flags, sources = target._library()
+    objects = [
+        compile_to(f"{source.stem}.o", [*compiler, *flags, "-c", source], variables)
+        for source in [target.source, *sources]
+    ]
+    main = compile_to("main.o", ["clang", "-O2", "-c", DEFAULT_SET / "repeat_main.c"], {})
+    return compile_to(f"{target.name}.{kind}", [*compiler, *objects, main, "-lm"], variables)
+
+
+def queue(target: Target, rfuzz: Path) -> Path:
+    """What a short campaign on the baseline finds. It is made once, and kept."""
+
+    def make(folder: Path) -> None:
+        with tempfile.TemporaryDirectory() as out:
+            binary = build(target, BASELINE, rfuzz)
+            campaign = ["-i", str(target.seeds), "-o", out, "-s", "1", "-E", str(QUEUE_RUNS)]
+            cpu_seconds([rfuzz, *campaign, "--", binary, "1", "@@"])
+            shutil.copytree(f"{out}/default/queue", folder, ignore=shutil.ignore_patterns(".*"))
+
+    return cached(f"{target.name}.queue", (target.source.read_bytes(), QUEUE_RUNS), make)
+
+
+def cpu_seconds(command: list[str | Path]) -> float:
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run(command, env=ENVIRONMENT, check=True, capture_output=True)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+def compare(target: Target, args: argparse.Namespace, scratch: Path) -> None:
+    builds = {kind: build(target, kind, args.rfuzz) for kind in [BASELINE, *args.builds]}
+    inputs = sorted(queue(target, args.rfuzz).iterdir())
+    showmap = [args.rfuzz, "showmap", "--no-accel", "-q", "-t", "none", "-o", scratch / "map"]
+
+    def replay(mode: str, binary: Path, rounds: int) -> float:
+        if mode == "loop":
+            return cpu_seconds([*showmap, "--", binary, str(rounds), *inputs])
+        (scratch / "list").write_text("".join(f"{path}\n" for path in inputs) * rounds)
+        return cpu_seconds([*showmap, "-C", "-I", scratch / "list", "--", binary, "1", "@@"])
+
+    for mode in args.modes:
+        rounds = 1
+        while replay(mode, builds[BASELINE], rounds) < TRIAL_S:
+            rounds *= 2
+        # The builds take turns, so that drift in the machine hits them all.
+        trials = [
+            {kind: replay(mode, binary, rounds) for kind, binary in builds.items()}
+            for _ in range(args.trials)
+        ]
+        seconds = statistics.median(trial[BASELINE] for trial in trials)
+        cells = [target.name, str(len(inputs)), mode, f"{seconds / rounds / len(inputs) * 1e6:.1f}"]
+        for kind in args.builds:
+            ratios = [trial[kind] / trial[BASELINE] for trial in trials]
+            cells.append(f"{statistics.median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})")
+        print_row(cells)
+
+
+def print_row(cells: list[str]) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main() -> None:
+    harnesses = {path.stem: Target(path) for path in sorted(DEFAULT_SET.glob("targets/*.c*"))}
+    kinds = ["clang", "gcc", "clang-calls", "gcc-calls"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rfuzz", type=Path, default=Path("target/release/rfuzz"))
+    parser.add_argument(
+        "--targets", nargs="+", choices=harnesses, default=[it for it in harnesses if it != "tiny"]
+    )
+    parser.add_argument("--builds", nargs="+", choices=kinds, default=kinds[:2])
+    parser.add_argument("--modes", nargs="+", choices=["loop", "fork"], default=["loop", "fork"])
+    parser.add_argument("--trials", type=int, default=5)
+    args = parser.parse_args()
+    args.rfuzz = args.rfuzz.resolve()
+    print_row(["Target", "Inputs", "Mode", f"{BASELINE}, µs a run", *args.builds])
+    print_row(["---", "--:", "---", *["--:"] * (1 + len(args.builds))])
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in args.targets:
+            compare(harnesses[name], args, Path(scratch))
+
+
+if __name__ == "__main__":
+    main()
