@@ -23,8 +23,8 @@ EXPORTED unsigned __rfuzz_input_len(void);
 // Defined by __AFL_FUZZ_INIT() and __AFL_COVERAGE_START_OFF(), if the program uses them.
 EXPORTED WEAK extern int __afl_sharedmem_fuzzing;
 EXPORTED WEAK extern int __afl_selective_coverage_start_off;
-// Defined where the harness driver is linked, which starts the forkserver itself.
-HIDDEN WEAK extern const bool __rfuzz_has_driver;
+// True where the harness driver is linked, which starts the forkserver itself.
+HIDDEN extern bool __rfuzz_has_driver;
 
 // Whether the forkserver expects this process to stop itself after each input.
 HIDDEN extern bool __rfuzz_is_persistent;

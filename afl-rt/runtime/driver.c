@@ -17,7 +17,7 @@ EXPORTED WEAK void __msan_unpoison_param(size_t count);
 // What a harness returns to keep an input out of the corpus.
 enum { REJECTED = -1 };
 
-const bool __rfuzz_has_driver = true;
+bool __rfuzz_has_driver = true;
 
 static test_function *harness;
 

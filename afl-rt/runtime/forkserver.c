@@ -26,6 +26,9 @@ static const uint32_t OPTIONS_MAP_SIZE = 0x40000000;
 static const uint32_t OPTIONS_SHARED_INPUT = 0x01000000;
 static const size_t OPTIONS_LARGEST_MAP = 1 << 23;
 
+// Not left undefined, since gold gives such a hidden name an address.
+WEAK bool __rfuzz_has_driver;
+
 struct segment {
   uint8_t *start;
   size_t len;
@@ -144,7 +147,7 @@ static void meet_fuzzer(void) {
   bool log_fits = log.len >= sizeof(struct compare_log);
   if (map.start) __rfuzz_use_map(map.start, map.len, log_fits ? log.start : NULL);
 
-  bool wants_input = &__rfuzz_has_driver || (&__afl_sharedmem_fuzzing && __afl_sharedmem_fuzzing);
+  bool wants_input = __rfuzz_has_driver || (&__afl_sharedmem_fuzzing && __afl_sharedmem_fuzzing);
   struct segment input = wants_input ? attach("__AFL_SHM_FUZZ_ID") : (struct segment){0};
   struct terms terms = fuzzer_is_older() ? greet_with_options(map_len, input.start != NULL)
                                          : greet_with_version(map_len, input.start != NULL);
@@ -170,5 +173,5 @@ __attribute__((constructor)) static void on_start(void) {
     printf("%zu\n", __rfuzz_measure_map());
     exit(UINT8_MAX);
   }
-  if (!&__rfuzz_has_driver && !getenv("__AFL_DEFER_FORKSRV")) __afl_manual_init();
+  if (!__rfuzz_has_driver && !getenv("__AFL_DEFER_FORKSRV")) __afl_manual_init();
 }
