@@ -129,7 +129,7 @@ fn the_input_reads_the_same_whichever_way_it_is_read() {
 #[test]
 fn rewinding_finds_what_forking_finds_with_every_runtime() {
     use Toolchain::*;
-    for toolchain in [Afl404, Afl440, AflLto, AflGcc, RfuzzGcc] {
+    for toolchain in [Afl404, Afl440, AflLto, AflGcc, RfuzzGcc, RfuzzClang] {
         let campaign = || short(build("program.c", toolchain), 1200).args(["@@"]);
         let (rewound, forked) = (campaign(), campaign().flags(["--no-accel"]));
         rewound.run().expect_success().expect_text("rewind");

@@ -2,6 +2,7 @@
 
 mod common;
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::path::Path;
 use std::process::Command;
@@ -79,7 +80,13 @@ fn edges_that_share_their_blocks_are_told_apart_and_never_wrap_to_zero() {
 #[test]
 fn probes_log_their_operands_and_disturb_nothing() {
     for compiler in COMPILERS {
-        for flags in [["-O0", "-g"], ["-O2", "-march=native"], ["-O2", "-static"]] {
+        for flags in [
+            ["-O0", "-g"],
+            // Here clang generates code from IR that an earlier job wrote.
+            ["-O0", "-save-temps=obj"],
+            ["-O2", "-march=native"],
+            ["-O2", "-static"],
+        ] {
             let target = Build::new("cc/logged.c", compiler).flags(flags).finish();
             let idle = run(&mut command(&target)).expect_success().text();
             assert!(idle.contains("code intact"), "{idle}");
@@ -93,6 +100,49 @@ fn probes_log_their_operands_and_disturb_nothing() {
             ] {
                 assert!(logged.contains(operands), "{compiler:?} {flags:?} {logged}");
             }
+        }
+    }
+}
+
+#[test]
+fn a_library_has_its_probes_turned_on_whenever_it_is_loaded() {
+    let scratch = Scratch::on_disk();
+    for compiler in COMPILERS {
+        let mut link = compile(compiler, &scratch, "-O2 -shared -fPIC -o magic.so");
+        run(link.arg(testbin("cc/magic.c"))).expect_success();
+        let library = scratch.path("magic.so").display().to_string();
+        let mut link = compile(compiler, &scratch, "-O2 -fsanitize=fuzzer -o linked");
+        run(link.arg(testbin("cc/project/fuzz.c")).arg(&library)).expect_success();
+        for campaign in [
+            Campaign::unseeded(scratch.path("linked")),
+            Campaign::unseeded(build("cc/loader.c", compiler)).args([&library]),
+        ] {
+            let campaign = campaign.seed("seed", "0123456789").flags(["-t", "5000"]);
+            let campaign = campaign.until_crash();
+            campaign.run().expect_success();
+            campaign.expect_crashes_replay();
+        }
+    }
+}
+
+#[test]
+fn exceptions_threads_and_computed_jumps_work_and_are_seen() {
+    let scratch = Scratch::new();
+    let input = scratch.write("input", "abceghjggab");
+    let output = |target: &Path| {
+        let mut program = command(target);
+        program.stdin(File::open(&input).unwrap());
+        run(&mut program).expect_success().text()
+    };
+    let expected = output(&build("cc/jumps.cc", Toolchain::Gcc));
+    for compiler in COMPILERS {
+        for level in ["-O0", "-O3"] {
+            let target = Build::new("cc/jumps.cc", compiler).flags([level]).finish();
+            assert_eq!(output(&target), expected, "{compiler:?} {level}");
+            let inputs = ["z", "a", "b", "c", "e", "g", "h", "j", "ag", "az"];
+            let traces = inputs.map(|input| trace(&target, &[], input.as_bytes()));
+            let distinct = HashSet::from(traces).len();
+            assert_eq!(distinct, inputs.len(), "{compiler:?} {level}");
         }
     }
 }
@@ -139,9 +189,10 @@ fn the_linker_still_drops_a_function_that_nothing_calls() {
     let source = "int absent(void); void unused(int n) { if (n == 999) absent(); }\n\
                   int main(int n, char **words) { return n == 999; }";
     scratch.write("a.c", source);
-    for compiler in COMPILERS {
-        let line = "-O1 -ffunction-sections -Wl,--gc-sections a.c";
-        run(&mut compile(compiler, &scratch, line)).expect_success();
+    // GNU ld keeps each function that clang gives guards, inline or not.
+    for (compiler, linker) in COMPILERS.into_iter().zip(["bfd", "lld-14"]) {
+        let line = format!("-O1 -ffunction-sections -fuse-ld={linker} -Wl,--gc-sections a.c");
+        run(&mut compile(compiler, &scratch, &line)).expect_success();
     }
 }
 
@@ -162,14 +213,17 @@ fn a_library_with_much_thread_local_data_can_be_loaded_late() {
 fn side_outputs_warnings_and_failures_are_the_compilers_own() {
     for compiler in COMPILERS {
         let scratch = Scratch::new();
-        scratch.write("a.h", "#warning once\n");
+        scratch.write(
+            "a.h",
+            "#warning once\n#ifdef QUOTED\n_Static_assert(sizeof QUOTED == 2, \"\");\n#endif\n",
+        );
         let source = b"#include \"a.h\"\nint f(int n) { __asm__(\"# \xe9\"); return n == 999; }";
-        scratch.write("a\"$.c", source);
-        let line = "-w -MD -MF a.d -save-temps -c a\"$.c -o kept.o";
+        scratch.write("a$.c", source);
+        let line = "-w -MD -MF a.d -save-temps -c a$.c -o kept.o";
         run(&mut compile(compiler, &scratch, line)).expect_success();
-        let line = "-MD -c a\"$.c -o b.o";
+        let line = "-MD -DQUOTED=\"\\n\" -c a$.c -o b.o";
         let built = run(&mut compile(compiler, &scratch, line)).expect_success();
-        assert_eq!(built.text().matches("warning: ").count(), 1, "{built}");
+        assert_eq!(built.text().matches("a.h:1:").count(), 1, "{built}");
         let rules = fs::read_to_string(scratch.path("b.d")).unwrap();
         assert!(
             rules.starts_with("b.o:") && rules.contains("a.h"),

@@ -118,14 +118,15 @@ impl Job {
             && !["-emit-llvm", "-emit-llvm-bc", "-emit-pch", "-ast-dump"].into_iter().any(has)
             && triple.is_some_and(is_supported)
             && ends_with_source
+            // A launcher may run the compiler elsewhere, as in a container.
+            && Path::new(&self.program).is_file()
     }
 
     /// Of two actions or outputs, clang takes the later.
     fn compile(&self, ir: &Path) -> Result<ExitStatus> {
         let mut front = Command::new(&self.program);
         front.args(&self.arguments).args(["-emit-llvm", "-o"]);
-        // A probe that is turned on is a call, which writes below the stack pointer.
-        let status = run(front.arg(ir).arg("-disable-red-zone"))?;
+        let status = run(front.arg(ir))?;
         if !status.success() {
             return Ok(status);
         }

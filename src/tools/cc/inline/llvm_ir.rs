@@ -94,8 +94,9 @@ fn compare(call: &Call, width: u8, [left, right]: [u8; 2]) -> String {
         "pushq ${{{left}:q}}\npushq ${{{right}:q}}\npushq $${width}\njmp __rfuzz_probe_entry"
     );
     let template = probe::assembly(&stub).replace('\n', "\\0A");
+    // A probe that is on is a call. `alignstack` keeps the function's data out of the red zone.
     format!(
-        "call void asm sideeffect \"{template}\", \"re,re,~{{flags}}\"({}) nounwind{}\n",
+        "call void asm sideeffect alignstack \"{template}\", \"re,re,~{{flags}}\"({}) nounwind{}\n",
         call.arguments, call.metadata
     )
 }
