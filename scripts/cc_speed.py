@@ -4,19 +4,58 @@
 import argparse
 import hashlib
 import os
+import pwd
 import resource
 import shutil
 import statistics
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
-from bench.builds import DEFAULT_SET, Target, cached, compile_to, toolchain
+from bench.builds import DEFAULT_SET, Target, Words, cached, compile_to, toolchain
 
 BASELINE = "afl-clang-fast"
 QUEUE_RUNS = 200_000
 TRIAL_S = 0.5
-ENVIRONMENT = {**os.environ, "AFL_NO_AFFINITY": "1"}
+
+
+class Scratch:
+    """A folder to run rfuzz in, as an unprivileged user."""
+
+    def __init__(self, root: Path, rfuzz: Path) -> None:
+        self.root = root
+        self.user = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
+        if self.user:
+            os.chown(root, self.user.pw_uid, self.user.pw_gid)
+        self.rfuzz = self.add(rfuzz)
+
+    def add(self, path: Path) -> Path:
+        """Copies a file or folder in, since that user may not reach it where it is."""
+        copy = self.root / path.name
+        (shutil.copytree if path.is_dir() else shutil.copy)(path, copy)
+        for part in [copy, *copy.glob("*")]:
+            part.chmod(0o755)
+        return copy
+
+    def cpu_seconds(self, arguments: Words) -> float:
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        done = subprocess.run(
+            [self.rfuzz, *arguments],
+            cwd=self.root,
+            env={"AFL_NO_AFFINITY": "1", "HOME": str(self.root)},
+            user=self.user.pw_uid if self.user else None,
+            group=self.user.pw_gid if self.user else None,
+            extra_groups=[] if self.user else None,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            check=False,
+        )
+        if done.returncode != 0:
+            sys.exit(f"rfuzz ended with {done.returncode}:\n{done.stdout.decode(errors='replace')}")
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
 def build(target: Target, kind: str, rfuzz: Path) -> Path:
@@ -46,36 +85,30 @@ def build(target: Target, kind: str, rfuzz: Path) -> Path:
     return compile_to(f"{target.name}.{kind}", [*compiler, *objects, main, "-lm"], variables)
 
 
-def queue(target: Target, rfuzz: Path) -> Path:
+def queue(target: Target, binary: Path, scratch: Scratch) -> Path:
     """What a short campaign on the baseline finds. It is made once, and kept."""
 
     def make(folder: Path) -> None:
-        with tempfile.TemporaryDirectory() as out:
-            binary = build(target, BASELINE, rfuzz)
-            campaign = ["-i", str(target.seeds), "-o", out, "-s", "1", "-E", str(QUEUE_RUNS)]
-            cpu_seconds([rfuzz, *campaign, "--", binary, "1", "@@"])
-            shutil.copytree(f"{out}/default/queue", folder, ignore=shutil.ignore_patterns(".*"))
+        out = scratch.root / f"{target.name}.out"
+        seeds = scratch.add(target.seeds)
+        campaign: Words = ["-i", seeds, "-o", out, "-s", "1", "-E", str(QUEUE_RUNS)]
+        scratch.cpu_seconds([*campaign, "--", binary, "1", "@@"])
+        shutil.copytree(out / "default/queue", folder, ignore=shutil.ignore_patterns(".*"))
 
     return cached(f"{target.name}.queue", (target.source.read_bytes(), QUEUE_RUNS), make)
 
 
-def cpu_seconds(command: list[str | Path]) -> float:
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run(command, env=ENVIRONMENT, check=True, capture_output=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-
-
-def compare(target: Target, args: argparse.Namespace, scratch: Path) -> None:
-    builds = {kind: build(target, kind, args.rfuzz) for kind in [BASELINE, *args.builds]}
-    inputs = sorted(queue(target, args.rfuzz).iterdir())
-    showmap = [args.rfuzz, "showmap", "--no-accel", "-q", "-t", "none", "-o", scratch / "map"]
+def compare(target: Target, args: argparse.Namespace, scratch: Scratch) -> None:
+    kinds = [BASELINE, *args.builds]
+    builds = {kind: scratch.add(build(target, kind, args.rfuzz)) for kind in kinds}
+    inputs = sorted(scratch.add(queue(target, builds[BASELINE], scratch)).iterdir())
+    showmap: Words = ["showmap", "--no-accel", "-q", "-t", "none", "-o", "map"]
 
     def replay(mode: str, binary: Path, rounds: int) -> float:
         if mode == "loop":
-            return cpu_seconds([*showmap, "--", binary, str(rounds), *inputs])
-        (scratch / "list").write_text("".join(f"{path}\n" for path in inputs) * rounds)
-        return cpu_seconds([*showmap, "-C", "-I", scratch / "list", "--", binary, "1", "@@"])
+            return scratch.cpu_seconds([*showmap, "--", binary, str(rounds), *inputs])
+        (scratch.root / "list").write_text("".join(f"{path}\n" for path in inputs) * rounds)
+        return scratch.cpu_seconds([*showmap, "-C", "-I", "list", "--", binary, "1", "@@"])
 
     for mode in args.modes:
         rounds = 1
@@ -111,11 +144,14 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=5)
     args = parser.parse_args()
     args.rfuzz = args.rfuzz.resolve()
+    if not args.rfuzz.is_file():
+        parser.error(f"{args.rfuzz} is missing: run `make`, or name the binary with --rfuzz")
     print_row(["Target", "Inputs", "Mode", f"{BASELINE}, µs a run", *args.builds])
     print_row(["---", "--:", "---", *["--:"] * (1 + len(args.builds))])
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Scratch(Path(folder), args.rfuzz)
         for name in args.targets:
-            compare(harnesses[name], args, Path(scratch))
+            compare(harnesses[name], args, scratch)
 
 
 if __name__ == "__main__":
