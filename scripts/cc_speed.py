@@ -17,7 +17,8 @@ from bench.builds import DEFAULT_SET, Target, Words, cached, compile_to, toolcha
 
 BASELINE = "afl-clang-fast"
 QUEUE_RUNS = 200_000
-TRIAL_S = 0.5
+# Many short trials withstand a busy machine better than a few long ones.
+TRIAL_S = 0.2
 
 
 class Scratch:
@@ -141,7 +142,7 @@ def main() -> None:
     )
     parser.add_argument("--builds", nargs="+", choices=kinds, default=kinds[:2])
     parser.add_argument("--modes", nargs="+", choices=["loop", "fork"], default=["loop", "fork"])
-    parser.add_argument("--trials", type=int, default=5)
+    parser.add_argument("--trials", type=int, default=21)
     args = parser.parse_args()
     args.rfuzz = args.rfuzz.resolve()
     if not args.rfuzz.is_file():
