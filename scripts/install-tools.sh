@@ -7,7 +7,7 @@ packages=(
   # The peer, and the compilers that build targets.
   afl++ afl++-doc clang libclang-rt-14-dev lld-14 llvm-14 g++ gcc-multilib musl-tools
   # Build systems that `rfuzz cc` is tried under.
-  autoconf cmake
+  autoconf ccache cmake
   # What AFL++'s scripts call.
   bc gawk gnuplot-nox psmisc
   # What the tests watch rfuzz with.

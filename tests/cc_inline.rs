@@ -210,6 +210,23 @@ fn a_library_with_much_thread_local_data_can_be_loaded_late() {
 }
 
 #[test]
+fn ccache_never_supplies_the_jobs_of_another_build() {
+    for name in ["ccache gcc", "ccache clang"] {
+        let scratch = Scratch::on_disk();
+        let objects = ["first.o", "second.o"].map(|object| {
+            scratch.write(object, "from an earlier build");
+            let line = format!("-O2 -c -o {object}");
+            let mut build = compile(Toolchain::RfuzzGcc, &scratch, &line);
+            build.arg(testbin("cc/magic.c")).env("RFUZZ_CC", name);
+            run(build.env("CCACHE_DIR", scratch.path("cache"))).expect_success();
+            fs::read(scratch.path(object)).unwrap()
+        });
+        assert!(objects[0].starts_with(b"\x7fELF"), "{name}");
+        assert!(objects[0] == objects[1], "{name}");
+    }
+}
+
+#[test]
 fn side_outputs_warnings_and_failures_are_the_compilers_own() {
     for compiler in COMPILERS {
         let scratch = Scratch::new();

@@ -28,6 +28,8 @@ pub fn build(mut driver: Command) -> Result<Option<ExitStatus>> {
         return Ok(None);
     };
     driver.arg("-###").env("TMPDIR", folder.path());
+    // ccache would replay the jobs of an earlier build, which name another output.
+    driver.env("CCACHE_DISABLE", "1");
     let answer = driver.stdin(Stdio::null()).output()?;
     let plan = Plan::parse(&answer.stderr).filter(|_| answer.status.success());
     let Some(plan) = plan.filter(|plan| plan.jobs.iter().any(Job::generates_code)) else {
