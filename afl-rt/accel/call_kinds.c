@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <linux/futex.h>
 #include <sys/ioctl.h>
+#include <sys/sysmacros.h>
 
 // Older kernel headers lack its name, and libc's lack the structure that this one is defined by.
 enum { SYS_FACCESSAT2 = 439 };
@@ -41,7 +42,8 @@ static const struct { uint8_t kind, paths; } CALLS[] = {
   PROCESS(alarm), PROCESS(clock_gettime), PROCESS(exit), PROCESS(exit_group), PROCESS(getrandom),
   PROCESS(getrusage), PROCESS(gettimeofday), PROCESS(kill), PROCESS(prctl), PROCESS(prlimit64),
   PROCESS(setitimer), PROCESS(setrlimit), PROCESS(tgkill), PROCESS(time), PROCESS(times),
-  PROCESS(tkill), PROCESS(umask),
+  PROCESS(tkill), PROCESS(umask), PROCESS(setgid), PROCESS(setregid), PROCESS(setresgid),
+  PROCESS(setresuid), PROCESS(setreuid), PROCESS(setuid),
 
   WAITS(clock_nanosleep), WAITS(futex), WAITS(nanosleep), WAITS(pause), WAITS(poll), WAITS(ppoll),
   WAITS(pselect6), WAITS(sched_yield), WAITS(select),
@@ -97,6 +99,12 @@ struct stat *call_fstat_result(const struct call *call) {
 }
 
 bool call_opens_for_change(long flags) { return flags & (O_ACCMODE | O_CREAT | O_TRUNC); }
+
+bool call_opens_passively(const struct stat *status) {
+  enum { MEMORY_DEVICES = 1 };
+  return S_ISREG(status->st_mode) || S_ISDIR(status->st_mode) ||
+         (S_ISCHR(status->st_mode) && major(status->st_rdev) == MEMORY_DEVICES);
+}
 
 bool call_asks_terminal(const struct call *call) {
   unsigned request = (unsigned)NUMBER(1);

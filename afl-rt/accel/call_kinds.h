@@ -34,6 +34,8 @@ static inline int call_first_path(const struct call *call) {
 // Where the result goes, if the call is fstat in either of its forms.
 struct stat *call_fstat_result(const struct call *call);
 bool call_opens_for_change(long flags);
+// Opening a pipe or most devices may block, or be noticed outside the process.
+bool call_opens_passively(const struct stat *status);
 // For ioctl and futex.
 bool call_asks_terminal(const struct call *call);
 bool call_only_wakes(const struct call *call);

@@ -11,8 +11,6 @@
 
 // Copies of what the run closes are kept from HIDDEN_FROM up, out of the way of its own.
 enum { TRACKED = 1024, WORDS = TRACKED / 64, HIDDEN_FROM = 160, DIRECTORY = AT_FDCWD };
-// The prelude may keep files open below this number.
-enum { PRELUDE_LIMIT = 64 };
 
 struct set {
   uint64_t words[WORDS];
@@ -21,13 +19,13 @@ struct set {
 static struct table {
   struct set open, inherited;
   // Of the first 64.
-  uint64_t nulls, preludes;
+  uint64_t nulls, preludes, unrelated;
   bool pipe_is_closed[2];
 } first, now;
 
 static struct stat null_status;
 static bool is_saved;
-static long prelude_offsets[PRELUDE_LIMIT];
+static long prelude_offsets[PRELUDE_DESCRIPTORS];
 static uint64_t moved;
 static struct { int fd, copy, flags; } backups[16];
 static size_t backup_count;
@@ -79,7 +77,7 @@ void descriptors_take_over(void) {
 }
 
 void descriptors_save(void) {
-  now.preludes = now.open.words[0] & ~now.inherited.words[0];
+  now.unrelated = now.preludes = now.open.words[0] & ~now.inherited.words[0];
   for (uint64_t left = now.preludes; left; left &= left - 1)
     prelude_offsets[__builtin_ctzll(left)] = SYS(lseek, __builtin_ctzll(left), 0, SEEK_CUR);
   copy_bytes(&first, &now, sizeof now);
@@ -98,7 +96,7 @@ int descriptors_lowest_free(void) {
 
 bool descriptors_have_room(void) {
   // Past the hidden copies, the run's numbers would no longer be those of a fork.
-  size_t words = !is_saved ? PRELUDE_LIMIT / 64 : backup_count ? HIDDEN_FROM / 64 : WORDS;
+  size_t words = !is_saved ? PRELUDE_DESCRIPTORS / 64 : backup_count ? HIDDEN_FROM / 64 : WORDS;
   for (size_t word = 0; word < words; word++) {
     uint64_t free = ~now.open.words[word];
     if (free & (free - 1)) return true;
@@ -114,6 +112,7 @@ void descriptors_closed(int fd) {
   now.inherited.words[fd / 64] &= ~bit(fd);
   now.nulls &= ~low_bit(fd);
   now.preludes &= ~low_bit(fd);
+  now.unrelated &= ~low_bit(fd);
 }
 
 void descriptors_opened(long fd) {
@@ -121,6 +120,19 @@ void descriptors_opened(long fd) {
   if (is_tracked(fd)) now.open.words[fd / 64] |= bit(fd);
 }
 
+long descriptors_opened_unrelated(long fd, int flags) {
+  long due = descriptors_lowest_free();
+  if (fd != due) {
+    long moved_to = SYS(dup3, fd, due, flags & O_CLOEXEC);
+    SYS(close, fd);
+    if (failed(moved_to)) return moved_to;
+  }
+  descriptors_opened(due);
+  now.unrelated |= bit(due);
+  return due;
+}
+
+bool descriptors_is_unrelated(int fd) { return (now.unrelated | now.nulls) & low_bit(fd); }
 bool descriptors_is_inherited(int fd) { return has(&now.inherited, fd); }
 bool descriptors_is_own(int fd) { return has(&now.open, fd) && !descriptors_is_inherited(fd); }
 bool descriptors_is_preludes(int fd) { return now.preludes & low_bit(fd); }

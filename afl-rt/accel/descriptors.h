@@ -7,6 +7,9 @@
 
 #pragma GCC visibility push(hidden)
 
+// The prelude may keep files open below this number.
+enum { PRELUDE_DESCRIPTORS = 64 };
+
 // Call these as the prelude starts, and the last at the snapshot.
 bool descriptors_start(void);
 void descriptors_take_over(void);
@@ -19,6 +22,10 @@ bool descriptors_have_room(void);
 bool descriptors_can_track(int fd);
 void descriptors_opened(long fd);
 void descriptors_closed(int fd);
+// Tracks a file that has nothing to do with the input. It is moved to the lowest free number, which
+// must be known: the kernel has not heard of the input's pretended descriptors.
+long descriptors_opened_unrelated(long fd, int flags);
+bool descriptors_is_unrelated(int fd);
 
 // Whether it is open and came from the forkserver, or from this process, or from its prelude.
 bool descriptors_is_inherited(int fd);

@@ -20,7 +20,10 @@ static bool use(int fd) {
   return true;
 }
 
-static bool forward_on(struct call *call, int fd) { return use(fd) && calls_forward_outside(call); }
+static bool forward_on(struct call *call, int fd) {
+  bool is_passive = descriptors_is_unrelated(fd) && !prelude_holds_pipe(fd);
+  return use(fd) && (is_passive ? forward(call) : calls_forward_outside(call));
+}
 
 static bool forward_writing(struct call *call, int fd) {
   if (!use(fd)) return false;
@@ -56,27 +59,37 @@ static bool is_introspection(const char *path, long flags) {
   return is_own && ((flags & O_ACCMODE) != O_RDONLY || descriptors_any_hidden());
 }
 
-// Programs search for catalogues and settings, and a miss needs no real input.
-static bool is_missing(const struct call *call) {
+// Programs search for catalogues and settings. None of that needs a real input.
+static bool is_unrelated(const struct call *call, bool opens) {
   int place = call_first_path(call);
   const char *path = POINTER(place);
   if (input_file_is_real() || !path || !*path || (place && NUMBER(0) != AT_FDCWD)) return false;
-  if (after_prefix(path, "/proc/") || after_prefix(path, "/dev/fd")) return false;
-  struct stat status;
-  return SYS(lstat, path, &status) == -ENOENT;
+  if (after_prefix(path, "/proc/") || after_prefix(path, "/dev/fd") ||
+      after_prefix(path, "/dev/std"))
+    return false;
+  struct stat status = {0};
+  long result = SYS(stat, path, &status);
+  return result ? result == -ENOENT
+                : !input_file_is(&status) && (!opens || call_opens_passively(&status));
 }
 
 static bool serve_open(struct call *call) {
   int place = call_first_path(call);
   long flags = call->number == SYS_creat ? O_WRONLY : call->arguments[place + 1];
   if (!SIZE(place) || is_introspection(POINTER(place), flags)) return false;
-  if (!call_opens_for_change(flags) && is_missing(call)) return answer(call, -ENOENT);
-  if (call_opens_for_change(flags)) note_change(call);
+  if (call_opens_for_change(flags)) {
+    note_change(call);
+  } else if (descriptors_lowest_free() >= 0 && is_unrelated(call, true)) {
+    forward(call);
+    return failed(call->result) ||
+           answer(call, descriptors_opened_unrelated(call->result, (int)flags));
+  }
   return forward_opening(call);
 }
 
 static bool serve_look(struct call *call) {
-  if (is_missing(call)) return answer(call, -ENOENT);
+  if (call_fstat_result(call) && descriptors_is_unrelated(NUMBER(0))) return forward(call);
+  if (is_unrelated(call, false)) return forward(call);
   if (call_first_path(call) && descriptors_is_hidden(NUMBER(0))) return false;
   calls_forward_outside(call);
   input_calls_correct_status(call);
@@ -87,7 +100,7 @@ static bool serve_close(struct call *call) {
   int fd = NUMBER(0);
   if (descriptors_close_pipe(fd)) return answer(call, 0);
   if (descriptors_is_hidden(fd)) return false;
-  if (!descriptors_is_null(fd)) input_file_make_real();
+  if (!descriptors_is_unrelated(fd)) input_file_make_real();
   if (!descriptors_preserve(fd)) return false;
   descriptors_closed(fd);
   return forward(call);
@@ -99,16 +112,13 @@ static bool serve_dup_onto(struct call *call) {
          !descriptors_is_hidden(NUMBER(1)) && forward_opening(call);
 }
 
-// A lock or a flag on the prelude's own opening of a file would outlast the run.
-static bool may_alter(int fd) { return !descriptors_is_preludes(fd); }
-
 static bool serve_fcntl(struct call *call) {
   int fd = NUMBER(0);
   switch (NUMBER(1)) {
     case F_GETFD:
     case F_GETFL:
       return !descriptors_is_hidden(fd) &&
-             (descriptors_is_null(fd) ? forward(call) : calls_forward_outside(call));
+             (descriptors_is_unrelated(fd) ? forward(call) : calls_forward_outside(call));
     case F_GETLK:
     case F_OFD_GETLK:
     case F_GETPIPE_SZ:
@@ -117,7 +127,7 @@ static bool serve_fcntl(struct call *call) {
     case F_SETPIPE_SZ:
     case F_OFD_SETLK:
     case F_OFD_SETLKW:
-      return may_alter(fd) && forward_on(call, fd);
+      return prelude_check_descriptor(fd) && forward_on(call, fd);
     case F_DUPFD:
     case F_DUPFD_CLOEXEC:
       return !descriptors_any_hidden() && descriptors_can_track(NUMBER(2)) && use(fd) &&
@@ -150,7 +160,7 @@ static bool serve_other(struct call *call) {
       return serve_fcntl(call);
     case SYS_flock:
     case SYS_epoll_ctl:
-      return may_alter(NUMBER(0)) && forward_on(call, NUMBER(0));
+      return prelude_check_descriptor(NUMBER(0)) && forward_on(call, NUMBER(0));
     case SYS_ioctl:
       return (call_asks_terminal(call) || NUMBER(1) == FIONREAD) && forward_on(call, NUMBER(0));
     case SYS_sendfile:
@@ -167,7 +177,17 @@ static bool serve_other(struct call *call) {
   }
 }
 
+// Gives a pipe of the prelude's that the call may fill, copy or close, or else -1.
+static int disturbed_pipe(const struct call *call) {
+  if (call_kind(call) == KIND_READS || call_paths(call)) return -1;
+  int other = call->number == SYS_splice ? 2 : call->number == SYS_dup2 || call->number == SYS_dup3;
+  return prelude_holds_pipe(NUMBER(0))       ? NUMBER(0)
+         : prelude_holds_pipe(NUMBER(other)) ? NUMBER(other)
+                                             : -1;
+}
+
 bool file_calls_serve(struct call *call) {
+  if (!prelude_check_descriptor(disturbed_pipe(call))) return false;
   switch (call_kind(call)) {
     case KIND_READS:
       if (!forward_on(call, NUMBER(0))) return false;

@@ -3,10 +3,12 @@
 #include <errno.h>
 #include <sys/resource.h>
 
+#include "descriptors.h"
 #include "heap.h"
 #include "input_file.h"
 #include "mappings.h"
 #include "page_copy.h"
+#include "pages.h"
 #include "placement.h"
 #include "rewind.h"
 
@@ -54,6 +56,16 @@ static uintptr_t choose_address(const struct call *call, size_t length) {
   return placement_find(length, kernel_aligns(call, length));
 }
 
+// A fault during the run would cause a search for dirty pages, which costs more than these.
+static long map_without_later_faults(const struct call *call, struct span span) {
+  enum { MAX_POPULATED = 512 << 10 };
+  bool populates = span_length(span) <= MAX_POPULATED && !pages_have_faulted();
+  long address =
+      map_for_real(call, span.start, MAP_FIXED_NOREPLACE | (populates ? MAP_POPULATE : 0));
+  if (populates) pages_settle();
+  return address;
+}
+
 static bool map_temporarily(struct call *call, struct span span) {
   // The kernel leaves the old mapping alone if it refuses the new one.
   bool replaces = !placement_is_free(span);
@@ -63,7 +75,7 @@ static bool map_temporarily(struct call *call, struct span span) {
     SYS(munmap, trial, SIZE(1));
   }
   if (!mappings_vacate(span)) return false;
-  long address = map_for_real(call, span.start, MAP_FIXED_NOREPLACE);
+  long address = map_without_later_faults(call, span);
   if (failed(address)) return !replaces && address != -EEXIST && answer_failure(call, address);
   bool is_private = (NUMBER(3) & MAP_TYPE) == MAP_PRIVATE;
   enum source own = NUMBER(3) & MAP_ANONYMOUS ? SOURCE_ANONYMOUS : SOURCE_FILE;
@@ -74,7 +86,7 @@ static bool map_temporarily(struct call *call, struct span span) {
 static bool serve_mmap(struct call *call) {
   int flags = NUMBER(3) & ~(PLACING_FLAGS | HINT_FLAGS);
   if ((flags & ~(MAP_TYPE | MAP_ANONYMOUS)) || (NUMBER(2) & ~ANY_PROTECTION)) return false;
-  if (!(flags & MAP_ANONYMOUS)) input_file_make_real();
+  if (!(flags & MAP_ANONYMOUS) && !descriptors_is_unrelated(NUMBER(4))) input_file_make_real();
   // The run can change the file with no further call.
   if (!(flags & MAP_ANONYMOUS) && flags != MAP_PRIVATE && (NUMBER(2) & PROT_WRITE))
     rewind_note_effect();

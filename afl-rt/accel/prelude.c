@@ -6,7 +6,6 @@
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
-#include <sys/sysmacros.h>
 
 #include "call_kinds.h"
 #include "descriptors.h"
@@ -20,7 +19,7 @@
 #include "store.h"
 #include "trace.h"
 
-enum { MAX_STEPS = 0xffff, ANY_NAME = 0, MEMORY_DEVICES = 1 };
+enum { MAX_STEPS = 0xffff, ANY_NAME = 0 };
 
 static uint32_t steps;
 static uint64_t started_at;
@@ -30,6 +29,10 @@ static bool is_outdated;
 // The files that it has looked at, by a hash of their names' last parts.
 static struct look { uint32_t name, step; } looks[1024];
 static size_t look_count;
+
+// By descriptor.
+static uint32_t opening_steps[PRELUDE_DESCRIPTORS];
+static uint64_t pipes;
 
 static struct line *lines;
 static size_t line_count;
@@ -61,12 +64,6 @@ static bool note_look(uint32_t name) {
   return true;
 }
 
-// Opening a pipe or another device may be noticed outside the process.
-static bool is_passive(const struct stat *status) {
-  return S_ISREG(status->st_mode) || S_ISDIR(status->st_mode) ||
-         (S_ISCHR(status->st_mode) && major(status->st_rdev) == MEMORY_DEVICES);
-}
-
 static bool may_look(const struct call *call, bool opens) {
   int place = call_first_path(call);
   const char *path = POINTER(place);
@@ -74,8 +71,30 @@ static bool may_look(const struct call *call, bool opens) {
   if (directory != AT_FDCWD && !descriptors_is_own((int)directory)) return false;
   struct stat status = {0};
   bool exists = SYS(newfstatat, directory, path, &status, 0) == 0;
-  if (exists && (input_file_is(&status) || (opens && !is_passive(&status)))) return false;
+  if (exists && (input_file_is(&status) || (opens && !call_opens_passively(&status)))) return false;
   return !*path || note_look(hash_name(path));
+}
+
+static void note_opened(long fd, bool is_pipe) {
+  descriptors_opened(fd);
+  opening_steps[fd] = steps;
+  pipes = (pipes & ~(1ULL << fd)) | (uint64_t)is_pipe << fd;
+}
+
+// A program may make a pipe for its signal handlers, and never use it.
+static bool serve_pipe(struct call *call) {
+  const int *ends = POINTER(0);
+  if (!descriptors_have_room()) return false;
+  forward(call);
+  for (int n = 0; n < 2 && !failed(call->result); n++) note_opened(ends[n], true);
+  return true;
+}
+
+static bool serve_fcntl(struct call *call) {
+  bool sets = NUMBER(1) == F_SETFD || NUMBER(1) == F_SETFL;
+  return (NUMBER(1) == F_GETFD || NUMBER(1) == F_GETFL ||
+          (sets && descriptors_is_own(NUMBER(0)))) &&
+         forward(call);
 }
 
 static bool serve_open(struct call *call) {
@@ -84,7 +103,7 @@ static bool serve_open(struct call *call) {
       !may_look(call, true))
     return false;
   forward(call);
-  if (!failed(call->result)) descriptors_opened(call->result);
+  if (!failed(call->result)) note_opened(call->result, false);
   return true;
 }
 
@@ -129,6 +148,8 @@ static bool serve_by_kind(struct call *call) {
       return is_plain_memory_call(call) && forward(call);
     case KIND_SIGNAL_STATE:
       return signals_serve(call);
+    case KIND_PROCESS:
+      return process_calls_change_nothing(call) && forward(call);
     case KIND_READS:
       return descriptors_is_own(NUMBER(0)) && forward(call);
     case KIND_LOOKS:
@@ -148,9 +169,10 @@ static bool serve(struct call *call) {
     case SYS_getdents64:
       return descriptors_is_own(NUMBER(0)) && note_look(ANY_NAME) && forward(call);
     case SYS_fcntl:
-      return (NUMBER(1) == F_GETFD || NUMBER(1) == F_GETFL ||
-              (NUMBER(1) == F_SETFD && descriptors_is_own(NUMBER(0)))) &&
-             forward(call);
+      return serve_fcntl(call);
+    case SYS_pipe:
+    case SYS_pipe2:
+      return serve_pipe(call);
     case SYS_ioctl:
       return call_asks_terminal(call) && forward(call);
     case SYS_poll:
@@ -163,7 +185,7 @@ static bool serve(struct call *call) {
     case SYS_setrlimit:
       return !limits_cpu_time(call) && forward(call);
     case SYS_prctl:
-      return (NUMBER(0) == PR_SET_NAME || process_calls_only_asks(call)) && forward(call);
+      return (NUMBER(0) == PR_SET_NAME || process_calls_change_nothing(call)) && forward(call);
     case SYS_getrandom:
     case SYS_umask:
       return forward(call);
@@ -210,6 +232,14 @@ void prelude_check_clock(void) {
 void prelude_check_path(const char *path) {
   const struct look *look = look_count && path ? find_look(hash_name(path)) : NULL;
   if (look && !is_outdated) prelude_retreat(look->step);
+}
+
+bool prelude_holds_pipe(int fd) { return descriptors_is_preludes(fd) && (pipes >> fd & 1); }
+
+bool prelude_check_descriptor(int fd) {
+  if (!descriptors_is_preludes(fd)) return true;
+  if (!is_outdated) prelude_retreat(opening_steps[fd]);
+  return false;
 }
 
 bool prelude_is_outdated(void) { return is_outdated; }

@@ -23,6 +23,10 @@ bool prelude_retreat(uint32_t steps);
 void prelude_check_clock(void);
 // Call when a run changes a file, which the prelude of a fork would have found changed.
 void prelude_check_path(const char *path);
+bool prelude_holds_pipe(int fd);
+// Call before a run alters an open file in a way that only closing it undoes. Fails if the prelude
+// opened it.
+bool prelude_check_descriptor(int fd);
 // Whether this child must make way for one with a shorter prelude.
 bool prelude_is_outdated(void);
 

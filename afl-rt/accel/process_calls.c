@@ -34,10 +34,36 @@ static bool serve_limit(struct call *call, int resource, const struct rlimit *wa
   return attributes_note_limit(resource, wanted) && forward(call);
 }
 
-bool process_calls_only_asks(const struct call *call) {
-  int option = NUMBER(0);
+static bool keeps_ids(const struct call *call, long reader, int count) {
+  unsigned ids[3] = {0};
+  system_call(reader, (long)&ids[0], (long)&ids[1], (long)&ids[2], 0, 0, 0);
+  for (int n = 0; n < count; n++)
+    if (NUMBER(n) != -1 && (unsigned)NUMBER(n) != ids[0]) return false;
+  return ids[0] == ids[1] && ids[0] == ids[2];
+}
+
+static bool only_asks(int option) {
   return option == PR_GET_NAME || option == PR_CAPBSET_READ || option == PR_GET_DUMPABLE ||
          option == PR_GET_SECCOMP || option == PR_GET_NO_NEW_PRIVS;
+}
+
+bool process_calls_change_nothing(const struct call *call) {
+  switch (call->number) {
+    case SYS_setuid:
+      return keeps_ids(call, SYS_getresuid, 1);
+    case SYS_setreuid:
+      return keeps_ids(call, SYS_getresuid, 2);
+    case SYS_setresuid:
+      return keeps_ids(call, SYS_getresuid, 3);
+    case SYS_setgid:
+      return keeps_ids(call, SYS_getresgid, 1);
+    case SYS_setregid:
+      return keeps_ids(call, SYS_getresgid, 2);
+    case SYS_setresgid:
+      return keeps_ids(call, SYS_getresgid, 3);
+    default:
+      return call->number == SYS_prctl && only_asks(NUMBER(0));
+  }
 }
 
 bool process_calls_serve(struct call *call) {
@@ -62,11 +88,15 @@ bool process_calls_serve(struct call *call) {
       return serve_limit(call, NUMBER(0), POINTER(1));
     case SYS_prlimit64:
       return !NUMBER(0) && serve_limit(call, NUMBER(1), POINTER(2));
-    case SYS_prctl:
-      return process_calls_only_asks(call) && forward(call);
     case SYS_getrandom:
       return serve_random(call);
-    default:
+    case SYS_clock_gettime:
+    case SYS_getrusage:
+    case SYS_gettimeofday:
+    case SYS_time:
+    case SYS_times:
       return clocks_serve(call);
+    default:
+      return process_calls_change_nothing(call) && forward(call);
   }
 }

@@ -17,6 +17,7 @@
 #include "shortcuts.h"
 #include "signals.h"
 #include "system.h"
+#include "teardown.h"
 #include "trap.h"
 
 volatile enum phase rewind_phase;
@@ -98,6 +99,7 @@ static void hand_back(void) {
   input_file_hand_back();
   descriptors_hand_back();
   shortcuts_remove();
+  teardown_resume();
   memory_hand_back();
   if (!had_no_huge_pages) SYS(prctl, PR_SET_THP_DISABLE, 0);
   signals_hand_back();
@@ -127,6 +129,7 @@ void rewind_take_snapshot(void) {
   signals_save();
   descriptors_save();
   clocks_save();
+  teardown_skip();
   start_run(true);
 }
 

@@ -1,6 +1,7 @@
 #include "shortcuts.h"
 
 #include "areas.h"
+#include "code.h"
 #include "layout.h"
 #include "patterns.h"
 #include "placement.h"
@@ -84,16 +85,6 @@ uintptr_t shortcuts_resume(uintptr_t resume) {
   return site < sites + site_count && site->displaced ? site->displaced : resume;
 }
 
-static bool write_code(uintptr_t address, const uint8_t *bytes, size_t length) {
-  uintptr_t start = page_down(address);
-  size_t span = page_up(address + length) - start;
-  // Asking to execute as well means that a policy against this refuses before any harm is done.
-  if (failed(SYS(mprotect, start, span, PROT_READ | PROT_WRITE | PROT_EXEC))) return false;
-  copy_bytes(pointer(address), bytes, length);
-  SYS(mprotect, start, span, PROT_READ | PROT_EXEC);
-  return true;
-}
-
 static uintptr_t map_stub_page(uintptr_t address) {
   struct span span = {address, address + PAGE};
   if (!placement_is_free(span) || !areas_make_room() ||
@@ -151,18 +142,9 @@ static void emit_entry(struct code *code, uintptr_t resume) {
   EMIT(code, "\x41\xff\xe3");  // jmp *%r11
 }
 
-// Code that the snapshot has, and that no run has made writable.
-static bool is_fixed_code(struct span span) {
-  EACH_AREA(area, areas_touching(span))
-  if (area->first.source != SOURCE_FILE || area->protection != (PROT_READ | PROT_EXEC) ||
-      area->is_saved)
-    return false;
-  return true;
-}
-
 static void patch(struct site *site) {
   uintptr_t resume = site->resume;
-  if (!is_fixed_code((struct span){resume - MARGIN, resume + MARGIN})) return;
+  if (!code_is_fixed((struct span){resume - MARGIN, resume + MARGIN})) return;
   bool loads_number = patterns_load_number(resume, site->number);
   size_t displaced = loads_number ? 0 : patterns_displace(resume, areas_at(resume)->span);
   uintptr_t page = loads_number || displaced ? stub_page_for(resume) : 0;
@@ -184,8 +166,8 @@ static void patch(struct site *site) {
   }
   emit_jump(&jump, stub.start);
   copy_bytes(site->original, pointer(jump.start), JUMP_BYTES);
-  if (!write_code(stub.start, stub.bytes, stub.length) ||
-      !write_code(jump.start, jump.bytes, jump.length))
+  if (!code_write(stub.start, stub.bytes, stub.length) ||
+      !code_write(jump.start, jump.bytes, jump.length))
     return;
   site->patch = jump.start;
   site->displaced = loads_number ? 0 : moved;
@@ -199,8 +181,7 @@ void shortcuts_install(void) {
 void shortcuts_remove(void) {
   for (; site_count; site_count--) {
     const struct site *site = &sites[site_count - 1];
-    if (site->patch && is_fixed_code((struct span){site->patch, site->patch + JUMP_BYTES}) &&
-        areas_at(site->patch)->backing == BACKING_KEPT)
-      write_code(site->patch, site->original, JUMP_BYTES);
+    if (site->patch && code_is_fixed((struct span){site->patch, site->patch + JUMP_BYTES}))
+      code_write(site->patch, site->original, JUMP_BYTES);
   }
 }

@@ -316,7 +316,7 @@ impl<'a> Lab<'a> {
         let mut run = self.runner.run(input, self.runner.timeouts.run)?;
         self.count_runs(1);
         if run.verdict == Verdict::Ok
-            && self.queue.virgin.peek(self.runner.trace()) != Novelty::None
+            && self.queue.virgin.peek(self.runner.trace()) == Novelty::NewEdge
         {
             run = self.runner.confirm(input, run)?;
         }

@@ -251,7 +251,8 @@ impl Accelerator {
         let matters = match rewound.run.verdict {
             Verdict::Timeout => self.timeouts.merge_simplified(plain.trace()),
             Verdict::Crash { .. } => self.crashes.is_new_simplified(plain.trace()),
-            _ => virgin.peek(plain.trace()) != Novelty::None,
+            // New hit counts are too many to fork for. Audits sample them.
+            _ => virgin.peek(plain.trace()) == Novelty::NewEdge,
         };
         let run = self
             .verifier
