@@ -14,7 +14,7 @@ DUEL = scripts/duel --a $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/results.json
 AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
-.PHONY: bench soak scale fuzz-parsers clean help
+.PHONY: bench differential soak scale fuzz-parsers clean help
 
 build: $(RFUZZ) ## Build target/release/rfuzz
 
@@ -77,6 +77,10 @@ else
 	$(PROGRAMS) --modes fork --seconds 60
 	$(PROGRAMS) --modes fork --seconds 5
 endif
+
+differential: tools $(RFUZZ) ## Run a million inputs with and without the accelerator, and compare
+	@scripts/install-tools.sh --bench
+	scripts/differential.py --rfuzz $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/differential $(ARGS)
 
 soak: $(RFUZZ) ## Check for 30 minutes (or SECONDS) that memory and descriptors stay flat
 	scripts/soak.py --rfuzz $(RFUZZ) --seconds $(or $(SECONDS),1800)
