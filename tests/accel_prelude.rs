@@ -49,3 +49,10 @@ fn the_snapshot_moves_before_a_look_at_the_clock_if_runs_look_again() {
     // The first child's run is left to a fork.
     assert_eq!(start_ups(starter(), &["clock", "@@"]), 2);
 }
+
+#[test]
+fn what_a_fork_or_a_copied_descriptor_changes_does_not_outdate_the_snapshot() {
+    for start_up in ["fork_file", "copy"] {
+        assert!(start_ups(starter(), &[start_up, "@@"]) > 1);
+    }
+}

@@ -58,6 +58,26 @@ fn a_robust_mutex_is_freed_as_by_an_exit() {
 }
 
 #[test]
+fn an_ignored_signal_interrupts_no_call() {
+    expect_harmless("ignored_signal");
+}
+
+#[test]
+fn large_blocks_move_and_are_refused_as_in_a_fork() {
+    expect_harmless("regrow");
+}
+
+#[test]
+fn a_timeout_that_only_rewinding_causes_hides_no_crash() {
+    let campaign = Campaign::new(build("accel/awkward.c", Toolchain::Afl440));
+    let flags = ["-t", "200", "-E", "300", "-s", "7"];
+    let campaign = campaign.args(["crash_if_not_slowed"]).flags(flags);
+    campaign.run().expect_success();
+    let stats = campaign.instance().stats();
+    assert!(stats.count("total_crashes") > 3, "{stats:?}");
+}
+
+#[test]
 fn a_reason_names_the_system_call() {
     let campaign = hazard("rename_process", 1000);
     campaign.run().expect_success();

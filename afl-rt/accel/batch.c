@@ -50,6 +50,8 @@ struct input batch_input(void) {
   return (struct input){ring->inputs + start, ring->bounds[cursor + 1] - start};
 }
 
+bool batch_is_at_last(void) { return cursor + 1 == ring->order.count; }
+
 static bool record_result(int status) {
   size_t room = RING_RESULT_BYTES - recorded_bytes;
   if (room < sizeof(struct record)) return false;

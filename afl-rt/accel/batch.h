@@ -19,6 +19,7 @@ void batch_begin(void);
 void batch_end(void);
 
 struct input batch_input(void);
+bool batch_is_at_last(void);
 // Moves to the next input and clears the map, unless the batch ends here. `status` is as from wait.
 bool batch_advance(int status);
 // The same for a persistent loop, with the input put where the target reads it.

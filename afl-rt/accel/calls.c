@@ -2,6 +2,8 @@
 // listed is declined.
 #include "calls.h"
 
+#include <errno.h>
+
 #include "call_kinds.h"
 #include "file_calls.h"
 #include "input_calls.h"
@@ -19,8 +21,9 @@ void calls_recover(void) { __builtin_longjmp(recovery, 1); }
 
 bool calls_forward_outside(struct call *call) {
   input_file_make_real();
-  rewind_is_serving = false;
+  rewind_stop_serving();
   forward(call);
+  if (call->result == -EINTR && signals_interrupted_wrongly()) forward(call);
   rewind_is_serving = rewind_phase != PHASE_OFF;
   return true;
 }
@@ -67,6 +70,6 @@ bool calls_serve(struct call *call) {
   bool is_served = rewind_phase == PHASE_PRELUDE && attempt(prelude_serve, call) == SERVED;
   if (UNLIKELY(rewind_phase == PHASE_PRELUDE && !is_served)) rewind_from_here();
   if (rewind_phase == PHASE_RUN) is_served = serve_or_decline(call);
-  rewind_is_serving = false;
+  rewind_stop_serving();
   return is_served;
 }

@@ -18,15 +18,17 @@ static bool cpu_clock_is_used;
 
 static int (*real_clock_gettime)(clockid_t, struct timespec *);
 static int (*real_gettimeofday)(struct timeval *, void *);
+static int (*real_timespec_get)(struct timespec *, int);
 static time_t (*real_time)(time_t *);
 
 __attribute__((constructor)) static void find_real_functions(void) {
   real_clock_gettime = (__typeof__(real_clock_gettime))dlsym(RTLD_NEXT, "clock_gettime");
   real_gettimeofday = (__typeof__(real_gettimeofday))dlsym(RTLD_NEXT, "gettimeofday");
+  real_timespec_get = (__typeof__(real_timespec_get))dlsym(RTLD_NEXT, "timespec_get");
   real_time = (__typeof__(real_time))dlsym(RTLD_NEXT, "time");
 }
 
-// These three make no system call, so they are hooked.
+// These functions make no system call, so they are hooked.
 static void note_look(void) {
   if (!real_time) find_real_functions();
   if (rewind_phase == PHASE_PRELUDE && !prelude_allow_clock()) rewind_from_here();
@@ -47,6 +49,11 @@ EXPORTED int hooked_gettimeofday(struct timeval *now, void *zone) __asm__("getti
 int hooked_gettimeofday(struct timeval *now, void *zone) {
   note_look();
   return real_gettimeofday(now, zone);
+}
+
+EXPORTED int timespec_get(struct timespec *now, int base) {
+  note_look();
+  return real_timespec_get(now, base);
 }
 
 EXPORTED time_t time(time_t *now) {

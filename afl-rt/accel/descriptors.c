@@ -128,7 +128,7 @@ long descriptors_opened_unrelated(long fd, int flags) {
     if (failed(moved_to)) return moved_to;
   }
   descriptors_opened(due);
-  now.unrelated |= bit(due);
+  now.unrelated |= low_bit(due);
   return due;
 }
 

@@ -9,7 +9,7 @@
 static bool open_shadow(uintptr_t address) {
   rewind_is_serving = true;
   bool is_open = shadow_open(address);
-  rewind_is_serving = false;
+  rewind_stop_serving();
   return is_open;
 }
 
@@ -23,14 +23,13 @@ static void on_fault(int signal, siginfo_t *details, void *context) {
   uintptr_t address = (uintptr_t)details->si_addr;
   bool is_in_run = rewind_phase == PHASE_RUN;
   if (is_in_run && signal == SIGSEGV && shadow_is_closed(address)) {
-    if (open_shadow(address)) return;
-    rewind_decline(ENDED_BY_MEMORY);
+    if (!open_shadow(address) && rewind_phase == PHASE_RUN) rewind_decline(ENDED_BY_MEMORY);
   } else {
     if (is_in_run && signals_would_kill_as_fault(signal)) rewind_exit(signal);
     // The instruction faults again, and then meets the target's own action.
     rewind_decline(ENDED_BY_SIGNAL);
   }
-  signals_update_frame(context);
+  if (rewind_phase == PHASE_OFF) signals_update_frame(context);
 }
 
 void faults_take_over(void) {

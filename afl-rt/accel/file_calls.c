@@ -39,6 +39,11 @@ static bool forward_opening(struct call *call) {
   return true;
 }
 
+// The prelude's own descriptors are only recognised by their numbers.
+static bool forward_copying(struct call *call) {
+  return prelude_check_descriptor(NUMBER(0)) && use(NUMBER(0)) && forward_opening(call);
+}
+
 static bool forward_opening_pair(struct call *call, const int *pair) {
   if (!descriptors_have_room()) return false;
   calls_forward_outside(call);
@@ -108,8 +113,8 @@ static bool serve_close(struct call *call) {
 
 static bool serve_dup_onto(struct call *call) {
   input_file_make_real();
-  return use(NUMBER(0)) && descriptors_can_track(NUMBER(1)) && descriptors_preserve(NUMBER(1)) &&
-         !descriptors_is_hidden(NUMBER(1)) && forward_opening(call);
+  return descriptors_can_track(NUMBER(1)) && descriptors_preserve(NUMBER(1)) &&
+         !descriptors_is_hidden(NUMBER(1)) && forward_copying(call);
 }
 
 static bool serve_fcntl(struct call *call) {
@@ -130,8 +135,7 @@ static bool serve_fcntl(struct call *call) {
       return prelude_check_descriptor(fd) && forward_on(call, fd);
     case F_DUPFD:
     case F_DUPFD_CLOEXEC:
-      return !descriptors_any_hidden() && descriptors_can_track(NUMBER(2)) && use(fd) &&
-             forward_opening(call);
+      return !descriptors_any_hidden() && descriptors_can_track(NUMBER(2)) && forward_copying(call);
     case F_SETFD:
     case F_SETLK:
     case F_SETLKW:
@@ -147,7 +151,7 @@ static bool serve_other(struct call *call) {
     case SYS_close:
       return serve_close(call);
     case SYS_dup:
-      return use(NUMBER(0)) && forward_opening(call);
+      return forward_copying(call);
     case SYS_dup2:
     case SYS_dup3:
       return serve_dup_onto(call);

@@ -32,12 +32,21 @@ static bool grow(struct span span) {
   return mappings_keep(span, READ_WRITE);
 }
 
+// malloc asks for this when mmap has refused it a huge block.
+static bool is_refused(uintptr_t wanted) {
+  long real_break = SYS(brk, 0);
+  if (SYS(brk, wanted) == real_break) return mappings_are_unlimited();
+  SYS(brk, real_break);
+  return false;
+}
+
 uintptr_t heap_move_break(uintptr_t wanted) {
   if (!wanted) return current_break;
   uintptr_t old_end = page_up(current_break);
   uintptr_t end = page_up(wanted);
   uintptr_t floor = layout.heap_start ? layout.heap_start : first_break;
   if (wanted < floor || end < wanted) return 0;
+  if (end > mapped_end + MAX_KEPT_BYTES) return is_refused(wanted) ? current_break : 0;
   if (end > old_end && !grow((struct span){old_end, end})) return 0;
   if (end < old_end && !shrink((struct span){end, old_end})) return 0;
   return current_break = wanted;

@@ -1,5 +1,7 @@
 #include "mappings.h"
 
+#include <sys/resource.h>
+
 #include "pages.h"
 
 static const struct view UNMAPPED = {SOURCE_NONE, PROT_NONE};
@@ -45,6 +47,13 @@ bool mappings_can_keep(struct span span) {
   }
   return span_length(span) <= MAX_KEPT_BYTES;
 }
+
+static bool is_unlimited(int resource) {
+  struct rlimit limit = {0};
+  return SYS(getrlimit, resource, &limit) == 0 && limit.rlim_cur == RLIM_INFINITY;
+}
+
+bool mappings_are_unlimited(void) { return is_unlimited(RLIMIT_AS) && is_unlimited(RLIMIT_DATA); }
 
 static void note_backing(struct area *area, enum backing backing, uint8_t protection) {
   area->backing = (uint8_t)backing;

@@ -15,6 +15,9 @@ bool mappings_are_mapped(struct span span);
 bool mappings_are_temporary(struct span span);
 bool mappings_can_keep(struct span span);
 
+// The snapshot and the kept memory count against a limit, under which a fork might have had room.
+bool mappings_are_unlimited(void);
+
 // Puts zeros at `span`, which can be kept.
 bool mappings_keep(struct span span, int protection);
 // Notes that the kernel has just put anonymous memory at `span`, which the target has yet to see.

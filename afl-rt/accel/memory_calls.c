@@ -1,7 +1,6 @@
 #include "memory_calls.h"
 
 #include <errno.h>
-#include <sys/resource.h>
 
 #include "descriptors.h"
 #include "heap.h"
@@ -23,15 +22,8 @@ static struct span span_at(uintptr_t start, size_t length) {
   return (struct span){start, start + page_up(length)};
 }
 
-static bool is_unlimited(int resource) {
-  struct rlimit limit = {0};
-  return SYS(getrlimit, resource, &limit) == 0 && limit.rlim_cur == RLIM_INFINITY;
-}
-
-// The snapshot and the kept memory count against a limit, so a fork might have had room.
 static bool answer_failure(struct call *call, long error) {
-  return (error != -ENOMEM || (is_unlimited(RLIMIT_AS) && is_unlimited(RLIMIT_DATA))) &&
-         answer(call, error);
+  return (error != -ENOMEM || mappings_are_unlimited()) && answer(call, error);
 }
 
 static long map_for_real(const struct call *call, uintptr_t address, int placing) {
@@ -119,6 +111,15 @@ static bool remap_temporary(struct call *call, struct span old, struct span new,
   return answer(call, address);
 }
 
+static bool copy_pages(struct span from, uintptr_t to) {
+  bool are_tracked = true;
+  EACH_AREA(area, areas_touching(from)) are_tracked &= area_is_tracked(area) && area->is_saved;
+  if (are_tracked) return pages_copy(from, to);
+  for (size_t at = 0; at < span_length(from); at += PAGE)
+    restore_page_narrowly(pointer(to + at), pointer(from.start + at));
+  return true;
+}
+
 static bool remap_by_copying(struct call *call, struct span old, struct span new) {
   bool moves = new.start != old.start;
   struct span added = moves ? new : (struct span){old.end, new.end};
@@ -127,9 +128,8 @@ static bool remap_by_copying(struct call *call, struct span old, struct span new
                                    MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, -1}};
   if (!serve_mmap(&map)) return false;
   if (failed(map.result)) return answer(call, map.result);
-  for (size_t at = 0; moves && at < span_length(old); at += PAGE)
-    restore_page_narrowly(pointer(new.start + at), pointer(old.start + at));
-  return (!moves || mappings_unmap(old)) && answer(call, (long)new.start);
+  return (!moves || (copy_pages(old, new.start) && mappings_unmap(old))) &&
+         answer(call, (long)new.start);
 }
 
 static bool serve_mremap(struct call *call) {

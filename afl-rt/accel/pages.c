@@ -32,7 +32,7 @@ struct chunk {
 static struct chunk *chunks, *chunks_end;
 static size_t hot_count, saved_count;
 static long faults_seen = -1;
-static size_t clean_checks, idle_checks;
+static size_t clean_checks, clean_checks_in_run, idle_checks;
 
 static size_t count_bits(uint64_t mask) { return (size_t)__builtin_popcountll(mask); }
 static size_t index_of(uintptr_t address) { return address / PAGE % CHUNK_PAGES; }
@@ -171,22 +171,6 @@ void pages_restore(struct span span) {
   }
 }
 
-bool pages_zero(struct span span, bool may_be_dirty) {
-  bool are_known =
-      !may_be_dirty || !pages_have_faulted() || pages_find_dirty(span, span.end, false);
-  pagemap_close();
-  if (!are_known) return false;
-  EACH_CHUNK(chunk, span) {
-    uint64_t left = (chunk->saved | (may_be_dirty ? chunk->hot : 0)) & mask_of(chunk, span);
-    for (; left; left &= left - 1) {
-      size_t index = (size_t)__builtin_ctzll(left);
-      uint8_t *page = pointer(chunk->start + index * PAGE);
-      note_check(chunk, index, restore_page_narrowly(page, ZERO_PAGE));
-    }
-  }
-  return true;
-}
-
 static void drop(struct span span) {
   if (span.start) SYS(madvise, span.start, span_length(span), MADV_DONTNEED);
 }
@@ -204,7 +188,46 @@ static void cool(struct chunk *chunk, uint64_t pages, struct span *pending) {
   }
 }
 
+static bool update_dirty(struct span span) {
+  bool are_known = !pages_have_faulted() || pages_find_dirty(span, span.end, false);
+  pagemap_close();
+  return are_known;
+}
+
+bool pages_zero(struct span span, bool may_be_dirty) {
+  if (may_be_dirty && !update_dirty(span)) return false;
+  struct span pending = {0};
+  EACH_CHUNK(chunk, span) {
+    uint64_t clean = 0;
+    uint64_t left = (chunk->saved | (may_be_dirty ? chunk->hot : 0)) & mask_of(chunk, span);
+    for (; left; left &= left - 1) {
+      size_t index = (size_t)__builtin_ctzll(left);
+      bool differed = restore_page_narrowly(pointer(chunk->start + index * PAGE), ZERO_PAGE);
+      note_check(chunk, index, differed);
+      clean |= (uint64_t)!differed << index;
+    }
+    // A run that maps and unmaps a large block again and again cannot wait for the next sweep.
+    clean_checks_in_run += count_bits(clean);
+    if (clean_checks_in_run > SCAN_COST) cool(chunk, clean & ~chunk->saved, &pending);
+  }
+  drop(pending);
+  return true;
+}
+
+bool pages_copy(struct span span, uintptr_t to) {
+  if (!update_dirty(span)) return false;
+  EACH_CHUNK(chunk, span) {
+    for (uint64_t left = (chunk->saved | chunk->hot) & mask_of(chunk, span); left;
+         left &= left - 1) {
+      uintptr_t address = chunk->start + (size_t)__builtin_ctzll(left) * PAGE;
+      restore_page_narrowly(pointer(to + (address - span.start)), pointer(address));
+    }
+  }
+  return true;
+}
+
 bool pages_sweep(void) {
+  clean_checks_in_run = 0;
   bool is_crowded = hot_count > MAX_HOT_PAGES + saved_count;
   if (!is_crowded && clean_checks <= SCAN_COST + FAULT_COST * hot_count) return false;
   struct span pending = {0};

@@ -28,6 +28,8 @@ bool pages_find_dirty(struct span span, uintptr_t ahead, bool is_file);
 void pages_restore(struct span span);
 // Makes anonymous memory read as zeros, during a run.
 bool pages_zero(struct span span, bool may_be_dirty);
+// Copies anonymous memory over zeros, without touching the pages that were never written.
+bool pages_copy(struct span span, uintptr_t to);
 
 // Call these only while every page is as at the snapshot.
 // Cools the pages that have fallen out of use, if that is due. Gives whether it was.

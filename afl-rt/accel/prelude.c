@@ -11,6 +11,7 @@
 #include "descriptors.h"
 #include "input_file.h"
 #include "layout.h"
+#include "looks.h"
 #include "null_calls.h"
 #include "process_calls.h"
 #include "rewind.h"
@@ -19,16 +20,12 @@
 #include "store.h"
 #include "trace.h"
 
-enum { MAX_STEPS = 0xffff, ANY_NAME = 0 };
+enum { MAX_STEPS = 0xffff };
 
 static uint32_t steps;
 static uint64_t started_at;
 static uint32_t first_clock_step = MAX_STEPS;
 static bool is_outdated;
-
-// The files that it has looked at, by a hash of their names' last parts.
-static struct look { uint32_t name, step; } looks[1024];
-static size_t look_count;
 
 // By descriptor.
 static uint32_t opening_steps[PRELUDE_DESCRIPTORS];
@@ -44,26 +41,6 @@ bool prelude_start(void) {
   return has_step_left() && input_file_is_only_read_by_calls();
 }
 
-static uint32_t hash_name(const char *path) {
-  uint32_t hash = 1;
-  for (; *path; path++)
-    hash = *path == '/' && path[1] ? 1 : hash * 31 + (*path == '/' ? 0 : (uint8_t)*path);
-  return hash | 1U << 31;
-}
-
-static const struct look *find_look(uint32_t name) {
-  for (const struct look *look = looks; look < looks + look_count; look++)
-    if (look->name == name || look->name == ANY_NAME) return look;
-  return NULL;
-}
-
-static bool note_look(uint32_t name) {
-  if (find_look(name)) return true;
-  if (look_count == COUNT_OF(looks)) return false;
-  looks[look_count++] = (struct look){name, steps};
-  return true;
-}
-
 static bool may_look(const struct call *call, bool opens) {
   int place = call_first_path(call);
   const char *path = POINTER(place);
@@ -72,7 +49,7 @@ static bool may_look(const struct call *call, bool opens) {
   struct stat status = {0};
   bool exists = SYS(newfstatat, directory, path, &status, 0) == 0;
   if (exists && (input_file_is(&status) || (opens && !call_opens_passively(&status)))) return false;
-  return !*path || note_look(hash_name(path));
+  return !*path || looks_note(path, steps);
 }
 
 static void note_opened(long fd, bool is_pipe) {
@@ -167,7 +144,8 @@ static bool serve(struct call *call) {
     case SYS_close:
       return serve_close(call);
     case SYS_getdents64:
-      return descriptors_is_own(NUMBER(0)) && note_look(ANY_NAME) && forward(call);
+      looks_note_listing(steps);
+      return descriptors_is_own(NUMBER(0)) && forward(call);
     case SYS_fcntl:
       return serve_fcntl(call);
     case SYS_pipe:
@@ -209,6 +187,7 @@ bool prelude_allow_clock(void) {
 
 bool prelude_end(void) {
   ring->report.prelude_nanoseconds = nanoseconds() - started_at;
+  looks_save();
   line_count = trace_gather(NULL, 0);
   lines = store_take(line_count * sizeof *lines);
   if (lines) line_count = lesser(trace_gather(lines, line_count), line_count);
@@ -230,8 +209,11 @@ void prelude_check_clock(void) {
 }
 
 void prelude_check_path(const char *path) {
-  const struct look *look = look_count && path ? find_look(hash_name(path)) : NULL;
-  if (look && !is_outdated) prelude_retreat(look->step);
+  if (path && !is_outdated) prelude_retreat(looks_at_name(path));
+}
+
+void prelude_check_files(void) {
+  if (prelude_retreat(looks_at_changed_file())) rewind_abort(ENDED_BY_PRELUDE);
 }
 
 bool prelude_holds_pipe(int fd) { return descriptors_is_preludes(fd) && (pipes >> fd & 1); }

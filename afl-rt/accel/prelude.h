@@ -23,6 +23,8 @@ bool prelude_retreat(uint32_t steps);
 void prelude_check_clock(void);
 // Call when a run changes a file, which the prelude of a fork would have found changed.
 void prelude_check_path(const char *path);
+// Call when forks have run, whose changes the library has not seen. May end the child.
+void prelude_check_files(void);
 bool prelude_holds_pipe(int fd);
 // Call before a run alters an open file in a way that only closing it undoes. Fails if the prelude
 // opened it.

@@ -24,6 +24,7 @@ volatile enum phase rewind_phase;
 volatile bool rewind_is_serving;
 
 static long own_pid;
+static uint64_t last_started_at;
 static bool had_no_huge_pages, has_effects;
 
 // The target's stack is among the memory that is saved and restored, so both happen on this one.
@@ -108,13 +109,14 @@ static void hand_back(void) {
 }
 
 static void start_run(bool is_first_of_batch) {
+  last_started_at = batch_is_at_last() ? nanoseconds() : 0;
   has_effects = layout.shares_memory;
   rewind_is_serving = true;
   rewind_phase = PHASE_RUN;
   input_file_begin_run(is_first_of_batch);
   clocks_begin_run();
   ring->report.busy = 0;
-  rewind_is_serving = false;
+  rewind_stop_serving();
 }
 
 void rewind_take_snapshot(void) {
@@ -131,6 +133,11 @@ void rewind_take_snapshot(void) {
   clocks_save();
   teardown_skip();
   start_run(true);
+}
+
+void rewind_stop_serving(void) {
+  rewind_is_serving = false;
+  signals_deliver_deferred();
 }
 
 void rewind_note_effect(void) { has_effects = true; }
@@ -181,12 +188,14 @@ static long undo_run(void) {
 }
 
 static void park(int status) {
+  if (last_started_at) ring->report.cost_nanoseconds = nanoseconds() - last_started_at;
   ring->report.busy = 0;
   ring->report.parked = RING_MAGIC + (uint32_t)status;
   // Job control may wake it when no run has been asked of it.
   do {
     SYS(kill, own_pid, SIGSTOP);
   } while (ring->order.wants & WANT_FORK);
+  if (ring->order.wants & WANT_RECHECK) prelude_check_files();
   batch_begin();
 }
 

@@ -15,6 +15,8 @@ enum phase {
 extern volatile enum phase rewind_phase;
 // Set while the library works for the target, and cannot be left at just any instruction.
 extern volatile bool rewind_is_serving;
+// Clears that, and lets in any signal that came meanwhile.
+void rewind_stop_serving(void);
 
 // Call in a new child. Starts the prelude, or reports why the child cannot rewind.
 void rewind_start(void);

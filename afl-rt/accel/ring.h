@@ -25,6 +25,7 @@ enum {
   WANT_FORK = 8,      // leave the rewound child parked, and fork
   WANT_FRESH = 16,    // end the rewound child first
   WANT_ALL = 32,      // go on past an input whose trace is new
+  WANT_RECHECK = 64,  // forks have run since the rewound child last did
 };
 
 enum refusal {
@@ -60,6 +61,7 @@ struct report {
   uint32_t compares;     // how many are logged
   uint32_t retreat;      // the prelude must have no more steps than this
   uint64_t prelude_nanoseconds;
+  uint64_t cost_nanoseconds;  // running and undoing the last input of the order
 };
 
 // What rfuzz writes. The target maps it, and all that follows it, read-only.

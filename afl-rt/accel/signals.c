@@ -30,7 +30,8 @@ static uint64_t known, caught, reserved, restarting, changed;
 
 static uint64_t first_mask, mask;
 static stack_t first_stack;
-static bool stack_is_changed;
+static bool stack_is_changed, was_unwanted;
+static volatile bool has_deferred;
 
 HIDDEN void signals_return(void);
 
@@ -70,17 +71,35 @@ void signals_reserve(int signal, void (*handler)(int, siginfo_t *, void *), unsi
   reserved |= BIT(signal);
 }
 
-void signals_deliver(int signal, siginfo_t *details, void *context) {
-  if (rewind_phase == PHASE_BETWEEN && signal == SIGCONT) return;
-  if (rewind_phase == PHASE_BETWEEN || rewind_is_serving) rewind_abort(ENDED_BY_SIGNAL);
+static void send_again(int signal, siginfo_t *details) {
   long own_pid = SYS_PLAIN(getpid);
-  // A fork would not get it again.
-  if (details->si_code <= 0 && details->si_pid != own_pid) rewind_note_effect();
-  rewind_decline(ENDED_BY_SIGNAL);
-  signals_update_frame(context);
   signals_hold();
   SYS(rt_tgsigqueueinfo, own_pid, own_pid, signal, details);
 }
+
+void signals_deliver(int signal, siginfo_t *details, void *context) {
+  if (rewind_phase == PHASE_BETWEEN && signal == SIGCONT) return;
+  if (rewind_phase == PHASE_BETWEEN) rewind_abort(ENDED_BY_SIGNAL);
+  if (rewind_is_serving) {
+    *(uint64_t *)&((ucontext_t *)context)->uc_sigmask |= BIT(signal);
+    has_deferred = true;
+  } else {
+    // A fork would not get it again.
+    if (details->si_code <= 0 && details->si_pid != SYS_PLAIN(getpid)) rewind_note_effect();
+    rewind_decline(ENDED_BY_SIGNAL);
+    was_unwanted = !is_handled(signal) || (mask & BIT(signal));
+    signals_update_frame(context);
+  }
+  send_again(signal, details);
+}
+
+void signals_deliver_deferred(void) {
+  if (LIKELY(!has_deferred)) return;
+  has_deferred = false;
+  if (rewind_phase != PHASE_OFF) signals_release(0);
+}
+
+bool signals_interrupted_wrongly(void) { return was_unwanted; }
 
 // An interrupted call must restart, or not, as it would under the target's own action.
 static void stand_in(int signal) {
@@ -171,6 +190,7 @@ void signals_save(void) {
 }
 
 bool signals_restore(void) {
+  if (has_deferred) return false;
   mask = first_mask;
   if (stack_is_changed && failed(SYS(sigaltstack, &first_stack, 0))) return false;
   stack_is_changed = false;

@@ -17,6 +17,10 @@ void signals_take_over(void);
 void signals_reserve(int signal, void (*handler)(int, siginfo_t *, void *), unsigned long flags);
 // Lets the target have a signal that was sent to the process.
 void signals_deliver(int signal, siginfo_t *details, void *context);
+// One that comes while the library is serving waits for this.
+void signals_deliver_deferred(void);
+// Whether the library has caught a signal that the target ignores or blocks.
+bool signals_interrupted_wrongly(void);
 
 bool signals_serve(struct call *call);
 // Whether the signal would end the process at once if it were sent, or if it were a fault.

@@ -58,6 +58,11 @@ static void crash_late_in_forks(int crashes) {
   crash_if(crashes);
 }
 
+static void crash_if_not_slowed(int crashes) {
+  usleep((useconds_t)(crashes & was_rewound()) * 3000000);
+  crash_if(crashes);
+}
+
 // As a hash table of pointers does.
 static void branch_on_addresses(void) {
   uintptr_t address = (uintptr_t)&sink;
@@ -105,6 +110,7 @@ int main(int argc, char **argv) {
   if (!strcmp(habit, "branch_at_times") && is_third_run()) sink++;
   if (!strcmp(habit, "branch_on_addresses")) branch_on_addresses();
   if (!strcmp(habit, "crash_late_in_forks")) crash_late_in_forks(choice >> 7);
+  if (!strcmp(habit, "crash_if_not_slowed")) crash_if_not_slowed(choice >> 7);
   if (!strcmp(habit, "race_signal")) race_signal_with_final_call();
   if (!strcmp(habit, "overrun_heap")) overrun_heap(choice);
   if (!strcmp(habit, "run_shell_at_times") && choice % 16 == 3) run_shell();

@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
@@ -102,13 +103,33 @@ static void wait_for_input(int fd) {
 }
 
 static void spend_cpu_time(void) {
-  clock_t start = clock();
-  while (clock() - start < CLOCKS_PER_SEC / 2000) sink++;
+  for (int n = 0; n < 300000; n++) sink++;
   struct rusage usage;
   CHECK(getrusage(RUSAGE_SELF, &usage) == 0 && usage.ru_utime.tv_sec == 0 &&
         usage.ru_utime.tv_usec < 200000);
   if (input[0] % 32 == 0) prctl(PR_SET_NAME, "renamed");
   CHECK(clock() < CLOCKS_PER_SEC / 5);
+}
+
+static void sleep_through_signal(void) {
+  if (input[0] % 16) return;
+  signal(SIGALRM, SIG_IGN);
+  close(creat("effect", 0600));
+  ualarm(200, 0);
+  CHECK(usleep(1000) == 0);
+}
+
+static void regrow(void) {
+  char *block = NULL;
+  for (size_t size = 1 << 18; size <= 1 << 22; size *= 2) {
+    char *neighbour = malloc(size);
+    block = realloc(block, size);
+    CHECK(size == 1 << 18 || (block[size / 4 + input[0]] == 1 && block[size / 4 - PAGE] == 0));
+    block[size / 2 + input[0]] = 1;
+    sink = neighbour != NULL;
+  }
+  void *volatile refused = malloc((size_t)1 << 46);
+  CHECK(!refused);
 }
 
 // A large block comes last in the address space, so there is nothing just before it.
@@ -132,6 +153,8 @@ int main(int argc, char **argv) {
   if (!strcmp(hazard, "bad_pointers")) pass_bad_pointers(fd);
   if (!strcmp(hazard, "select")) wait_for_input(fd);
   if (!strcmp(hazard, "cpu_time")) spend_cpu_time();
+  if (!strcmp(hazard, "ignored_signal")) sleep_through_signal();
+  if (!strcmp(hazard, "regrow")) regrow();
   if (!strcmp(hazard, "underrun")) underrun();
   if (!strcmp(hazard, "rename_process")) prctl(PR_SET_NAME, "renamed");
   return 0;

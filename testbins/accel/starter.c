@@ -52,6 +52,7 @@ int main(int argc, char **argv) {
   unsigned *table = build_table();
   long started = !strcmp(start_up, "clock") ? milliseconds() : 0;
   long marks = !strcmp(start_up, "file") ? size_of("marks") : 0;
+  long late_marks = !strcmp(start_up, "fork_file") ? size_of("marks") : -1;
   long length = !strcmp(start_up, "size") ? size_of(argc > 2 ? argv[2] : "/dev/stdin") : -1;
 
   static unsigned char input[1 << 20];
@@ -64,6 +65,13 @@ int main(int argc, char **argv) {
   if (!strcmp(start_up, "file")) {
     CHECK(marks == size_of("marks"));
     append("marks", "x", 1);
+  }
+  if (late_marks >= 0) CHECK(late_marks == size_of("marks"));
+  // The first call is declined, so only a fork gets to the second.
+  if (late_marks >= 0 && input[0] % 16 == 0 && setsid() > 0) append("marks", "x", 1);
+  if (!strcmp(start_up, "copy")) {
+    CHECK(input[0] & 1 || !(fcntl(settings, F_GETFL) & O_NONBLOCK));
+    fcntl(dup(settings), F_SETFL, O_NONBLOCK);
   }
   append("tokens", &token, sizeof token);
   return 0;

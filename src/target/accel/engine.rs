@@ -23,7 +23,7 @@ pub struct Accelerator {
     verifier: Verifier,
     /// How many inputs the next lap may load.
     window: usize,
-    /// The timeouts seen under rewind, and the crashes that a fork has confirmed. Only a new kind
+    /// The timeouts and the crashes that a fork has confirmed. Only a new kind
     /// becomes a finding, and so is worth running twice.
     timeouts: Virgin,
     crashes: Virgin,
@@ -249,17 +249,22 @@ impl Accelerator {
         virgin: &Virgin,
     ) -> Result<Run> {
         let matters = match rewound.run.verdict {
-            Verdict::Timeout => self.timeouts.merge_simplified(plain.trace()),
+            Verdict::Timeout => self.timeouts.is_new_simplified(plain.trace()),
             Verdict::Crash { .. } => self.crashes.is_new_simplified(plain.trace()),
             // New hit counts are too many to fork for. Audits sample them.
             _ => virgin.peek(plain.trace()) == Novelty::NewEdge,
         };
+        // Each is cut off somewhere else, so it is the rewound trace that will be seen again.
+        let cut_off =
+            (matters && rewound.run.verdict == Verdict::Timeout).then(|| plain.trace().to_vec());
         let run = self
             .verifier
             .verify(&mut self.link, plain, rewound, matters)?;
-        if matches!(run.verdict, Verdict::Crash { .. }) {
-            self.crashes.merge_simplified(plain.trace());
-        }
+        match (run.verdict, cut_off) {
+            (Verdict::Crash { .. }, _) => self.crashes.merge_simplified(plain.trace()),
+            (Verdict::Timeout, Some(trace)) => self.timeouts.merge_simplified(&trace),
+            _ => false,
+        };
         Ok(run)
     }
 }

@@ -65,6 +65,8 @@ pub struct Link {
     /// What a fork spends on the prelude, and what it was last seen to spend beyond a rewound run.
     prelude_time: Duration,
     pub fork_time: Duration,
+    /// The count of all runs when the rewound child last ran.
+    runs_seen: u64,
 }
 
 impl Link {
@@ -103,6 +105,7 @@ impl Link {
             prelude_steps: u32::MAX,
             prelude_time: Duration::ZERO,
             fork_time: Duration::ZERO,
+            runs_seen: 0,
         };
         link.rest();
         if plain.hello.ijon {
@@ -233,9 +236,10 @@ impl Link {
     ) -> Result<Lap> {
         self.greet_server(plain)?;
         let count = self.ring.load(inputs.bytes, inputs.start, inputs.ends);
-        let fresh = std::mem::take(&mut self.needs_fresh_child);
-        self.ring
-            .set(Order::Wants, wishes | if fresh { wants::FRESH } else { 0 });
+        let want_if = |holds, wish| if holds { wish } else { 0 };
+        let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), wants::FRESH);
+        let recheck = want_if(plain.runs != self.runs_seen, wants::RECHECK);
+        self.ring.set(Order::Wants, wishes | fresh | recheck);
         let first = inputs.iter().next().unwrap_or_default();
         let lap = lap::run(plain, &mut self.ring, first, count, timeout)?;
 
@@ -249,6 +253,7 @@ impl Link {
         self.record_history(plain, inputs, &lap)?;
         self.read_report(&lap);
         if !is_twin {
+            self.runs_seen = plain.runs;
             self.weigh(plain, &lap);
         }
         self.rest();

@@ -20,6 +20,8 @@ const MAX_CREDIT: u64 = 1024;
 /// On a busy machine, or a slow target, each race is a coin toss, so it takes many losses.
 const MAX_LOSSES: u32 = 24;
 const WIN: u32 = 3;
+/// For a rewound run that times out where a fork is quick. A stall of the machine does that too.
+const FALSE_TIMEOUT: u32 = 8;
 
 /// In runs. Each pause is twice the last, so that the retries cost next to nothing.
 const FIRST_PAUSE: u64 = 4096;
@@ -81,6 +83,12 @@ impl Payoff {
             true => self.losses.saturating_sub(WIN),
             false => self.losses + 1,
         };
+        self.losses >= MAX_LOSSES
+    }
+
+    /// True if it is time to pause.
+    pub fn note_false_timeout(&mut self) -> bool {
+        self.losses += FALSE_TIMEOUT;
         self.losses >= MAX_LOSSES
     }
 }

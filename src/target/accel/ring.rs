@@ -17,7 +17,7 @@ use crate::compare::{Compare, CompareKind, MAX_OPERAND_LEN, Operand};
 
 const MAGIC: u32 = 0x5246_5a01;
 
-const REPORT_LEN: usize = 56;
+const REPORT_LEN: usize = 64;
 const RESULTS: usize = 0x1000;
 const ORDER: usize = 0x4_1000;
 const PATH: usize = 0x4_2000;
@@ -46,6 +46,7 @@ const CURSOR: usize = 0;
 const NANOSECONDS: usize = 8;
 const COMPARES: usize = 40;
 const PRELUDE_NANOSECONDS: usize = 48;
+const COST_NANOSECONDS: usize = 56;
 
 /// The offsets of rfuzz's, from [`ORDER`].
 #[derive(Clone, Copy)]
@@ -83,6 +84,7 @@ pub mod wants {
     pub const FORK: u32 = 8;
     pub const FRESH: u32 = 16;
     pub const ALL: u32 = 32;
+    pub const RECHECK: u32 = 64;
 }
 
 pub struct Ring {
@@ -173,12 +175,17 @@ impl Ring {
     }
 
     pub fn duration(&self) -> Option<Duration> {
-        Some(Duration::from_nanos(self.wide(NANOSECONDS))).filter(|took| !took.is_zero())
+        self.time(NANOSECONDS)
     }
 
     /// Set in the lap in which a child takes its snapshot.
     pub fn prelude_duration(&self) -> Option<Duration> {
-        Some(Duration::from_nanos(self.wide(PRELUDE_NANOSECONDS))).filter(|took| !took.is_zero())
+        self.time(PRELUDE_NANOSECONDS)
+    }
+
+    /// What running and undoing the last input took, if the lap got that far.
+    pub fn cost(&self) -> Option<Duration> {
+        self.time(COST_NANOSECONDS)
     }
 
     /// What [`wants::TRACES`] asked for.
@@ -190,6 +197,10 @@ impl Ring {
         let (entries, _) = self.memory[RESULTS..ORDER].as_chunks();
         let count = self.narrow(COMPARES) as usize;
         entries.iter().take(count).map(decode_compare)
+    }
+
+    fn time(&self, offset: usize) -> Option<Duration> {
+        Some(Duration::from_nanos(self.wide(offset))).filter(|took| !took.is_zero())
     }
 
     fn wide(&self, offset: usize) -> u64 {

@@ -14,6 +14,7 @@ use crate::target::sight::Sight;
 
 /// A run that has ended once gets this much longer to end again, so that only a hang times out.
 const SLACK: Duration = Duration::from_secs(1);
+const SLOWER: &str = "rewinding is slower than forking";
 
 /// A rewound run whose trace is in the map.
 pub struct Rewound<'a> {
@@ -54,17 +55,14 @@ impl Verifier {
         rewound: &Rewound<'_>,
         matters: bool,
     ) -> Result<Run> {
-        match rewound.run.verdict {
-            // A child that could take no snapshot was a true fork itself.
-            _ if link.is_refused() => Ok(rewound.run),
-            Verdict::Timeout if matters => {
-                plain.run(rewound.input, link.fork_timeout(rewound.timeout))
-            }
-            Verdict::Timeout | Verdict::Interrupted => Ok(rewound.run),
-            _ => match self.auditor.take_due() {
-                false if !matters => Ok(rewound.run),
-                is_audit => self.compare(link, plain, rewound, is_audit),
-            },
+        // A child that could take no snapshot was a true fork itself.
+        if link.is_refused() || rewound.run.verdict == Verdict::Interrupted {
+            return Ok(rewound.run);
+        }
+        match (self.auditor.take_due(), rewound.run.verdict) {
+            (false, _) if !matters => Ok(rewound.run),
+            (_, Verdict::Timeout) => confirm_timeout(link, plain, rewound),
+            (is_audit, _) => self.compare(link, plain, rewound, is_audit),
         }
     }
 
@@ -164,27 +162,31 @@ impl Reruns<'_> {
         Ok(run.unwrap_or_else(Run::interrupted))
     }
 
-    /// Times the input both ways, and gives the fork's result.
+    /// Forks, and weighs its time against what the rewound run cost. A repeat would cost less,
+    /// since its pages would be ready.
     fn race(&mut self) -> Result<Sight> {
-        let started = Instant::now();
-        let rewound = self
-            .link
-            .run_one(self.plain, self.rewound.input, 0, self.timeout)?;
-        self.signal = self.signal.or(rewound.and_then(crash_signal));
-        let rewinding = started.elapsed();
+        let (cost, started) = (self.link.ring.cost(), Instant::now());
         let forked = self.run(Way::Forked)?;
-        let forking = started.elapsed() - rewinding;
-        if forked.run.verdict == Verdict::Ok {
+        let forking = started.elapsed();
+        if let (Some(rewinding), Verdict::Ok) = (cost, forked.run.verdict) {
             // It follows a rise only slowly, since one stall of the machine is not the fork's cost.
             let limit = 2 * self.link.fork_time + Duration::from_millis(1);
             self.link.fork_time = forking.saturating_sub(rewinding).min(limit);
-        }
-        if self.link.payoff.note_race(rewinding < forking) {
-            let reason = "rewinding is slower than forking";
-            self.link.payoff.pause(self.plain.runs, reason.into());
+            if self.link.payoff.note_race(rewinding < forking) {
+                self.link.payoff.pause(self.plain.runs, SLOWER.into());
+            }
         }
         Ok(forked)
     }
+}
+
+fn confirm_timeout(link: &mut Link, plain: &mut Plain, rewound: &Rewound<'_>) -> Result<Run> {
+    let run = plain.run(rewound.input, link.fork_timeout(rewound.timeout))?;
+    let was_quick = run.verdict != Verdict::Interrupted && run.duration < rewound.timeout / 2;
+    if was_quick && link.payoff.note_false_timeout() {
+        link.payoff.pause(plain.runs, SLOWER.into());
+    }
+    Ok(run)
 }
 
 fn crash_signal(run: Run) -> Option<i32> {
