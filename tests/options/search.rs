@@ -239,7 +239,8 @@ fn disable_trim_keeps_a_seed_whole() {
         let target = build("options/straight.c", Toolchain::Afl440);
         let campaign = Campaign::unseeded(target)
             .seed("long", [b'x'; 500])
-            .flags(["-E", "300"]);
+            // With a seed, runs and not time decide when trimming is due.
+            .flags(["-E", "300", "-s", "1"]);
         finish(&campaign.env("AFL_DISABLE_TRIM", variable)).contents("queue")[0].len()
     };
     assert_eq!(seed_len("1"), 500);
