@@ -14,7 +14,7 @@ DUEL = scripts/duel --a $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/results.json
 AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
-.PHONY: bench differential soak scale fuzz-parsers clean help
+.PHONY: bench differential survey soak scale fuzz-parsers clean help
 
 build: $(RFUZZ) ## Build target/release/rfuzz
 
@@ -67,20 +67,23 @@ bench: tools $(RFUZZ) ## Race AFL++ 4.40c and libFuzzer (two hours), or as ARGS 
 ifdef ARGS
 	$(DUEL) --b afl440 libfuzzer --seconds 60 --trials 6 $(ARGS)
 else
+	$(PROGRAMS) --modes fork --seconds 5
+	$(PROGRAMS) --modes fork --seconds 60
+	$(PROGRAMS) --modes asan --seconds 30 --b afl440 "$(RFUZZ) --no-accel"
 	$(DUEL) --targets image json js --modes cmplog fork --seconds 60 --trials 6
 	$(DUEL) --targets icc xml regex --modes cmplog fork --seconds 15 --trials 2
 	$(DUEL) --targets tiny image json js --modes persistent --seconds 5 --trials 4
 	$(DUEL) --targets tiny --modes fork --seconds 5 --trials 4
 	$(DUEL) --b libfuzzer --targets image json js --modes cmplog --seconds 30 --trials 2
 	$(DUEL) --b libfuzzer --targets tiny --modes persistent --seconds 5 --trials 4
-	$(PROGRAMS) --modes asan --seconds 30 --b afl440 "$(RFUZZ) --no-accel"
-	$(PROGRAMS) --modes fork --seconds 60
-	$(PROGRAMS) --modes fork --seconds 5
 endif
 
 differential: tools $(RFUZZ) ## Run a million inputs with and without the accelerator, and compare
 	@scripts/install-tools.sh --bench
 	scripts/differential.py --rfuzz $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/differential $(ARGS)
+
+survey: ## The same without ASan and with a dozen more programs, listing what is not rewound
+	$(MAKE) differential ARGS="--survey --mode fork --mutations 3000 $(ARGS)"
 
 soak: $(RFUZZ) ## Check for 30 minutes (or SECONDS) that memory and descriptors stay flat
 	scripts/soak.py --rfuzz $(RFUZZ) --seconds $(or $(SECONDS),1800)

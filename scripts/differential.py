@@ -18,7 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from bench.programs import Program, programs
+from bench.programs import Program, programs, surveyed_programs
 from bench.races import ENVIRONMENT
 from bench.results import PROGRAM_MODES
 from bench.sandbox import Sandbox
@@ -34,11 +34,15 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--rfuzz", type=Path, default=Path("target/release/rfuzz"))
-    add("--programs", nargs="+", choices=list(programs()), default=list(programs()))
+    add("--programs", nargs="+", choices=list(surveyed_programs()), default=list(programs()))
+    add("--survey", action="store_true", help="take the programs of survey.toml too")
     add("--mode", choices=PROGRAM_MODES, default="asan")
     add("--mutations", type=int, default=112_000, help="for each program")
     add("--save", type=Path, default=Path("target/bench/differential"), metavar="DIR")
-    return parser.parse_args()
+    args = parser.parse_args()
+    if args.survey:
+        args.programs = list(surveyed_programs())
+    return args
 
 
 def check(args: argparse.Namespace, program: Program, findings: Path) -> Summary:
@@ -70,7 +74,7 @@ def main() -> None:
         # A copy is run, so the binary may be rebuilt.
         args.rfuzz = Path(shutil.copy(args.rfuzz, scratch))
         build = hashlib.sha1(args.rfuzz.read_bytes()).hexdigest()[:12]
-        chosen = [programs()[name] for name in args.programs]
+        chosen = [surveyed_programs()[name] for name in args.programs]
         for program in chosen:
             program.build(args.mode)
 
@@ -93,6 +97,11 @@ def main() -> None:
     total = {column: sum(it[column] for it in summaries) for column in columns}
     for name, summary in [*zip(args.programs, summaries, strict=True), ("all", total)]:
         print(f"| {name} |", " | ".join(f"{summary[it]:,.0f}" for it in columns), "|")
+    for name, summary in zip(args.programs, summaries, strict=True):
+        for deed, runs in summary["obstacles"].items():
+            print(f"{name}: {runs:,} runs {deed}")
+        if reason := summary["accel_fallback_reason"]:
+            print(f"{name}: rewinding is off: {reason}")
     if total["disagreements"]:
         sys.exit(f"the inputs that ran differently are in {args.save}")
 

@@ -5,7 +5,7 @@
 set -euo pipefail
 
 if [[ ${1:-} == --bench ]]; then
-  set -- bison dpkg-dev flex tcl "${@:2}"
+  set -- automake bison bzip2 dpkg-dev flex libbz2-dev linux-perf tcl "${@:2}"
 fi
 
 packages=(

@@ -46,8 +46,13 @@ impl Batch {
 
     #[inline]
     pub fn get(&self, index: usize) -> &[u8] {
-        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
-        &self.bytes[start as usize..self.ends[index] as usize]
+        &self.bytes[self.start(index) as usize..self.ends[index] as usize]
+    }
+
+    /// The offset at which an input starts in [`Self::packed`].
+    #[inline]
+    pub fn start(&self, index: usize) -> u32 {
+        index.checked_sub(1).map_or(0, |before| self.ends[before])
     }
 
     /// Every input's bytes, and the offset at which each input ends.

@@ -11,7 +11,7 @@ use common::accel::*;
 use common::*;
 
 /// What `leftovers.c` can do that is undone, and what ends the child.
-const UNDONE: [&str; 10] = [
+const UNDONE: [&str; 11] = [
     "memory",
     "stack",
     "heap",
@@ -22,10 +22,9 @@ const UNDONE: [&str; 10] = [
     "library",
     "exit",
     "protection",
+    "thread",
 ];
-const FINAL: [&str; 7] = [
-    "limit", "name", "thread", "child", "pending", "handler", "timer",
-];
+const FINAL: [&str; 6] = ["limit", "name", "child", "pending", "handler", "timer"];
 
 /// Even if every race is lost, it takes more rewound runs than this to hold enough of them.
 const RUNS_BEFORE_ANY_PAUSE: usize = 150;
@@ -149,6 +148,13 @@ fn a_signal_during_a_final_call_does_not_hang_the_run() {
 }
 
 #[test]
+fn a_signal_that_comes_while_a_call_is_served_is_not_lost() {
+    let summary = expect_agreement(&awkward("read_until_signal", 0), 600);
+    let obstacles = summary["obstacles"].as_object().unwrap();
+    assert_eq!(obstacles.keys().collect::<Vec<_>>(), ["get a signal"]);
+}
+
+#[test]
 fn coverage_that_no_fork_repeats_ends_rewinding() {
     let campaign = awkward("branch_if_rewound", 500);
     campaign.run().expect_success();
@@ -166,7 +172,7 @@ fn the_targets_own_instability_is_no_disagreement() {
 fn a_target_that_always_forks_falls_back() {
     let campaign = awkward("always_fork", 400);
     campaign.run().expect_success();
-    expect_fallback(&campaign, "call clone to start a thread or a process");
+    expect_fallback(&campaign, "call clone to start a process");
 }
 
 #[test]

@@ -15,11 +15,17 @@ fn hazard(name: &str, runs: u64) -> Campaign {
 
 /// `hazards.c` aborts if it can tell that it was rewound.
 #[track_caller]
-fn expect_harmless(name: &str) {
+fn expect_no_crash(name: &str) -> Campaign {
     let campaign = hazard(name, 1000);
     campaign.run().expect_success();
     assert_eq!(campaign.instance().crashes(), Vec::<PathBuf>::new());
-    expect_rewinding(&campaign);
+    assert_eq!(campaign.instance().stats().count("unconfirmed"), 0);
+    campaign
+}
+
+#[track_caller]
+fn expect_harmless(name: &str) {
+    expect_rewinding(&expect_no_crash(name));
 }
 
 #[test]
@@ -54,12 +60,12 @@ fn the_cpu_clock_shows_no_earlier_run() {
 
 #[test]
 fn a_robust_mutex_is_freed_as_by_an_exit() {
-    expect_harmless("robust_mutex");
+    expect_fallback(&expect_no_crash("robust_mutex"), "robust mutex");
 }
 
 #[test]
 fn an_ignored_signal_interrupts_no_call() {
-    expect_harmless("ignored_signal");
+    expect_fallback(&expect_no_crash("ignored_signal"), "get a signal");
 }
 
 #[test]
@@ -92,7 +98,21 @@ fn a_read_before_a_large_block_crashes_as_without_the_accelerator() {
 
 #[test]
 fn any_series_of_memory_calls_has_the_results_of_a_fork() {
-    let campaign = Campaign::unseeded(build("accel/remapper.c", Toolchain::Afl440))
+    expect_memory_calls_agree("-DSCALE=1");
+}
+
+#[test]
+fn memory_calls_on_large_mappings_have_the_results_of_a_fork() {
+    expect_memory_calls_agree("-DSCALE=128");
+}
+
+fn expect_memory_calls_agree(scale: &'static str) {
+    let target = Build::new("accel/remapper.c", Toolchain::Afl440).flags([scale]);
+    let campaign = Campaign::unseeded(target.finish())
+        .seed(
+            "unmapped",
+            b"\x0c\x11\x0c\x1e\xb0\x10\x08\x1e\x12\x92\x08\x12",
+        )
         .seed(
             "data",
             b"\x0c\x01\x30\x00\x32\x80\x08\x01\x0c\x11\x05\x11\x08\x11",

@@ -89,6 +89,12 @@ fn two_hundred_kills_lose_no_find_and_leave_nothing() {
             fuzzer.wait_until("fuzzer_stats", || instance.try_stats().is_some());
             (start_up, span) = (started.elapsed(), Duration::from_millis(30));
         }
+        // On a busy machine, the short rounds alone may find too little to put at risk.
+        if round == 104 {
+            fuzzer.wait_until("a queue and a crash", || {
+                instance.queue().len() > 50 && !instance.crashes().is_empty()
+            });
+        }
         // The moment of the kill is the thing under test, so this sleep waits for nothing.
         std::thread::sleep(span * (rng.next_u32() % 1000) / 1000);
         let pid = fuzzer.pid();

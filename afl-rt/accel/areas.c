@@ -90,15 +90,19 @@ static uint8_t due_protection(const struct area *area) {
   return area->is_guarded ? area->now.protection & ~PROT_WRITE : area->now.protection;
 }
 
-static bool note_protection(struct area *area, uint8_t protection) {
-  area->is_stale =
-      area->is_saved && area_may_be_dirty(area) && (area->is_stale || !(protection & PROT_WRITE));
-  area->protection = protection;
-  if (area->is_saved || !area_may_be_dirty(area)) return true;
+bool areas_save(struct area *area) {
+  if (area->is_saved) return true;
   area->is_saved = true;
   bool saved = pages_save(area->span, area->first.source == SOURCE_FILE);
   pagemap_close();
   return saved;
+}
+
+static bool note_protection(struct area *area, uint8_t protection) {
+  area->is_stale =
+      area->is_saved && area_may_be_dirty(area) && (area->is_stale || !(protection & PROT_WRITE));
+  area->protection = protection;
+  return !area_may_be_dirty(area) || areas_save(area);
 }
 
 bool areas_protect(struct areas list) {

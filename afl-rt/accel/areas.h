@@ -66,6 +66,8 @@ struct areas areas_touching(struct span span);
 // Gives areas that cover exactly `span`, which is not empty.
 struct areas areas_cut(struct span span);
 
+// Saves its pages, unless that has been done.
+bool areas_save(struct area *area);
 // Gives the kernel's mappings the protection that they should now have, and saves the pages of
 // those that are writable for the first time.
 bool areas_protect(struct areas list);
@@ -82,6 +84,11 @@ static inline bool area_is_tracked(const struct area *area) {
 
 static inline bool area_may_be_dirty(const struct area *area) {
   return ((area->protection & PROT_WRITE) || area->is_stale) && area_is_tracked(area);
+}
+
+// Whether it is sure to hold only zeros.
+static inline bool area_is_blank(const struct area *area) {
+  return !area->first.source && area->backing == BACKING_KEPT && !area_may_be_dirty(area);
 }
 
 #pragma GCC visibility pop

@@ -2,12 +2,15 @@
 // true if it has made or imitated the call, and false if the call could not be undone.
 #pragma once
 
+#include <ucontext.h>
+
 #include "system.h"
 
 struct call {
   long number;
   long arguments[6];
   long result;
+  const ucontext_t *context;  // null if the call came by a shortcut
 };
 
 #define NUMBER(n) ((int)call->arguments[n])

@@ -16,6 +16,7 @@ enum { FIRST = 1, SECOND = 2, THIRD = 4, FOURTH = 8 };
 #define MEMORY(name) ENTRY(MEMORY, name, 0)
 #define SIGNAL_STATE(name) ENTRY(SIGNAL_STATE, name, 0)
 #define PROCESS(name) ENTRY(PROCESS, name, 0)
+#define THREAD(name) ENTRY(THREAD, name, 0)
 #define WAITS(name) ENTRY(WAITS, name, 0)
 #define READS(name) ENTRY(READS, name, 0)
 #define WRITES(name) ENTRY(WRITES, name, 0)
@@ -39,14 +40,16 @@ static const struct { uint8_t kind, paths; } CALLS[] = {
 
   SIGNAL_STATE(rt_sigaction), SIGNAL_STATE(rt_sigprocmask), SIGNAL_STATE(sigaltstack),
 
-  PROCESS(alarm), PROCESS(clock_gettime), PROCESS(exit), PROCESS(exit_group), PROCESS(getrandom),
+  PROCESS(alarm), PROCESS(clock_gettime), PROCESS(exit_group), PROCESS(getrandom),
   PROCESS(getrusage), PROCESS(gettimeofday), PROCESS(kill), PROCESS(prctl), PROCESS(prlimit64),
   PROCESS(setitimer), PROCESS(setrlimit), PROCESS(tgkill), PROCESS(time), PROCESS(times),
   PROCESS(tkill), PROCESS(umask), PROCESS(setgid), PROCESS(setregid), PROCESS(setresgid),
   PROCESS(setresuid), PROCESS(setreuid), PROCESS(setuid),
 
+  THREAD(clone), THREAD(clone3), THREAD(exit), THREAD(rseq), THREAD(set_robust_list),
+
   WAITS(clock_nanosleep), WAITS(futex), WAITS(nanosleep), WAITS(pause), WAITS(poll), WAITS(ppoll),
-  WAITS(pselect6), WAITS(sched_yield), WAITS(select),
+  WAITS(pselect6), WAITS(rt_sigtimedwait), WAITS(sched_yield), WAITS(select),
 
   READS(epoll_pwait), READS(epoll_wait), READS(fadvise64), READS(fgetxattr), READS(flistxattr),
   READS(fstat), READS(fstatfs), READS(getdents64), READS(getpeername), READS(getsockname),

@@ -13,6 +13,7 @@ enum call_kind {
   KIND_MEMORY,
   KIND_SIGNAL_STATE,
   KIND_PROCESS,
+  KIND_THREAD,
   KIND_WAITS,
   // The first argument of these two is a descriptor.
   KIND_READS,

@@ -8,24 +8,40 @@
 #include "file_calls.h"
 #include "input_calls.h"
 #include "input_file.h"
+#include "lock.h"
 #include "memory_calls.h"
 #include "null_calls.h"
 #include "prelude.h"
 #include "process_calls.h"
 #include "rewind.h"
+#include "ring.h"
 #include "signals.h"
+#include "threads.h"
 
-static void *recovery[5];
+// Where the lock's owner goes if a pointer of the target's faults.
+static void **recovery;
 
-void calls_recover(void) { __builtin_longjmp(recovery, 1); }
+void calls_recover(void) {
+  if (!recovery) rewind_abort(ENDED_BY_MEMORY);
+  __builtin_longjmp(recovery, 1);
+}
 
 bool calls_forward_outside(struct call *call) {
+  void **own_recovery = recovery;
   input_file_make_real();
-  rewind_stop_serving();
+  lock_release();
   forward(call);
   if (call->result == -EINTR && signals_interrupted_wrongly()) forward(call);
-  rewind_is_serving = rewind_phase != PHASE_OFF;
+  lock_acquire();
+  recovery = own_recovery;
   return true;
+}
+
+static bool serve_wait(struct call *call) {
+  if (threads_exist()) return calls_forward_outside(call);
+  if (call->number == SYS_futex && call_only_wakes(call)) return answer(call, 0);
+  // The kernel does not know which signals a lone thread blocks.
+  return call->number != SYS_rt_sigtimedwait && calls_forward_outside(call);
 }
 
 static bool serve_in_run(struct call *call) {
@@ -39,8 +55,9 @@ static bool serve_in_run(struct call *call) {
     case KIND_PROCESS:
       return process_calls_serve(call);
     case KIND_WAITS:
-      return call->number == SYS_futex && call_only_wakes(call) ? answer(call, 0)
-                                                                : calls_forward_outside(call);
+      return serve_wait(call);
+    case KIND_THREAD:
+      return threads_serve(call);
     default:
       return input_calls_serve(call) || null_calls_serve(call) || file_calls_serve(call);
   }
@@ -50,9 +67,13 @@ enum attempt { SERVED, UNSERVED, FAULTED };
 
 __attribute__((noinline)) static enum attempt attempt(bool (*serve)(struct call *),
                                                       struct call *call) {
-  if (__builtin_setjmp(recovery)) return FAULTED;
-  rewind_is_serving = true;
-  return serve(call) ? SERVED : UNSERVED;
+  void *place[5];
+  if (__builtin_setjmp(place)) return FAULTED;
+  lock_acquire();
+  recovery = place;
+  bool is_served = serve(call);
+  recovery = NULL;
+  return is_served ? SERVED : UNSERVED;
 }
 
 static bool serve_or_decline(struct call *call) {
@@ -67,9 +88,10 @@ static bool serve_or_decline(struct call *call) {
 }
 
 bool calls_serve(struct call *call) {
+  lock_acquire();
   bool is_served = rewind_phase == PHASE_PRELUDE && attempt(prelude_serve, call) == SERVED;
   if (UNLIKELY(rewind_phase == PHASE_PRELUDE && !is_served)) rewind_from_here();
   if (rewind_phase == PHASE_RUN) is_served = serve_or_decline(call);
-  rewind_stop_serving();
+  lock_release();
   return is_served;
 }

@@ -10,7 +10,7 @@
 #include "rewind.h"
 #include "ring.h"
 
-enum { BILLION = 1000000000, NANOSECONDS_PER_TICK = BILLION / 100 };
+enum { NANOSECONDS_PER_TICK = BILLION / 100 };
 
 // In nanoseconds of CPU time.
 static long used_by_prelude, used_by_earlier_runs;
@@ -71,11 +71,7 @@ struct timespec clocks_file_time(void) {
   return now;
 }
 
-static long cpu_time(void) {
-  struct timespec now = {0};
-  SYS(clock_gettime, CLOCK_PROCESS_CPUTIME_ID, &now);
-  return now.tv_sec * BILLION + now.tv_nsec;
-}
+static long cpu_time(void) { return (long)read_clock(CLOCK_PROCESS_CPUTIME_ID); }
 
 void clocks_save(void) { used_by_prelude = (long)ring->report.prelude_nanoseconds; }
 
@@ -101,8 +97,7 @@ static void correct_usage(struct rusage *usage) {
 }
 
 static void correct_ticks(struct tms *ticks) {
-  struct timespec used = own_cpu_time();
-  ticks->tms_utime = (used.tv_sec * BILLION + used.tv_nsec) / NANOSECONDS_PER_TICK;
+  ticks->tms_utime = (clock_t)(in_nanoseconds(own_cpu_time()) / NANOSECONDS_PER_TICK);
   ticks->tms_stime = 0;
 }
 

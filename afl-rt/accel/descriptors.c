@@ -29,6 +29,7 @@ static long prelude_offsets[PRELUDE_DESCRIPTORS];
 static uint64_t moved;
 static struct { int fd, copy, flags; } backups[16];
 static size_t backup_count;
+static int expected;
 
 static bool is_tracked(long fd) { return fd >= 0 && fd < TRACKED; }
 static uint64_t bit(long fd) { return 1ULL << (fd % 64); }
@@ -115,6 +116,8 @@ void descriptors_closed(int fd) {
   now.unrelated &= ~low_bit(fd);
 }
 
+void descriptors_expect(bool begins) { expected += begins ? 1 : -1; }
+
 void descriptors_opened(long fd) {
   descriptors_closed((int)fd);
   if (is_tracked(fd)) now.open.words[fd / 64] |= bit(fd);
@@ -182,6 +185,7 @@ bool descriptors_is_hidden(int fd) {
 bool descriptors_any_hidden(void) { return backup_count; }
 
 bool descriptors_restore(void) {
+  if (expected) return false;
   for (long word = 0; word < WORDS; word++)
     for (uint64_t new = now.open.words[word] & ~first.open.words[word]; new; new &= new - 1)
       SYS(close, word * 64 + __builtin_ctzll(new));

@@ -20,6 +20,9 @@ int descriptors_lowest_free(void);
 // Whether two more descriptors, or one with this number, could be tracked.
 bool descriptors_have_room(void);
 bool descriptors_can_track(int fd);
+// Call around an opening that is made without the lock. If the run ends meanwhile, nothing tells
+// which descriptors it has made.
+void descriptors_expect(bool begins);
 void descriptors_opened(long fd);
 void descriptors_closed(int fd);
 // Tracks a file that has nothing to do with the input. It is moved to the lowest free number, which

@@ -1,35 +1,40 @@
 #include "faults.h"
 
 #include "calls.h"
+#include "lock.h"
 #include "rewind.h"
 #include "ring.h"
 #include "shadow.h"
 #include "signals.h"
 
-static bool open_shadow(uintptr_t address) {
-  rewind_is_serving = true;
-  bool is_open = shadow_open(address);
-  rewind_stop_serving();
-  return is_open;
+static void serve_in_run(int signal, uintptr_t address, const ucontext_t *context) {
+  enum { WRITE_FAULT = 2 };
+  bool is_write = signal == SIGSEGV && (context->uc_mcontext.gregs[REG_ERR] & WRITE_FAULT);
+  if (is_write && shadow_is_writable(address)) {
+    if (!shadow_open(address)) rewind_decline(ENDED_BY_MEMORY);
+    return;
+  }
+  if (signals_would_kill_as_fault(signal)) rewind_exit(signal);
+  rewind_decline(ENDED_BY_SIGNAL);
 }
 
+// If this returns with nothing mended, the instruction faults again and meets the target's action.
 static void on_fault(int signal, siginfo_t *details, void *context) {
   if (details->si_code <= 0) {
     signals_deliver(signal, details, context);
     return;
   }
   if (rewind_phase == PHASE_BETWEEN) rewind_abort(ENDED_BY_MEMORY);
-  if (rewind_is_serving) calls_recover();
-  uintptr_t address = (uintptr_t)details->si_addr;
-  bool is_in_run = rewind_phase == PHASE_RUN;
-  if (is_in_run && signal == SIGSEGV && shadow_is_closed(address)) {
-    if (!open_shadow(address) && rewind_phase == PHASE_RUN) rewind_decline(ENDED_BY_MEMORY);
-  } else {
-    if (is_in_run && signals_would_kill_as_fault(signal)) rewind_exit(signal);
-    // The instruction faults again, and then meets the target's own action.
+  if (rewind_phase != PHASE_OFF && lock_is_held()) calls_recover();
+  lock_acquire();
+  if (rewind_phase == PHASE_RUN)
+    serve_in_run(signal, (uintptr_t)details->si_addr, context);
+  else
     rewind_decline(ENDED_BY_SIGNAL);
-  }
-  if (rewind_phase == PHASE_OFF) signals_update_frame(context);
+  lock_release();
+  if (rewind_phase != PHASE_OFF) return;
+  signals_give_back(signal);
+  signals_update_frame(context);
 }
 
 void faults_take_over(void) {

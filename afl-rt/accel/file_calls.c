@@ -20,21 +20,32 @@ static bool use(int fd) {
   return true;
 }
 
+// What a run puts into a pipe of the prelude's would be there for the next, and a copy of one end
+// would hide that the run has closed it.
+static bool may_disturb(int fd) { return !prelude_holds_pipe(fd) || prelude_check_descriptor(fd); }
+
 static bool forward_on(struct call *call, int fd) {
   bool is_passive = descriptors_is_unrelated(fd) && !prelude_holds_pipe(fd);
   return use(fd) && (is_passive ? forward(call) : calls_forward_outside(call));
 }
 
 static bool forward_writing(struct call *call, int fd) {
-  if (!use(fd)) return false;
+  if (!may_disturb(fd) || !use(fd)) return false;
   input_file_make_real();
   if (!descriptors_is_null(fd)) rewind_note_effect();
   return calls_forward_outside(call);
 }
 
-static bool forward_opening(struct call *call) {
+static bool open_outside(struct call *call) {
   if (!descriptors_have_room()) return false;
+  descriptors_expect(true);
   calls_forward_outside(call);
+  descriptors_expect(false);
+  return true;
+}
+
+static bool forward_opening(struct call *call) {
+  if (!open_outside(call)) return false;
   if (!failed(call->result)) descriptors_opened(call->result);
   return true;
 }
@@ -45,8 +56,7 @@ static bool forward_copying(struct call *call) {
 }
 
 static bool forward_opening_pair(struct call *call, const int *pair) {
-  if (!descriptors_have_room()) return false;
-  calls_forward_outside(call);
+  if (!open_outside(call)) return false;
   for (int n = 0; n < 2 && !failed(call->result); n++) descriptors_opened(pair[n]);
   return true;
 }
@@ -104,7 +114,7 @@ static bool serve_look(struct call *call) {
 static bool serve_close(struct call *call) {
   int fd = NUMBER(0);
   if (descriptors_close_pipe(fd)) return answer(call, 0);
-  if (descriptors_is_hidden(fd)) return false;
+  if (descriptors_is_hidden(fd) || !may_disturb(fd)) return false;
   if (!descriptors_is_unrelated(fd)) input_file_make_real();
   if (!descriptors_preserve(fd)) return false;
   descriptors_closed(fd);
@@ -113,8 +123,9 @@ static bool serve_close(struct call *call) {
 
 static bool serve_dup_onto(struct call *call) {
   input_file_make_real();
-  return descriptors_can_track(NUMBER(1)) && descriptors_preserve(NUMBER(1)) &&
-         !descriptors_is_hidden(NUMBER(1)) && forward_copying(call);
+  return may_disturb(NUMBER(1)) && descriptors_can_track(NUMBER(1)) &&
+         descriptors_preserve(NUMBER(1)) && !descriptors_is_hidden(NUMBER(1)) &&
+         forward_copying(call);
 }
 
 static bool serve_fcntl(struct call *call) {
@@ -140,7 +151,7 @@ static bool serve_fcntl(struct call *call) {
     case F_SETLK:
     case F_SETLKW:
       // Closing the descriptor at the end of the run drops the lock.
-      return descriptors_preserve(fd) && forward_on(call, fd);
+      return may_disturb(fd) && descriptors_preserve(fd) && forward_on(call, fd);
     default:
       return false;
   }
@@ -181,17 +192,7 @@ static bool serve_other(struct call *call) {
   }
 }
 
-// Gives a pipe of the prelude's that the call may fill, copy or close, or else -1.
-static int disturbed_pipe(const struct call *call) {
-  if (call_kind(call) == KIND_READS || call_paths(call)) return -1;
-  int other = call->number == SYS_splice ? 2 : call->number == SYS_dup2 || call->number == SYS_dup3;
-  return prelude_holds_pipe(NUMBER(0))       ? NUMBER(0)
-         : prelude_holds_pipe(NUMBER(other)) ? NUMBER(other)
-                                             : -1;
-}
-
 bool file_calls_serve(struct call *call) {
-  if (!prelude_check_descriptor(disturbed_pipe(call))) return false;
   switch (call_kind(call)) {
     case KIND_READS:
       if (!forward_on(call, NUMBER(0))) return false;

@@ -43,9 +43,7 @@ static uint64_t version_of(const char *path) {
       failed(SYS(stat, path, &status)))
     return 0;
   if (!S_ISREG(status.st_mode)) return status.st_ino;
-  uint64_t changed =
-      (uint64_t)status.st_ctim.tv_sec * 1000000000 + (uint64_t)status.st_ctim.tv_nsec;
-  return changed + (status.st_ino << 32) + (uint64_t)status.st_size;
+  return in_nanoseconds(status.st_ctim) + (status.st_ino << 32) + (uint64_t)status.st_size;
 }
 
 void looks_save(void) {

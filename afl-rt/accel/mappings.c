@@ -3,6 +3,8 @@
 #include <sys/resource.h>
 
 #include "pages.h"
+#include "placement.h"
+#include "threads.h"
 
 static const struct view UNMAPPED = {SOURCE_NONE, PROT_NONE};
 static const struct view ANONYMOUS_DATA = {SOURCE_ANONYMOUS, READ_WRITE};
@@ -95,8 +97,16 @@ static bool open_and_zero(struct areas list) {
 }
 
 bool mappings_keep(struct span span, int protection) {
-  return open_and_zero(areas_cut(span)) &&
-         (protection == READ_WRITE || mappings_protect(span, protection));
+  struct areas list = areas_cut(span);
+  if (protection == READ_WRITE) return open_and_zero(list);
+  bool are_blank = true;
+  EACH_AREA(area, list) are_blank &= area_is_blank(area);
+  if (!are_blank && !open_and_zero(list)) return false;
+  EACH_AREA(area, list) area->now.source = SOURCE_ANONYMOUS;
+  if (!mappings_protect(span, protection)) return false;
+  // Zeros are dirt only where the snapshot has something else.
+  EACH_AREA(area, list) area->is_stale = area->is_stale && area->first.source;
+  return true;
 }
 
 void mappings_adopt(struct span span) {
@@ -110,6 +120,8 @@ static bool move(uintptr_t from, size_t length, uintptr_t to) {
 static bool set_aside(struct area *area) {
   const struct aside *last = aside_count ? &asides[aside_count - 1] : NULL;
   uintptr_t place = last ? last->place + span_length(last->span) + PAGE : ASIDE_ADDRESS;
+  // At the same offset in a huge page, the kernel moves whole page tables.
+  place += (area->span.start - place) % HUGE_PAGE;
   size_t length = span_length(area->span);
   if (aside_count == COUNT_OF(asides) || place + length > OWN_ADDRESSES_END ||
       !move(area->span.start, length, place))
@@ -136,9 +148,17 @@ void mappings_add_temporary(struct span span, struct view view) {
   }
 }
 
-// Cleaned while it is still open, it need not be opened again when the run ends.
+// Cleaned while it is still open, it need not be opened again when the run ends. But another
+// thread could write to it before it closes.
 static bool is_cleaned_at_once(const struct area *area) {
-  return !area->first.source && area->backing == BACKING_KEPT && (area->protection & PROT_WRITE);
+  return !threads_exist() && !area->first.source && area->backing == BACKING_KEPT &&
+         (area->protection & PROT_WRITE);
+}
+
+// Closing a mapping takes time for each page in use, and moving it for each page table.
+static bool is_faster_to_move(const struct area *area) {
+  return area->first.source == SOURCE_FILE && area->backing == BACKING_KEPT &&
+         span_length(area->span) >= 2 * HUGE_PAGE && aside_count < COUNT_OF(asides) / 2;
 }
 
 bool mappings_unmap(struct span span) {
@@ -146,6 +166,8 @@ bool mappings_unmap(struct span span) {
   bool are_clean = true;
   EACH_AREA(area, list) {
     if (area->backing == BACKING_TEMPORARY && !release(area)) return false;
+    // If that fails, it is closed.
+    if (is_faster_to_move(area)) set_aside(area);
     if (is_cleaned_at_once(area)) {
       if (!pages_zero(area->span, true)) return false;
     } else if (area_may_be_dirty(area)) {

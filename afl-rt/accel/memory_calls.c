@@ -7,6 +7,7 @@
 #include "input_file.h"
 #include "mappings.h"
 #include "page_copy.h"
+#include "pagemap.h"
 #include "pages.h"
 #include "placement.h"
 #include "rewind.h"
@@ -155,8 +156,24 @@ static bool serve_mremap(struct call *call) {
          remap_by_copying(call, old, new);
 }
 
+static bool refuse_page(uintptr_t address, bool is_exclusive, bool is_file) {
+  (void)address, (void)is_exclusive, (void)is_file;
+  return false;
+}
+
+static bool is_unused_guard(const struct area *area) {
+  if (area->now.source != SOURCE_ANONYMOUS || view_is_open(area->now)) return false;
+  if (area_is_blank(area)) return true;
+  bool is_unused = pagemap_visit(area->span, area->span.end, false, refuse_page);
+  pagemap_close();
+  return is_unused;
+}
+
 static bool serve_discard(struct span span) {
   const struct view data = {SOURCE_ANONYMOUS, READ_WRITE};
+  // A thread discards its stack from the guard page up.
+  const struct area *guard = areas_at(span.start);
+  if (guard->span.end < span.end && is_unused_guard(guard)) span.start = guard->span.end;
   return mappings_may_change(span) && is_uniform(span, data) && mappings_can_keep(span) &&
          mappings_keep(span, READ_WRITE);
 }

@@ -5,6 +5,7 @@
 #include "page_copy.h"
 #include "pagemap.h"
 #include "store.h"
+#include "threads.h"
 
 enum {
   CHUNK_PAGES = CHUNK_BYTES / PAGE,
@@ -127,7 +128,8 @@ void pages_forget(struct span span) {
   EACH_CHUNK(chunk, span) set_hot(chunk, chunk->hot & ~mask_of(chunk, span));
 }
 
-bool pages_have_faulted(void) { return pagemap_count_faults() != faults_seen; }
+// Another thread's fault may be served, and not yet counted.
+bool pages_have_faulted(void) { return threads_exist() || pagemap_count_faults() != faults_seen; }
 void pages_settle(void) { faults_seen = pagemap_count_faults(); }
 
 // A page that the snapshot lacks was what its file holds.

@@ -8,6 +8,7 @@
 #include "input_file.h"
 #include "rewind.h"
 #include "signals.h"
+#include "threads.h"
 
 // glibc's malloc asks for eight bytes as it starts, which may be in every run.
 static bool serve_random(struct call *call) {
@@ -22,10 +23,13 @@ static bool serve_random(struct call *call) {
   return answer(call, call->arguments[1]);
 }
 
-static bool serve_kill(struct call *call, int target, int signal) {
+// `thread` is zero if any of the process's threads may take the signal.
+static bool serve_kill(struct call *call, long process, long thread, int signal) {
   if (!signal) return forward(call);
-  if (target == SYS_PLAIN(getpid) && signals_would_kill(signal)) rewind_exit(signal);
-  return false;
+  if (process != SYS_PLAIN(getpid)) return false;
+  if ((!thread || thread == SYS_PLAIN(gettid)) && signals_would_kill(signal)) rewind_exit(signal);
+  // One that a thread waits for leaves nothing behind. Any other declines the run as it arrives.
+  return threads_exist() && signals_is_watched(signal) && forward(call);
 }
 
 static bool serve_limit(struct call *call, int resource, const struct rlimit *wanted) {
@@ -68,14 +72,16 @@ bool process_calls_change_nothing(const struct call *call) {
 
 bool process_calls_serve(struct call *call) {
   switch (call->number) {
-    case SYS_exit:
     case SYS_exit_group:
       rewind_exit((NUMBER(0) & 0xff) << 8);
     case SYS_kill:
+      return serve_kill(call, NUMBER(0), 0, NUMBER(1));
     case SYS_tkill:
-      return serve_kill(call, NUMBER(0), NUMBER(1));
+      return serve_kill(call, NUMBER(0), NUMBER(0), NUMBER(1));
     case SYS_tgkill:
-      return NUMBER(0) == NUMBER(1) && serve_kill(call, NUMBER(1), NUMBER(2));
+      return NUMBER(1) && serve_kill(call, NUMBER(0), NUMBER(1), NUMBER(2));
+    case SYS_prctl:
+      return only_asks(NUMBER(0)) ? forward(call) : threads_serve(call);
     case SYS_alarm:
     case SYS_setitimer:
       attributes_note_timer(call->number == SYS_alarm ? ITIMER_REAL : NUMBER(0));

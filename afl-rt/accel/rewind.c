@@ -11,6 +11,7 @@
 #include "faults.h"
 #include "input_file.h"
 #include "layout.h"
+#include "lock.h"
 #include "memory.h"
 #include "prelude.h"
 #include "ring.h"
@@ -18,10 +19,10 @@
 #include "signals.h"
 #include "system.h"
 #include "teardown.h"
+#include "threads.h"
 #include "trap.h"
 
 volatile enum phase rewind_phase;
-volatile bool rewind_is_serving;
 
 static long own_pid;
 static uint64_t last_started_at;
@@ -32,12 +33,13 @@ HIDDEN __attribute__((used, aligned(16))) uint8_t rewind_stack[0x8000];
 HIDDEN __attribute__((used)) void *rewind_saved_stack;
 HIDDEN void rewind_take_snapshot(void);
 HIDDEN void rewind_finish_run(int status);
+HIDDEN _Noreturn void rewind_leave_run(int status);
 
 // The registers that a call preserves are pushed before the snapshot, and so are part of it.
 __asm__(
     ".pushsection .text\n"
-    ".globl rewind_from_here, rewind_exit\n"
-    ".hidden rewind_from_here, rewind_exit\n"
+    ".globl rewind_from_here, rewind_leave_run\n"
+    ".hidden rewind_from_here, rewind_leave_run\n"
     "rewind_from_here:\n"
     "  .irp name, rbx, rbp, r12, r13, r14, r15, rax\n"
     "  push %\\name\n"
@@ -48,7 +50,7 @@ __asm__(
     "  lea rewind_stack+0x8000(%rip), %rsp\n"
     "  call rewind_take_snapshot\n"
     "  jmp 1f\n"
-    "rewind_exit:\n"
+    "rewind_leave_run:\n"
     "  lea rewind_stack+0x8000(%rip), %rsp\n"
     "  call rewind_finish_run\n"
     "1:mov rewind_saved_stack(%rip), %rsp\n"
@@ -96,27 +98,29 @@ static void hand_back(void) {
   signals_hold();
   rewind_phase = PHASE_OFF;
   ring->report.busy = 0;
-  trap_disable();
   input_file_hand_back();
   descriptors_hand_back();
-  shortcuts_remove();
+  // Another thread may be in the middle of one.
+  if (!threads_exist()) shortcuts_remove();
   teardown_resume();
   memory_hand_back();
   if (!had_no_huge_pages) SYS(prctl, PR_SET_THP_DISABLE, 0);
+  // Until here, the calls of other threads wait for the lock.
+  trap_disable();
   signals_hand_back();
-  rewind_is_serving = false;
+  lock_unshare();
   signals_release(signals_mask());
 }
 
 static void start_run(bool is_first_of_batch) {
   last_started_at = batch_is_at_last() ? nanoseconds() : 0;
   has_effects = layout.shares_memory;
-  rewind_is_serving = true;
+  lock_acquire();
   rewind_phase = PHASE_RUN;
   input_file_begin_run(is_first_of_batch);
   clocks_begin_run();
   ring->report.busy = 0;
-  rewind_stop_serving();
+  lock_release();
 }
 
 void rewind_take_snapshot(void) {
@@ -135,9 +139,9 @@ void rewind_take_snapshot(void) {
   start_run(true);
 }
 
-void rewind_stop_serving(void) {
-  rewind_is_serving = false;
-  signals_deliver_deferred();
+void rewind_exit(int status) {
+  threads_end(status);
+  rewind_leave_run(status);
 }
 
 void rewind_note_effect(void) { has_effects = true; }
@@ -163,15 +167,13 @@ void rewind_abort(long cause) {
   really_exit(0);
 }
 
-void rewind_give_up(long cause) {
-  rewind_is_serving = true;
+void rewind_decline(long cause) {
+  lock_acquire();
+  // Another thread may have come first.
+  if (rewind_phase == PHASE_OFF) return;
+  if (rewind_phase == PHASE_RUN && !has_effects) rewind_abandon(cause);
   report_cause(cause);
   hand_back();
-}
-
-void rewind_decline(long cause) {
-  if (rewind_phase == PHASE_RUN && !has_effects) rewind_abandon(cause);
-  rewind_give_up(cause);
 }
 
 // Gives what stood in the way, or zero.

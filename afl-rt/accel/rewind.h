@@ -13,10 +13,6 @@ enum phase {
 };
 
 extern volatile enum phase rewind_phase;
-// Set while the library works for the target, and cannot be left at just any instruction.
-extern volatile bool rewind_is_serving;
-// Clears that, and lets in any signal that came meanwhile.
-void rewind_stop_serving(void);
 
 // Call in a new child. Starts the prelude, or reports why the child cannot rewind.
 void rewind_start(void);
@@ -24,7 +20,7 @@ void rewind_start(void);
 // reports why and returns once.
 void rewind_from_here(void);
 
-// Ends the run. `status` is as from wait.
+// Ends the run. `status` is as from wait. Call with the lock held.
 _Noreturn void rewind_exit(int status);
 // Notes that the run has changed something outside the process, and so must not be cut short.
 void rewind_note_effect(void);
@@ -34,9 +30,8 @@ void rewind_note_effect(void);
 _Noreturn void rewind_abandon(long cause);
 // The same, but ends the process, whose state may be half changed.
 _Noreturn void rewind_abort(long cause);
-// Makes this an ordinary child for the rest of its life.
-void rewind_give_up(long cause);
-// Abandons the run if it has had no effects, which keeps the snapshot. Otherwise gives up.
+// Abandons the run if it has had no effects, which keeps the snapshot. Otherwise makes this an
+// ordinary child for the rest of its life.
 void rewind_decline(long cause);
 
 #pragma GCC visibility pop

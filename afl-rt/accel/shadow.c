@@ -3,6 +3,7 @@
 #include "areas.h"
 #include "pages.h"
 #include "store.h"
+#include "threads.h"
 
 #define TEBIBYTE (1UL << 40)
 
@@ -42,15 +43,17 @@ void shadow_mark(void) {
   }
 }
 
-bool shadow_is_closed(uintptr_t address) {
+bool shadow_is_writable(uintptr_t address) {
   const struct area *area = areas_at(address);
-  return area->is_guarded && area->backing == BACKING_KEPT && (area->now.protection & PROT_WRITE);
+  return area->is_shadow && area->backing == BACKING_KEPT && (area->now.protection & PROT_WRITE);
 }
 
 bool shadow_open(uintptr_t address) {
   static struct span last;
   if (!areas_make_room()) return false;
   const struct area *hit = areas_at(address);
+  // Another thread may have opened it while this one waited for the lock.
+  if (!hit->is_guarded) return threads_exist();
   // The shadow of a large block is filled from its start to its end.
   size_t step = address == last.end ? lesser(2 * span_length(last), MAX_STEP) : 0;
   uintptr_t start = address & -CHUNK_BYTES;
@@ -58,7 +61,8 @@ bool shadow_open(uintptr_t address) {
                        lesser(start + greater(step, CHUNK_BYTES), hit->span.end)};
   struct areas opened = areas_cut(last);
   opened.first->is_guarded = false;
-  return areas_protect(opened);
+  // Another thread may write to it as soon as it is open.
+  return areas_save(opened.first) && areas_protect(opened);
 }
 
 static bool close_span(struct span span) {

@@ -9,8 +9,8 @@
 
 // Call at the snapshot, before any page is saved.
 void shadow_mark(void);
-// Whether a fault at `address` is only a first write, which can be tried again once it is open.
-bool shadow_is_closed(uintptr_t address);
+// Whether a write that faults at `address` can be tried again once that is open.
+bool shadow_is_writable(uintptr_t address);
 bool shadow_open(uintptr_t address);
 // Closes the chunks that have fallen out of use.
 bool shadow_close_idle(void);

@@ -37,7 +37,10 @@ __asm__(
     "shortcut_gate:\n"
     "  lea -128(%rsp), %rsp\n"  // the caller's red zone
     "  pushfq\n"
-    "  .irp name, rcx, rbx, rax, r9, r8, r10, rdx, rsi, rdi, rax\n"  // ends with a struct call
+    "  push %rcx\n"
+    "  push %rbx\n"
+    "  push $0\n"  // with the following, a struct call
+    "  .irp name, rax, r9, r8, r10, rdx, rsi, rdi, rax\n"
     "  push %\\name\n"
     "  .endr\n"
     "  mov %rsp, %rbx\n"
@@ -50,7 +53,7 @@ __asm__(
     "  call calls_serve\n"
     "  test %al, %al\n"
     "  jnz 2f\n"
-    "  subq $2, 72(%rbx)\n"
+    "  subq $2, 80(%rbx)\n"
     "  mov (%rbx), %rax\n"
     "  mov %rax, 56(%rbx)\n"
     "2:\n"
@@ -58,7 +61,7 @@ __asm__(
     "  movaps 16*\\n(%rsp), %xmm\\n\n"
     "  .endr\n"
     "  mov %rbx, %rsp\n"
-    "  .irp name, rax, rdi, rsi, rdx, r10, r8, r9, rax, rbx, rcx\n"
+    "  .irp name, rax, rdi, rsi, rdx, r10, r8, r9, rax, rbx, rbx, rcx\n"
     "  pop %\\name\n"
     "  .endr\n"
     "  popfq\n"
@@ -74,7 +77,8 @@ static struct site *find_site(uintptr_t resume) {
 
 void shortcuts_note_trap(uintptr_t resume, long number) {
   struct site *site = find_site(resume);
-  if (site == sites + SITES) return;
+  // A new thread needs all the registers, which only a trap has.
+  if (site == sites + SITES || number == SYS_clone || number == SYS_clone3) return;
   if (site == sites + site_count)
     sites[site_count++] = (struct site){.resume = resume, .number = (uint32_t)number};
   if (++site->traps == TRAPS_BEFORE_PATCH) due |= 1ULL << (site - sites);

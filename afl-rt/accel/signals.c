@@ -1,7 +1,9 @@
 #include "signals.h"
 
+#include "lock.h"
 #include "rewind.h"
 #include "ring.h"
+#include "threads.h"
 
 enum { SIGNALS = 64, SET_BYTES = sizeof(uint64_t), HAS_RESTORER = 0x04000000 };
 
@@ -28,10 +30,9 @@ static struct action first_actions[SIGNALS + 1], actions[SIGNALS + 1];
 // Sets of signals.
 static uint64_t known, caught, reserved, restarting, changed;
 
-static uint64_t first_mask, mask;
+static uint64_t first_mask;
 static stack_t first_stack;
-static bool stack_is_changed, was_unwanted;
-static volatile bool has_deferred;
+static bool stack_is_changed, mask_is_applied, was_unwanted;
 
 HIDDEN void signals_return(void);
 
@@ -72,31 +73,37 @@ void signals_reserve(int signal, void (*handler)(int, siginfo_t *, void *), unsi
 }
 
 static void send_again(int signal, siginfo_t *details) {
-  long own_pid = SYS_PLAIN(getpid);
   signals_hold();
-  SYS(rt_tgsigqueueinfo, own_pid, own_pid, signal, details);
+  SYS(rt_tgsigqueueinfo, SYS_PLAIN(getpid), SYS_PLAIN(gettid), signal, details);
 }
 
 void signals_deliver(int signal, siginfo_t *details, void *context) {
   if (rewind_phase == PHASE_BETWEEN && signal == SIGCONT) return;
   if (rewind_phase == PHASE_BETWEEN) rewind_abort(ENDED_BY_SIGNAL);
-  if (rewind_is_serving) {
+  if (rewind_phase != PHASE_OFF && lock_is_held()) {
     *(uint64_t *)&((ucontext_t *)context)->uc_sigmask |= BIT(signal);
-    has_deferred = true;
+    threads_self()->has_deferred_signal = true;
   } else {
     // A fork would not get it again.
     if (details->si_code <= 0 && details->si_pid != SYS_PLAIN(getpid)) rewind_note_effect();
     rewind_decline(ENDED_BY_SIGNAL);
-    was_unwanted = !is_handled(signal) || (mask & BIT(signal));
+    was_unwanted = !is_handled(signal) || (signals_mask() & BIT(signal));
+    signals_give_back(signal);
     signals_update_frame(context);
   }
   send_again(signal, details);
 }
 
 void signals_deliver_deferred(void) {
-  if (LIKELY(!has_deferred)) return;
-  has_deferred = false;
-  if (rewind_phase != PHASE_OFF) signals_release(0);
+  struct thread *self = threads_self();
+  if (LIKELY(!self->has_deferred_signal)) return;
+  self->has_deferred_signal = false;
+  if (rewind_phase != PHASE_OFF) signals_apply_mask();
+}
+
+void signals_apply_mask(void) {
+  mask_is_applied = threads_exist();
+  signals_release(mask_is_applied ? signals_mask() & ~reserved : 0);
 }
 
 bool signals_interrupted_wrongly(void) { return was_unwanted; }
@@ -111,9 +118,10 @@ static void stand_in(int signal) {
 }
 
 static void set_mask(uint64_t wanted) {
-  mask = wanted & ~UNBLOCKABLE;
+  uint64_t mask = threads_self()->signal_mask = wanted & ~UNBLOCKABLE;
   for (uint64_t left = mask & ~caught & ~IGNORED_BY_DEFAULT; left; left &= left - 1)
     stand_in(lowest(left));
+  if (threads_exist()) signals_apply_mask();
 }
 
 void signals_take_over(void) {
@@ -121,6 +129,7 @@ void signals_take_over(void) {
     learn(signal);
     if (is_handled(signal)) stand_in(signal);
   }
+  uint64_t mask = 0;
   SYS(rt_sigprocmask, SIG_BLOCK, 0, &mask, SET_BYTES);
   set_mask(mask);
   signals_release(0);
@@ -142,12 +151,13 @@ static bool set_action(int signal, const struct action *new, struct action *old)
 
 static bool change_mask(int how, const uint64_t *set, uint64_t *old) {
   if (set && how != SIG_BLOCK && how != SIG_UNBLOCK && how != SIG_SETMASK) return false;
+  uint64_t mask = signals_mask();
   uint64_t wanted = !set                 ? mask
                     : how == SIG_BLOCK   ? mask | *set
                     : how == SIG_UNBLOCK ? mask & ~*set
                                          : *set;
   if (old) *old = mask;
-  set_mask(wanted);
+  if (wanted != mask) set_mask(wanted);
   return true;
 }
 
@@ -170,28 +180,36 @@ bool signals_serve(struct call *call) {
 
 bool signals_would_kill(int signal) {
   return is_valid(signal) && actions[signal].handler == (uintptr_t)SIG_DFL &&
-         !(BIT(signal) & (mask | IGNORED_BY_DEFAULT | STOPPING));
+         !(BIT(signal) & (signals_mask() | IGNORED_BY_DEFAULT | STOPPING));
 }
 
-bool signals_would_kill_as_fault(int signal) { return !is_handled(signal) || (mask & BIT(signal)); }
+bool signals_is_watched(int signal) {
+  return is_valid(signal) && (caught & ~reserved & BIT(signal));
+}
+
+bool signals_would_kill_as_fault(int signal) {
+  return !is_handled(signal) || (signals_mask() & BIT(signal));
+}
 
 void signals_die(int signal) {
   static const struct action fatal;
   SYS(rt_sigaction, signal, &fatal, 0, SET_BYTES);
+  signals_release(~BIT(signal));
   SYS(kill, SYS_PLAIN(getpid), signal);
 }
 
 void signals_save(void) {
   copy_bytes(first_actions, actions, sizeof actions);
-  first_mask = mask;
+  first_mask = signals_mask();
   SYS(sigaltstack, 0, &first_stack);
   changed = 0;
   stack_is_changed = false;
 }
 
 bool signals_restore(void) {
-  if (has_deferred) return false;
-  mask = first_mask;
+  if (threads_self()->has_deferred_signal) return false;
+  threads_self()->signal_mask = first_mask;
+  if (mask_is_applied) signals_apply_mask();
   if (stack_is_changed && failed(SYS(sigaltstack, &first_stack, 0))) return false;
   stack_is_changed = false;
   for (; changed; changed &= changed - 1) {
@@ -202,12 +220,18 @@ bool signals_restore(void) {
   return true;
 }
 
-void signals_hand_back(void) {
-  for (; caught; caught &= caught - 1)
-    SYS(rt_sigaction, lowest(caught), &actions[lowest(caught)], 0, SET_BYTES);
+void signals_give_back(int signal) {
+  if (__atomic_fetch_and(&caught, ~BIT(signal), __ATOMIC_RELAXED) & BIT(signal))
+    SYS(rt_sigaction, signal, &actions[signal], 0, SET_BYTES);
 }
 
-uint64_t signals_mask(void) { return mask; }
+void signals_hand_back(void) {
+  // A trap or a fault of the library's making may be on its way to another thread.
+  uint64_t kept = threads_exist() ? reserved : 0;
+  for (uint64_t left = caught & ~kept; left; left &= left - 1) signals_give_back(lowest(left));
+}
+
+uint64_t signals_mask(void) { return threads_self()->signal_mask; }
 
 void signals_update_frame(ucontext_t *context) {
   SYS(rt_sigprocmask, SIG_BLOCK, 0, &context->uc_sigmask, SET_BYTES);

@@ -2,7 +2,8 @@
 //
 // The handlers and the mask that the target sets are only written down. The kernel has one handler
 // for all such signals, which declines the run. So the usual run, which gets no signal, makes no
-// system call for them and leaves nothing to undo.
+// system call for them and leaves nothing to undo. Masks are real while a run has several threads,
+// since they decide which of them gets a signal.
 #pragma once
 
 #include <signal.h>
@@ -17,8 +18,10 @@ void signals_take_over(void);
 void signals_reserve(int signal, void (*handler)(int, siginfo_t *, void *), unsigned long flags);
 // Lets the target have a signal that was sent to the process.
 void signals_deliver(int signal, siginfo_t *details, void *context);
-// One that comes while the library is serving waits for this.
+// One that comes while the lock is held waits for this.
 void signals_deliver_deferred(void);
+// Gives the kernel the mask that this thread should now have.
+void signals_apply_mask(void);
 // Whether the library has caught a signal that the target ignores or blocks.
 bool signals_interrupted_wrongly(void);
 
@@ -26,12 +29,16 @@ bool signals_serve(struct call *call);
 // Whether the signal would end the process at once if it were sent, or if it were a fault.
 bool signals_would_kill(int signal);
 bool signals_would_kill_as_fault(int signal);
+// Whether it would reach signals_deliver, or else stay pending.
+bool signals_is_watched(int signal);
 // Ends the process by this signal.
 void signals_die(int signal);
 
 void signals_save(void);
 bool signals_restore(void);
 void signals_hand_back(void);
+// Call when a signal still reaches the library after that.
+void signals_give_back(int signal);
 // The mask as the target knows it.
 uint64_t signals_mask(void);
 // Call last in a handler. Returning puts back the mask and the alternate stack that its frame

@@ -67,10 +67,25 @@ static inline long system_call(long number, long a, long b, long c, long d, long
 
 static inline bool failed(long result) { return (unsigned long)result > -4096UL; }
 
-static inline uint64_t nanoseconds(void) {
+enum { BILLION = 1000000000 };
+
+static inline uint64_t in_nanoseconds(struct timespec time) {
+  return (uint64_t)time.tv_sec * BILLION + (uint64_t)time.tv_nsec;
+}
+
+static inline uint64_t read_clock(clockid_t clock) {
   struct timespec now = {0};
-  SYS(clock_gettime, CLOCK_MONOTONIC, &now);
-  return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+  SYS(clock_gettime, clock, &now);
+  return in_nanoseconds(now);
+}
+
+static inline uint64_t nanoseconds(void) { return read_clock(CLOCK_MONOTONIC); }
+
+// Tells threads apart. Thread-local variables of the library's own would move the target's.
+static inline uintptr_t thread_pointer(void) {
+  uintptr_t self = 0;
+  __asm__("mov %%fs:0, %0" : "=r"(self));
+  return self;
 }
 
 #define MOVE_BYTES(to, from, offset, size)                                                         \

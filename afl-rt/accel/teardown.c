@@ -3,6 +3,7 @@
 #include <dlfcn.h>
 
 #include "code.h"
+#include "lock.h"
 #include "rewind.h"
 
 static struct step {
@@ -44,7 +45,9 @@ void teardown_resume(void) {
 }
 
 EXPORTED int dlclose(void *handle) {
+  lock_acquire();
   if (rewind_phase == PHASE_RUN) teardown_resume();
+  lock_release();
   if (!real_dlclose) find_real_function();
   return real_dlclose(handle);
 }

@@ -8,6 +8,8 @@
 
 bool trap_is_supported(void);
 void trap_enable(void);
+// A new thread does not inherit it.
+void trap_enable_for_thread(void);
 void trap_disable(void);
 
 #pragma GCC visibility pop

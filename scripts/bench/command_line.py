@@ -31,7 +31,7 @@ from pathlib import Path
 
 from . import plot, tables
 from .builds import DEFAULT_SET, ROOT, Target
-from .programs import Program, make_folder_for_all, programs
+from .programs import Program, make_folder_for_all, programs, surveyed_programs
 from .races import Fuzzer, Job, race
 from .results import HARNESS_MODES, MODES, PROGRAM_MODES, Key, Results, Row, mode_for, summary
 
@@ -63,7 +63,7 @@ def parse() -> argparse.Namespace:
     add("--without", nargs="+", default=[], metavar="NAME", help="a variant `--without NAME` each")
     add("--set", type=Path, default=DEFAULT_SET, help="a folder with targets/ and seeds/")
     add("--targets", nargs="+")
-    add("--programs", nargs="*", choices=list(programs()), help="real programs; by default all")
+    add("--programs", nargs="*", choices=list(surveyed_programs()), help="by default, nine")
     add("--modes", nargs="+", choices=MODES, default=MODES)
     add("--seconds", type=positive, default=30)
     add("--trials", type=positive, default=4, help="an even number cancels unequal cores")
@@ -89,8 +89,8 @@ def chosen_targets(args: argparse.Namespace) -> list[Target]:
 
 
 def chosen_programs(args: argparse.Namespace) -> list[Program]:
-    known = programs()
-    return [known[name] for name in args.programs or known]
+    known = surveyed_programs()
+    return [known[name] for name in args.programs or programs()]
 
 
 def chosen_heats(args: argparse.Namespace) -> list[Heat]:

@@ -1,4 +1,4 @@
-"""Builds the real programs of programs.toml, with and without ASan, and makes their seeds."""
+"""Builds the real programs of the .toml files, with and without ASan, and makes their seeds."""
 
 import os
 import shutil
@@ -27,7 +27,7 @@ def run_script(script: str, folder: Path, variables: dict[str, str]) -> None:
     if done.returncode:
         last_words = done.stdout.decode(errors="replace")[-3000:]
         advice = "try: scripts/install-tools.sh --bench"
-        sys.exit(f"a script of programs.toml failed:\n{last_words}\n  {advice}")
+        sys.exit(f"a script for a real program failed:\n{last_words}\n  {advice}")
 
 
 def make_folder_for_all(folder: Path) -> None:
@@ -86,10 +86,11 @@ class Program:
     def seeds(self) -> Path:
         def make(folder: Path) -> None:
             folder.mkdir()
-            source = debian.source(self.recipe.sources[-1])
-            run_script(self.seed_script, folder, {"SOURCE": str(source), "SAMPLES": str(samples)})
+            variables = {"SAMPLES": str(DEFAULT_SET / "seeds")}
+            if self.recipe.sources:
+                variables["SOURCE"] = str(debian.source(self.recipe.sources[-1]))
+            run_script(self.seed_script, folder, variables)
 
-        samples = DEFAULT_SET / "seeds"
         return cached(f"{self.name}.seeds", (self.recipe.sources, self.seed_script), make)
 
     def build(self, kind: str) -> Path:
@@ -120,7 +121,16 @@ class Program:
 
 
 def programs() -> dict[str, Program]:
-    table = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
+    """Those that are raced."""
+    return read_programs("programs.toml")
+
+
+def surveyed_programs() -> dict[str, Program]:
+    return programs() | read_programs("survey.toml")
+
+
+def read_programs(file_name: str) -> dict[str, Program]:
+    table = tomllib.loads(Path(__file__).with_name(file_name).read_text())
     builds = {
         name: Build(name, tuple(it["sources"]), it["script"])
         for name, it in table["builds"].items()

@@ -1,16 +1,12 @@
 //! The two descriptors of a forkserver, read with deadlines that a suspension does not use up.
-//!
-//! Answers come over a socket, not a pipe: its receive timeout lets one system call wait for a
-//! run's pid and status together, with no `poll`.
 
-use std::io::{self, PipeWriter, Write};
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::net::UnixStream;
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::thread;
 use std::time::{Duration, Instant};
 
-use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::socket::{MsgFlags, recv};
+use nix::poll::{PollFd, PollFlags, ppoll};
 
 use crate::signals;
 
@@ -20,6 +16,10 @@ const SLICE: Duration = Duration::from_millis(50);
 const TICK: Duration = Duration::from_millis(12);
 /// How many such sleeps of one wait are free. Later ones cost their nominal length.
 const FREE_OVERRUNS: u32 = 4;
+/// A yield that takes this long has met a stranger, or a run too slow to gain from it.
+const SLOW_YIELD: Duration = Duration::from_micros(700);
+/// The most runs that then go without one.
+const LONGEST_REST: u32 = 1 << 14;
 
 /// Why fewer bytes came than were asked for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,30 +66,60 @@ impl Budget {
     }
 }
 
+/// When to yield the core to a run, and not sleep. A sleeper is woken once for the pid and once for
+/// the status, and needs a timer. But on a busy core, a yield gives a stranger a whole time slice.
+#[derive(Default)]
+struct Yielding {
+    rest_len: u32,
+    rest_left: u32,
+}
+
+impl Yielding {
+    fn is_due(&mut self) -> bool {
+        let is_due = self.rest_left == 0;
+        self.rest_left = self.rest_left.saturating_sub(1);
+        is_due
+    }
+
+    fn note(&mut self, took: Duration) {
+        if took < SLOW_YIELD {
+            self.rest_len -= self.rest_len.div_ceil(16);
+        } else {
+            self.rest_len = (4 * self.rest_len + 4).min(LONGEST_REST);
+            self.rest_left = self.rest_len;
+        }
+    }
+}
+
 pub struct Channel {
     control: PipeWriter,
-    status: UnixStream,
-    /// The socket's receive timeout, set only when it changes.
-    slice: Duration,
+    status: PipeReader,
+    yielding: Yielding,
+    /// Nothing has been read since the last word was sent.
+    has_just_sent: bool,
 }
 
 impl Channel {
     /// Also returns the server's ends: control, then status.
     pub fn new() -> io::Result<(Self, [OwnedFd; 2])> {
         let (their_control, control) = io::pipe()?;
+        let (status, their_status) = io::pipe()?;
         // A server that answers without reading must not block us once the pipe is full.
-        fcntl(&control, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-        let (status, their_status) = UnixStream::pair()?;
+        for end in [control.as_fd(), status.as_fd()] {
+            fcntl(end, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        }
         let channel = Self {
             control,
             status,
-            slice: Duration::ZERO,
+            yielding: Yielding::default(),
+            has_just_sent: false,
         };
         Ok((channel, [their_control.into(), their_status.into()]))
     }
 
     #[inline]
     pub fn send(&mut self, word: u32) -> Result<(), Silence> {
+        self.has_just_sent = true;
         let sent = self.control.write_all(&word.to_ne_bytes());
         sent.map_err(|_| Silence::Closed)
     }
@@ -103,16 +133,9 @@ impl Channel {
     ) -> Result<(), Silence> {
         while *filled < buffer.len() {
             let slice = budget.next_slice().ok_or(Silence::Expired)?;
-            self.set_slice(slice)?;
-            let started = Instant::now();
-            let received = recv(
-                self.status.as_raw_fd(),
-                &mut buffer[*filled..],
-                MsgFlags::MSG_WAITALL,
-            );
-            let took = started.elapsed();
-            match received {
-                Err(Errno::EAGAIN | Errno::EINTR) => {}
+            let took = self.wait(slice);
+            match self.status.read(&mut buffer[*filled..]) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 Ok(0) | Err(_) => return Err(Silence::Closed),
                 Ok(count) => *filled += count,
             }
@@ -127,19 +150,44 @@ impl Channel {
         Ok(())
     }
 
-    fn set_slice(&mut self, slice: Duration) -> Result<(), Silence> {
-        if self.slice != slice {
-            let set = self.status.set_read_timeout(Some(slice));
-            set.map_err(|_| Silence::Closed)?;
-            self.slice = slice;
+    /// Lets the target run until it may have answered. Gives the time that this took.
+    fn wait(&mut self, slice: Duration) -> Duration {
+        let started = Instant::now();
+        if std::mem::take(&mut self.has_just_sent) && self.yielding.is_due() {
+            // Once for the server, and once for its child.
+            thread::yield_now();
+            thread::yield_now();
+            let took = started.elapsed();
+            self.yielding.note(took);
+            return took;
         }
-        Ok(())
+        let mut status = [PollFd::new(self.status.as_fd(), PollFlags::POLLIN)];
+        // Whatever ends the sleep, the read that follows tells what has come.
+        let _ = ppoll(&mut status, Some(slice.into()), None);
+        started.elapsed()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn yielding_all_but_stops_on_a_busy_core_and_not_for_a_rare_slow_run() {
+        let yields_with_one_slow_in = |period: u32| {
+            let (mut yielding, mut yields) = (Yielding::default(), 0);
+            for _ in 0..100_000 {
+                if yielding.is_due() {
+                    yields += 1;
+                    yielding.note(SLOW_YIELD * u32::from(yields % period == 0));
+                }
+            }
+            yields
+        };
+        assert!(yields_with_one_slow_in(1) < 20);
+        assert!(yields_with_one_slow_in(4) < 100);
+        assert!(yields_with_one_slow_in(50) > 90_000);
+    }
 
     #[test]
     fn a_suspension_is_not_charged_but_every_wait_still_ends() {

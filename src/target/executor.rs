@@ -1,5 +1,6 @@
 //! What the rest of rfuzz runs inputs through.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -33,6 +34,12 @@ impl Executor {
             Ok(accelerator) => accelerator.status(),
             Err(status) => status.clone(),
         }
+    }
+
+    /// What runs did that the accelerator could not undo, and how many did so.
+    pub fn obstacles(&self) -> BTreeMap<String, u64> {
+        let known = self.accelerator.as_ref().map(Accelerator::obstacles);
+        known.unwrap_or_default()
     }
 
     /// Under rewind, a true fork confirms a crash or a timeout, but not new coverage.
@@ -91,7 +98,7 @@ impl Executor {
         let plain = &mut self.plain;
         match &mut self.accelerator {
             Ok(accelerator) => accelerator.run_batch(plain, batch, from, virgin, timeout, hashes),
-            Err(_) => plain.run_batch(batch, from, virgin, timeout, hashes),
+            Err(_) => plain.run_batch(batch, from..batch.len(), virgin, timeout, hashes),
         }
     }
 

@@ -1,6 +1,7 @@
 //! The plain engine: one input at a time through the forkserver, which it restarts when lost.
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -190,12 +191,12 @@ impl Plain {
     pub fn run_batch(
         &mut self,
         batch: &Batch,
-        from: usize,
+        range: Range<usize>,
         virgin: &Virgin,
         timeout: Duration,
         mut hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
-        for index in from..batch.len() {
+        for index in range {
             let run = match signals::stop_requested() {
                 true => Run::interrupted(),
                 false => self.run(batch.get(index), timeout)?,

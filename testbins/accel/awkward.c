@@ -47,6 +47,18 @@ static void race_signal_with_final_call(void) {
   prctl(PR_SET_NAME, "renamed");
 }
 
+static volatile sig_atomic_t has_rung;
+static void ring(int signal) __asm__("ign.ring");
+static void ring(int signal) { has_rung = signal; }
+
+// Nearly all of the time until the one signal comes is spent in calls that the library serves.
+static void read_until_signal(void) __asm__("ign.read_until_signal");
+__attribute__((noinline)) static void read_until_signal(void) {
+  signal(SIGALRM, ring);
+  setitimer(ITIMER_REAL, &(struct itimerval){.it_value = {0, 300}}, NULL);
+  while (!has_rung) sink = (unsigned)lseek(STDIN_FILENO, 0, SEEK_END) + (unsigned)getppid();
+}
+
 // Without a branch, which coverage would see first.
 static void crash_if(int condition) {
   sink = (unsigned)!condition;
@@ -112,6 +124,7 @@ int main(int argc, char **argv) {
   if (!strcmp(habit, "crash_late_in_forks")) crash_late_in_forks(choice >> 7);
   if (!strcmp(habit, "crash_if_not_slowed")) crash_if_not_slowed(choice >> 7);
   if (!strcmp(habit, "race_signal")) race_signal_with_final_call();
+  if (!strcmp(habit, "read_until_signal") && choice % 8 == 0) read_until_signal();
   if (!strcmp(habit, "overrun_heap")) overrun_heap(choice);
   if (!strcmp(habit, "run_shell_at_times") && choice % 16 == 3) run_shell();
   if (!strcmp(habit, "always_fork") && fork() > 0) wait(NULL);

@@ -6,12 +6,18 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#define PAGE ((size_t)4096)
+// With a large one, the mappings span many page tables.
+#ifndef SCALE
+#define SCALE 1
+#endif
+#define PAGE ((size_t)4096 * SCALE)
 enum { PAGES = 16, ANONYMOUS = MAP_PRIVATE | MAP_ANONYMOUS };
 
 static _Alignas(4096) char zeros[PAGES * PAGE];
-static _Alignas(4096) char ones[PAGES * PAGE] = {[0 ... PAGES * PAGE - 1] = 1};
-static char *regions[4] = {zeros, ones};
+static _Alignas(4096) struct {
+  char first, rest[PAGE - 1];
+} ones[PAGES] = {[0 ... PAGES - 1] = {1}};
+static char *regions[4] = {zeros, (char *)ones};
 static unsigned char sum;
 
 // An order is two bytes: what to do and to how many pages, then where.

@@ -10,6 +10,7 @@ use crate::target::sight::{Feature, Sight};
 
 /// The gap between audits is about a sixteenth of the runs so far, within these bounds.
 const AUDIT_GAPS: (u64, u64) = (8, 16_384);
+const HURRIED_GAP: u64 = 2;
 
 /// After a disagreement, the input is run this often each way.
 const FIRST_FORKS: usize = 3;
@@ -44,6 +45,8 @@ pub struct Auditor {
     /// The target has run differently from one start to the next, as with pointers for hash keys.
     varies_with_starts: bool,
     doubt: u32,
+    /// Audits time rewinding too, and it seems to be losing.
+    pub is_hurried: bool,
 }
 
 impl Auditor {
@@ -53,7 +56,10 @@ impl Auditor {
 
     /// How many more rewound runs it takes for the last of them to be audited.
     pub fn runs_until_due(&self) -> u64 {
-        let gap = (self.last_audit / 16).clamp(AUDIT_GAPS.0, AUDIT_GAPS.1);
+        let gap = match self.is_hurried {
+            true => HURRIED_GAP,
+            false => (self.last_audit / 16).clamp(AUDIT_GAPS.0, AUDIT_GAPS.1),
+        };
         // An even gap could keep step with the batches, and always meet the same place in them.
         let uneven = gap / 2 + Rng::new(self.last_audit).below(gap as usize) as u64;
         (self.last_audit + uneven).saturating_sub(self.rewound_runs)

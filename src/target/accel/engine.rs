@@ -89,13 +89,16 @@ impl Accelerator {
         while index < batch.len() {
             let mode = self.link.mode(plain);
             if mode == Mode::Off || signals::stop_requested() {
-                return plain.run_batch(
-                    batch,
-                    index,
-                    virgin,
-                    self.link.fork_timeout(timeout),
-                    hashes,
-                );
+                let end = match self.link.payoff.pause_left(plain.runs) {
+                    0 => batch.len(),
+                    left => batch.len().min(index + left as usize),
+                };
+                let (timeout, hashes) = (self.link.fork_timeout(timeout), hashes.as_deref_mut());
+                match plain.run_batch(batch, index..end, virgin, timeout, hashes)? {
+                    None => index = end,
+                    notable => return Ok(notable),
+                }
+                continue;
             }
             self.link.show_virgin(virgin);
             let lap = self.run_lap(plain, batch, index, timeout, hashes.as_deref_mut())?;
@@ -175,29 +178,19 @@ impl Accelerator {
         timeout: Duration,
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
-        let run = match self.link.mode(plain) {
-            Mode::Rewind => self.link.run_one(plain, input, wants::COMPARES, timeout)?,
-            _ => None,
-        };
-        let rewound = run.map(|run| Rewound::alone(input, run, timeout));
-        let run = match run {
-            Some(run) => run,
-            None => self.link.run_twin(
-                plain,
-                input,
-                wants::COMPARES,
-                self.link.fork_timeout(timeout),
-            )?,
-        };
-        let logged = self.link.ring.compares();
-        out.extend(logged.filter(|compare| compare.left != compare.right));
-        match rewound {
-            Some(rewound) => {
-                self.verifier
-                    .verify(&mut self.link, plain, &rewound, run.verdict != Verdict::Ok)
-            }
-            None => Ok(run),
+        let link = &mut self.link;
+        if link.mode(plain) == Mode::Rewind
+            && let Some(run) = link.run_one(plain, input, wants::COMPARES, timeout)?
+        {
+            out.extend(link.unequal_compares());
+            let rewound = Rewound::alone(input, run, timeout);
+            return self
+                .verifier
+                .verify(link, plain, &rewound, run.verdict != Verdict::Ok);
         }
+        let run = link.run_twin(plain, input, wants::COMPARES, link.fork_timeout(timeout))?;
+        out.extend(link.unequal_compares());
+        Ok(run)
     }
 
     fn run_lap(

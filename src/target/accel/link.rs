@@ -1,5 +1,6 @@
 //! The library in a started target: what it is ordered to do, and whether it can and should.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
@@ -15,6 +16,7 @@ use super::reasons;
 use super::record::Record;
 use super::ring::{Channel, Mode, Order, Report, Ring, wants};
 use crate::batch::{Batch, MAX_INPUT_LEN};
+use crate::compare::Compare;
 use crate::coverage::Virgin;
 use crate::target::environment::is_persistent;
 use crate::target::outcome::{Run, Verdict};
@@ -35,7 +37,7 @@ impl<'a> Inputs<'a> {
         let (bytes, ends) = batch.packed();
         Self {
             bytes,
-            start: range.start.checked_sub(1).map_or(0, |before| ends[before]),
+            start: batch.start(range.start),
             ends: &ends[range],
         }
     }
@@ -50,6 +52,8 @@ impl<'a> Inputs<'a> {
 pub struct Link {
     pub ring: Ring,
     pub payoff: Payoff,
+    /// How many runs each cause has left to a fork, or has cost a child.
+    pub obstacles: BTreeMap<Option<u32>, u64>,
     mode: Mode,
     /// Why the mode is [`Mode::Off`].
     refusal: Option<&'static str>,
@@ -96,6 +100,7 @@ impl Link {
         let mut link = Self {
             ring,
             payoff: Payoff::default(),
+            obstacles: BTreeMap::new(),
             mode,
             refusal: None,
             server: None,
@@ -169,6 +174,11 @@ impl Link {
             exit_code: (self.mode == Mode::Rewind).then(|| libc::WEXITSTATUS(record.status)),
             ..Run::new(Verdict::Ok, Duration::ZERO)
         }
+    }
+
+    /// Of the last run that logged any.
+    pub fn unequal_compares(&self) -> impl Iterator<Item = Compare> {
+        self.ring.compares().filter(|it| it.left != it.right)
     }
 
     pub fn show_virgin(&mut self, virgin: &Virgin) {
@@ -331,12 +341,16 @@ impl Link {
             End::Ran(_) => (1, Cost::None),
             _ => (0, Cost::Unrun),
         };
+        let cause = self
+            .ring
+            .report(Report::EndedBy)
+            .filter(|_| !lap.was_cut_short);
+        if cost != Cost::None {
+            *self.obstacles.entry(cause).or_default() += 1;
+        }
         if self.payoff.note_lap(lap.passed as u64 + last, cost) {
-            let cause = self.ring.report(Report::EndedBy);
-            self.payoff.pause(
-                plain.runs,
-                reasons::ending(cause.filter(|_| !lap.was_cut_short)),
-            );
+            let reason = format!("too many runs {}", reasons::deed(cause));
+            self.payoff.pause(plain.runs, reason);
         }
     }
 }

@@ -15,6 +15,7 @@ mod record;
 mod ring;
 mod verifier;
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -50,6 +51,13 @@ impl AcceleratorStatus {
 }
 
 impl Accelerator {
+    pub fn obstacles(&self) -> BTreeMap<String, u64> {
+        let counts = self.link.obstacles.iter();
+        counts
+            .map(|(&cause, &runs)| (reasons::deed(cause), runs))
+            .collect()
+    }
+
     pub fn status(&self) -> AcceleratorStatus {
         let (mode, reason) = self.link.status();
         AcceleratorStatus {

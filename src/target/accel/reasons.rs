@@ -13,10 +13,10 @@ pub fn refusal(code: u32) -> &'static str {
     }
 }
 
-/// Why runs keep needing a fork, from the last cause that the library reported.
-pub fn ending(cause: Option<u32>) -> String {
+/// What runs did to need a fork, from the cause that the library reported.
+pub fn deed(cause: Option<u32>) -> String {
     // The `ENDED_BY_` values of `ring.h`. Smaller ones are system calls.
-    let deed = match cause {
+    match cause {
         None => "time out or are killed".into(),
         Some(1000) => "get a signal".into(),
         Some(1001) => "write too much memory".into(),
@@ -25,8 +25,7 @@ pub fn ending(cause: Option<u32>) -> String {
         Some(1004) => "keep the next input from being written".into(),
         Some(1005) => "change what the start-up has read".into(),
         Some(number) => call(number),
-    };
-    format!("too many runs {deed}")
+    }
 }
 
 fn call(number: u32) -> String {
@@ -35,7 +34,7 @@ fn call(number: u32) -> String {
         return format!("make system call {number}, which has no undo");
     };
     let purpose = match call {
-        clone | clone3 | fork | vfork => "to start a thread or a process",
+        clone | clone3 | fork | vfork => "to start a process",
         execve | execveat => "to execute a program",
         kill | tkill | tgkill => "to send a signal",
         setrlimit | prlimit64 => "to change a resource limit",

@@ -93,6 +93,7 @@ impl Verifier {
             forked_crash,
             ..
         } = reruns;
+        self.auditor.is_hurried = link.payoff.is_losing();
         // The snapshot may have come after something that a fork does anew.
         if !is_trusted && !link.retreat(0) {
             link.turn_off("rewound runs disagreed with true forks");
@@ -172,7 +173,7 @@ impl Reruns<'_> {
             // It follows a rise only slowly, since one stall of the machine is not the fork's cost.
             let limit = 2 * self.link.fork_time + Duration::from_millis(1);
             self.link.fork_time = forking.saturating_sub(rewinding).min(limit);
-            if self.link.payoff.note_race(rewinding < forking) {
+            if self.link.payoff.note_race(rewinding, forking) {
                 self.link.payoff.pause(self.plain.runs, SLOWER.into());
             }
         }

@@ -1,7 +1,7 @@
 //! Tells the accelerator's faults from the target's own instability.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde::Serialize;
@@ -15,6 +15,9 @@ use crate::target::{Feature, TargetSpec, Verdict};
 /// server, then in new ones, which have other addresses.
 const RERUNS: usize = 4;
 const RESTARTS: usize = 32;
+/// A hash table with a random seed takes some edges once in hundreds of runs, so more follow.
+const LATE_RERUNS: usize = 2000;
+const TIME_FOR_LATE_RERUNS: Duration = Duration::from_secs(2);
 /// An input that times out only one way runs again with this many times the timeout.
 const PATIENCE: u32 = 10;
 /// A fault that shows this often needs no more examples.
@@ -82,7 +85,7 @@ impl<'a> Comparison<'a> {
                 continue;
             }
             self.clear(&mut suspects, &alone, &without)?;
-            if suspects.is_empty() {
+            if suspects.is_empty() || !with.is_accelerated {
                 self.counts.unstable += 1;
             } else {
                 self.counts.disagreements += 1;
@@ -111,13 +114,17 @@ impl<'a> Comparison<'a> {
     fn clear(&mut self, suspects: &mut Vec<Feature>, input: &Batch, first: &Outcome) -> Result<()> {
         suspects.retain(|feature| !self.unstable_edges.contains(feature));
         let timeout = PATIENCE * self.timeout;
-        for attempt in 0..RERUNS + RESTARTS {
-            if suspects.is_empty() || signals::stop_requested() {
+        let restarts = RERUNS..RERUNS + RESTARTS;
+        let mut late_since = None;
+        for attempt in 0..restarts.end + LATE_RERUNS {
+            let is_overdue = attempt >= restarts.end
+                && late_since.get_or_insert_with(Instant::now).elapsed() > TIME_FOR_LATE_RERUNS;
+            if suspects.is_empty() || is_overdue || signals::stop_requested() {
                 break;
             }
-            let again = match attempt < RERUNS {
-                true => self.reference.replay_last(input, timeout)?,
-                false => Subject::start(self.spec, true)?.replay_last(input, timeout)?,
+            let again = match restarts.contains(&attempt) {
+                true => Subject::start(self.spec, true)?.replay_last(input, timeout)?,
+                false => self.reference.replay_last(input, timeout)?,
             };
             let varied = differences(&again, first);
             if varied.contains(&Feature::Ending) {

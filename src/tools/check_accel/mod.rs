@@ -4,6 +4,7 @@ mod comparison;
 mod inputs;
 mod subject;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -51,6 +52,8 @@ struct Summary {
     counts: Counts,
     accel_mode: &'static str,
     accel_fallback_reason: Option<String>,
+    /// How many runs did each thing that could not be undone.
+    obstacles: BTreeMap<String, u64>,
     seconds_with: f64,
     seconds_without: f64,
 }
@@ -89,6 +92,7 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
         counts: comparison.counts,
         accel_mode: status.mode,
         accel_fallback_reason: status.fallback_reason,
+        obstacles: comparison.accelerated.executor.obstacles(),
         seconds_with: comparison.accelerated.time.as_secs_f64(),
         seconds_without: comparison.reference.time.as_secs_f64(),
     };
@@ -120,9 +124,13 @@ impl Summary {
         let fallback = reason
             .map(|it| format!("The accelerator is off: {it}.\n"))
             .unwrap_or_default();
+        let obstacles = self.obstacles.iter();
+        let obstacles: String = obstacles
+            .map(|(deed, runs)| format!("Runs that {deed}: {runs}\n"))
+            .collect();
         format!(
             "Ran {inputs} inputs, {accelerated} of them accelerated: {crashes} crashed, {timeouts} timed out.\n\
-             {fallback}\
+             {fallback}{obstacles}\
              They took {with:.2} s with the accelerator and {without:.2} s without.\n\
              Inputs on which the target itself is unstable: {unstable}\n\
              Disagreements: {disagreements}\n"
