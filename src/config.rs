@@ -12,10 +12,10 @@ pub struct Config {
     pub seeds: Seeds,
     pub output: Output,
     pub search: Search,
-    pub timeouts: Timeouts,
-    pub limits: Limits,
+    pub timeouts: TimeoutConfig,
+    pub limits: LimitConfig,
     pub sharing: Sharing,
-    pub plugins: Plugins,
+    pub plugins: PluginConfig,
     pub affinity: Affinity,
     /// `-w`: sanitizer builds that also run new inputs.
     pub sanitizer_builds: Vec<PathBuf>,
@@ -106,7 +106,7 @@ pub struct Search {
     pub extra_tokens: Vec<Vec<u8>>,
     /// `AFL_NO_AUTODICT`.
     pub no_auto_dictionary: bool,
-    pub compares: Compares,
+    pub compares: CompareConfig,
     /// `-C`.
     pub explore_crashes: bool,
     /// `-B`.
@@ -188,7 +188,7 @@ pub enum InputFormat {
 }
 
 #[derive(Clone, Debug)]
-pub struct Compares {
+pub struct CompareConfig {
     pub source: CompareSource,
     /// `-l`: 1 to 3.
     pub level: u8,
@@ -215,7 +215,7 @@ pub enum CompareSource {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Timeouts {
+pub struct TimeoutConfig {
     /// `-t`.
     pub run: Option<Duration>,
     /// `-t N+`: the value is only a ceiling for the automatic timeout.
@@ -229,7 +229,7 @@ pub struct Timeouts {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Limits {
+pub struct LimitConfig {
     /// `-V`.
     pub time: Option<Duration>,
     /// `-E`.
@@ -278,7 +278,7 @@ impl std::fmt::Debug for Secrets {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Plugins {
+pub struct PluginConfig {
     /// `AFL_CUSTOM_MUTATOR_LIBRARY`.
     pub libraries: Vec<PathBuf>,
     /// `AFL_PYTHON_MODULE`.

@@ -7,7 +7,7 @@ mod compare;
 mod config;
 mod corpus;
 mod coverage;
-mod last_words;
+mod fatal_signals;
 mod log;
 mod mapped;
 mod mutate;

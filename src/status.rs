@@ -18,12 +18,12 @@ pub struct Snapshot {
     pub pid: u32,
     pub phase: Phase,
     pub timing: Timing,
-    pub runs: Runs,
+    pub runs: RunStats,
     pub progress: Progress,
-    pub queue: Queue,
-    pub coverage: Coverage,
-    pub findings: Findings,
-    pub target: Target,
+    pub queue: QueueStats,
+    pub coverage: CoverageStats,
+    pub findings: FindingStats,
+    pub target: TargetStats,
     pub stages: Vec<StageYield>,
     /// The link to the object store, when there is one.
     pub remote: Option<RemoteStatus>,
@@ -54,7 +54,7 @@ pub struct Timing {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Runs {
+pub struct RunStats {
     pub total: u64,
     /// Over the last few seconds.
     pub per_second: f64,
@@ -85,7 +85,7 @@ pub struct Progress {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Queue {
+pub struct QueueStats {
     pub count: u32,
     pub favored: u32,
     pub with_new_edges: u32,
@@ -105,7 +105,7 @@ pub struct Queue {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Coverage {
+pub struct CoverageStats {
     pub edges_found: u32,
     pub total_edges: u32,
     /// Edges that the current entry hits.
@@ -115,7 +115,7 @@ pub struct Coverage {
     pub buckets_found: u64,
 }
 
-impl Coverage {
+impl CoverageStats {
     pub fn percent(&self) -> f64 {
         100.0 * f64::from(self.edges_found) / f64::from(self.total_edges.max(1))
     }
@@ -127,7 +127,7 @@ impl Coverage {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Findings {
+pub struct FindingStats {
     pub saved_crashes: u32,
     pub total_crashes: u64,
     /// Crashes that a plain fork did not repeat.
@@ -140,7 +140,7 @@ pub struct Findings {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Target {
+pub struct TargetStats {
     /// AFL's words, such as `persistent` and `shmem_testcase`.
     pub modes: Vec<String>,
     /// `batch`, `rewind` or `off`.

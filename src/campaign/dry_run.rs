@@ -224,7 +224,7 @@ fn nothing_runs(verdict: Verdict, timeout: Duration, spec: &TargetSpec) -> Probl
             "run the target by hand on a seed; check that a custom mutator does not skip every input",
         ),
     };
-    let output = target::last_words(spec, STAND_IN_SEEDS[0]);
+    let output = target::stderr_tail(spec, STAND_IN_SEEDS[0]);
     let lines = output
         .lines()
         .map(|line| format!("its last output: {}", log::harmless(line)));

@@ -27,7 +27,7 @@ pub struct Findings {
     pub hang_map: Virgin,
     /// Timeouts that were already given the longer hang timeout.
     pub timeout_map: Virgin,
-    pub counts: status::Findings,
+    pub counts: status::FindingStats,
     /// With no coverage, only its bytes tell one crash from another.
     contents: Option<HashSet<u64>>,
     saved_now: u32,
@@ -39,7 +39,7 @@ impl Findings {
     pub fn new(
         config: &Config,
         map_len: usize,
-        counts: status::Findings,
+        counts: status::FindingStats,
         triage: triage::Live,
     ) -> Self {
         Self {
@@ -117,7 +117,7 @@ impl Findings {
         self.contents.is_some() || self.hang_map.merge_simplified(trace)
     }
 
-    pub fn describe(&mut self, findings: &mut status::Findings) {
+    pub fn describe(&mut self, findings: &mut status::FindingStats) {
         if let Some(triage) = &self.triage {
             self.counts.bugs = triage.bugs();
         }

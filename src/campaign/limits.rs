@@ -38,7 +38,7 @@ impl Halt {
 }
 
 pub struct Limits {
-    rules: config::Limits,
+    rules: config::LimitConfig,
     start: Instant,
     /// None until finds can be expected, so that a long dry run is not taken for a drought.
     last_find: Option<Instant>,
@@ -47,7 +47,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub fn start(rules: &config::Limits) -> Self {
+    pub fn start(rules: &config::LimitConfig) -> Self {
         Self {
             rules: rules.clone(),
             start: Instant::now(),
@@ -132,9 +132,9 @@ mod tests {
 
     /// Whether `AFL_EXIT_WHEN_DONE` ends a campaign of this age, with its last find at this age.
     fn is_done(minutes: u64, last_find: Option<u64>) -> bool {
-        let mut limits = Limits::start(&config::Limits {
+        let mut limits = Limits::start(&config::LimitConfig {
             until_done: true,
-            ..config::Limits::default()
+            ..config::LimitConfig::default()
         });
         let start = limits.start;
         let at = |minutes: u64| start + Duration::from_secs(60 * minutes);

@@ -35,7 +35,7 @@ use setup::Setup;
 use stages::Workbench;
 
 use crate::config::{Config, Power, Technique};
-use crate::corpus::{Preferences, Schedule};
+use crate::corpus::{Scheduler, SchedulerOptions};
 use crate::problem::Problem;
 use crate::status::Snapshot;
 use crate::{log, signals};
@@ -98,7 +98,7 @@ struct Campaign<'a> {
     lab: Lab<'a>,
     bench: Workbench,
     strategy: Strategy,
-    schedule: Schedule,
+    schedule: Scheduler,
     power: Power,
     entries_at_cycle_start: usize,
     last_save: Instant,
@@ -258,9 +258,9 @@ impl Campaign<'_> {
 }
 
 /// Goes on from the entry at which a resumed campaign stopped.
-fn schedule(lab: &Lab, last_entry: u32) -> Schedule {
+fn schedule(lab: &Lab, last_entry: u32) -> Scheduler {
     let (search, progress) = (&lab.config.search, &lab.monitor.snapshot.progress);
-    let preferences = Preferences {
+    let preferences = SchedulerOptions {
         in_order: search.classic || search.in_order,
         favour_rare_edges: search.uses(Technique::Rarity),
         ignore_speed: search.power.ignores_speed(),
@@ -272,5 +272,5 @@ fn schedule(lab: &Lab, last_entry: u32) -> Schedule {
         .entries()
         .iter()
         .position(|entry| entry.id == last_entry);
-    Schedule::new(preferences, position.unwrap_or(0), progress.cycles)
+    Scheduler::new(preferences, position.unwrap_or(0), progress.cycles)
 }

@@ -11,7 +11,7 @@ use crate::batch::Batch;
 use crate::config::Config;
 use crate::log;
 use crate::mutate::Mutant;
-use crate::plugin::{Hook, Mutator, Plugins};
+use crate::plugin::{CustomMutator, Hook, Plugins};
 use crate::rng::Rng;
 use crate::store::Step;
 use crate::target::{Executor, Run, Verdict};
@@ -87,7 +87,7 @@ impl Hooks {
     fn post_run(&mut self) -> Result<()> {
         self.plugins
             .having(Hook::PostRun)
-            .try_for_each(Mutator::post_run)
+            .try_for_each(CustomMutator::post_run)
     }
 
     fn send(&mut self) -> Result<()> {
@@ -178,7 +178,7 @@ impl Hooks {
     }
 }
 
-fn account_for_find(mutator: &mut Mutator) -> Result<Option<String>> {
+fn account_for_find(mutator: &mut CustomMutator) -> Result<Option<String>> {
     if mutator.has(Hook::Introspection) {
         let account = mutator.introspection()?;
         log::debug(format!("{} made a find: {account}", mutator.name()));
@@ -189,7 +189,7 @@ fn account_for_find(mutator: &mut Mutator) -> Result<Option<String>> {
     Ok(description.transpose()?.filter(|text| !text.is_empty()))
 }
 
-fn mutator<'a>(lab: &'a mut Lab, index: usize) -> &'a mut Mutator {
+fn mutator<'a>(lab: &'a mut Lab, index: usize) -> &'a mut CustomMutator {
     &mut lab.runner.hooks.plugins.all()[index]
 }
 
@@ -203,7 +203,7 @@ pub fn accepts(lab: &mut Lab, index: usize) -> Result<bool> {
         }
     }
     let mut stackers = hooks.plugins.having(Hook::HavocMutationProbability);
-    stackers.try_for_each(Mutator::ask_havoc_percent)?;
+    stackers.try_for_each(CustomMutator::ask_havoc_percent)?;
     Ok(true)
 }
 

@@ -32,19 +32,19 @@ const NEVER_REPEATED: [&str; 5] = ["seeds", "output", "file", "main", "secondary
 #[derive(Subcommand)]
 pub enum Tool {
     /// Replay a campaign's crashes and group them into bugs
-    Triage(tools::triage::Args),
+    Triage(tools::triage::TriageArgs),
     /// Summarise a live or finished campaign
-    Status(tools::status::Args),
+    Status(tools::status::StatusArgs),
     /// Write a campaign's charts and bugs as one HTML page
-    Report(tools::report::Args),
+    Report(tools::report::ReportArgs),
     /// Show the edges that inputs hit
-    Showmap(tools::showmap::Args),
+    Showmap(tools::showmap::ShowmapArgs),
     /// Shrink a corpus, keeping its coverage
-    Cmin(tools::cmin::Args),
+    Cmin(tools::cmin::CminArgs),
     /// Shrink one input, keeping its crash or its coverage
-    Tmin(tools::tmin::Args),
+    Tmin(tools::tmin::TminArgs),
     /// Check that the accelerator changes no result for a target
-    CheckAccel(tools::check_accel::Args),
+    CheckAccel(tools::check_accel::CheckAccelArgs),
     /// Print the man page, or write every command's into a directory
     #[command(hide = true)]
     Man { directory: Option<PathBuf> },

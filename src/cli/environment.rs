@@ -13,13 +13,13 @@ use crate::problem::Problem;
 use crate::target::{InputSpec, TargetSpec};
 use crate::tools::Context;
 
-pub struct Environment {
+pub struct UserEnvironment {
     /// All but `AWS_*`, which are set apart before anything can print or pass them on.
     variables: Vec<(OsString, OsString)>,
     pub aws: Secrets,
 }
 
-impl Environment {
+impl UserEnvironment {
     pub fn new(all: impl Iterator<Item = (OsString, OsString)>) -> Self {
         let (aws, variables): (Vec<_>, Vec<_>) =
             all.partition(|(name, _)| name.as_encoded_bytes().starts_with(b"AWS_"));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueHint};
 
-use super::values::{self, CompareOptions, Format, Instance, Timeout};
+use super::values::{self, CompareOptions, FormatChoice, InstanceName, Timeout};
 use crate::config::{Focus, Power, Technique};
 use crate::target::MemoryLimit;
 
@@ -16,24 +16,24 @@ pub struct Flags {
     #[arg(value_name = "TARGET", trailing_var_arg = true, value_hint = ValueHint::CommandWithArguments)]
     pub command: Vec<OsString>,
     #[command(flatten)]
-    pub files: Files,
+    pub files: FileFlags,
     #[command(flatten)]
-    pub target: Target,
+    pub target: LaunchFlags,
     #[command(flatten)]
-    pub inputs: Inputs,
+    pub inputs: InputFlags,
     #[command(flatten)]
-    pub search: Search,
+    pub search: SearchFlags,
     #[command(flatten)]
-    pub parallel: Parallel,
+    pub parallel: ParallelFlags,
     #[command(flatten)]
-    pub ending: Ending,
+    pub ending: EndingFlags,
     #[command(flatten)]
-    pub refused: Refused,
+    pub refused: RefusedFlags,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Files")]
-pub struct Files {
+pub struct FileFlags {
     /// Seed directory or file; - resumes the campaign in OUT
     #[arg(short = 'i', long = "input", value_name = "SEEDS")]
     pub seeds: Option<PathBuf>,
@@ -47,7 +47,7 @@ pub struct Files {
 
 #[derive(Args)]
 #[command(next_help_heading = "Running the target")]
-pub struct Target {
+pub struct LaunchFlags {
     /// Time limit of one run [default: automatic]; MS+ only caps the automatic one
     #[arg(short = 't', long, value_name = "MS[+]", value_parser = values::timeout)]
     pub timeout: Option<Timeout>,
@@ -88,13 +88,13 @@ pub struct Target {
 
 #[derive(Args)]
 #[command(next_help_heading = "Shaping inputs")]
-pub struct Inputs {
+pub struct InputFlags {
     /// Dictionary file or directory of tokens; repeatable
     #[arg(short = 'x', long = "dict", value_name = "PATH[@LEVEL]", value_hint = ValueHint::AnyPath)]
     pub dictionaries: Vec<PathBuf>,
     /// Kind of input: text or binary [default: detected]
     #[arg(short = 'a', long, value_name = "KIND", value_parser = values::format)]
-    pub format: Option<Format>,
+    pub format: Option<FormatChoice>,
     /// Generate only printable ASCII and white space
     #[arg(long)]
     pub only_ascii: bool,
@@ -108,7 +108,7 @@ pub struct Inputs {
 
 #[derive(Args)]
 #[command(next_help_heading = "Search")]
-pub struct Search {
+pub struct SearchFlags {
     /// CmpLog build for solving compares; 0 is the target itself, - is none
     #[arg(short = 'c', long, value_name = "PROGRAM")]
     pub cmplog: Option<PathBuf>,
@@ -160,13 +160,13 @@ pub struct Search {
 
 #[derive(Args)]
 #[command(next_help_heading = "Many cores and machines")]
-pub struct Parallel {
+pub struct ParallelFlags {
     /// Run N workers; 0 is one for each allowed core
     #[arg(short = 'j', long, value_name = "N", value_parser = values::number::<usize>)]
     pub jobs: Option<usize>,
     /// Be the main instance in a shared OUT; N/M splits the deterministic stages
     #[arg(short = 'M', long, value_name = "NAME[:N/M]", value_parser = values::main_instance, conflicts_with = "secondary")]
-    pub main: Option<Instance>,
+    pub main: Option<InstanceName>,
     /// Be a secondary instance in a shared OUT
     #[arg(short = 'S', long, value_name = "NAME", value_parser = values::instance_name)]
     pub secondary: Option<String>,
@@ -186,7 +186,7 @@ pub struct Parallel {
 
 #[derive(Args)]
 #[command(next_help_heading = "Stopping and reporting")]
-pub struct Ending {
+pub struct EndingFlags {
     /// Stop after this many seconds
     #[arg(short = 'V', long, value_name = "SECONDS", value_parser = values::seconds)]
     pub max_time: Option<Duration>,
@@ -209,7 +209,7 @@ pub struct Ending {
 
 /// AFL++'s modes that rfuzz lacks, known only so that they can be refused by name.
 #[derive(Args)]
-pub struct Refused {
+pub struct RefusedFlags {
     #[arg(short = 'X', hide = true)]
     nyx: bool,
     #[arg(short = 'Y', hide = true)]
@@ -224,7 +224,7 @@ pub struct Refused {
     radamsa: bool,
 }
 
-impl Refused {
+impl RefusedFlags {
     /// The first one given, with what to do instead.
     pub fn first(&self) -> Option<(&'static str, &'static str)> {
         let beside = "run afl-fuzz for it with -S NAME; rfuzz can share its output directory";

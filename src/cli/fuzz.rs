@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use super::environment::Environment;
+use super::environment::UserEnvironment;
 use super::flags::Flags;
 use super::{settings, values, variables};
 use crate::config::Config;
@@ -20,7 +20,7 @@ const CRASH_FOUND: u8 = 2;
 const STATSD_HOST: &str = "127.0.0.1";
 const STATSD_PORT: u16 = 8125;
 
-pub fn run(flags: &Flags, env: &Environment, command_line: Vec<OsString>) -> Result<ExitCode> {
+pub fn run(flags: &Flags, env: &UserEnvironment, command_line: Vec<OsString>) -> Result<ExitCode> {
     let ticket = env
         .iter()
         .find_map(|(name, value)| (name == workers::VARIABLE).then_some(value));
@@ -103,7 +103,7 @@ fn jobs(flags: &Flags) -> Option<Jobs> {
     })
 }
 
-fn style(flags: &Flags, env: &Environment) -> Style {
+fn style(flags: &Flags, env: &UserEnvironment) -> Style {
     let is_dumb = env
         .iter()
         .any(|(name, value)| name == "TERM" && value == "dumb");
@@ -119,7 +119,7 @@ fn style(flags: &Flags, env: &Environment) -> Style {
     }
 }
 
-fn statsd(env: &Environment) -> Result<Option<Statsd>> {
+fn statsd(env: &UserEnvironment) -> Result<Option<Statsd>> {
     if !env.is_set("AFL_STATSD") {
         return Ok(None);
     }

@@ -17,7 +17,7 @@ use clap::FromArgMatches;
 use clap::error::{ContextKind, ErrorKind};
 
 use self::command::Tool;
-use self::environment::Environment;
+use self::environment::UserEnvironment;
 use self::flags::Flags;
 use crate::{log, signals, tools};
 
@@ -59,7 +59,7 @@ impl Name {
 }
 
 fn dispatch(name: Name, mut words: Vec<OsString>) -> Result<ExitCode> {
-    let environment = Environment::new(std::env::vars_os());
+    let environment = UserEnvironment::new(std::env::vars_os());
     if environment.is_set("AFL_DEBUG") {
         log::show_debug();
     }
@@ -73,7 +73,7 @@ fn dispatch(name: Name, mut words: Vec<OsString>) -> Result<ExitCode> {
         Some("-V") if words.len() == 2 => Ok(show_version(name)),
         Some(compiler @ ("cc" | "c++")) => {
             log::use_stderr();
-            let args = tools::cc::Args {
+            let args = tools::cc::CcArgs {
                 cxx: compiler == "c++",
                 arguments: words.split_off(2),
             };
@@ -102,7 +102,7 @@ fn dispatch(name: Name, mut words: Vec<OsString>) -> Result<ExitCode> {
     }
 }
 
-fn run_tool(tool: Tool, environment: &Environment) -> Result<ExitCode> {
+fn run_tool(tool: Tool, environment: &UserEnvironment) -> Result<ExitCode> {
     log::use_stderr();
     let runs_targets = || {
         signals::install()?;

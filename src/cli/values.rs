@@ -27,10 +27,10 @@ pub struct Timeout {
 
 /// None leaves it to detection.
 #[derive(Clone, Copy)]
-pub struct Format(pub Option<InputFormat>);
+pub struct FormatChoice(pub Option<InputFormat>);
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Instance {
+pub struct InstanceName {
     pub name: String,
     pub share: Option<(u32, u32)>,
 }
@@ -120,9 +120,9 @@ pub fn instance_name(text: &str) -> Parsed<String> {
     Ok(text.to_owned())
 }
 
-pub fn main_instance(text: &str) -> Parsed<Instance> {
+pub fn main_instance(text: &str) -> Parsed<InstanceName> {
     let Some((name, share)) = text.split_once(':') else {
-        return Ok(Instance {
+        return Ok(InstanceName {
             name: instance_name(text)?,
             share: None,
         });
@@ -134,7 +134,7 @@ pub fn main_instance(text: &str) -> Parsed<Instance> {
         .ok_or(format!(
             "expected NAME:N/M, with 1 <= N <= M <= {MAX_SHARES}"
         ))?;
-    Ok(Instance {
+    Ok(InstanceName {
         name: instance_name(name)?,
         share: Some(share),
     })
@@ -196,16 +196,16 @@ pub fn focus(text: &str) -> Parsed<Focus> {
     }
 }
 
-pub fn format(text: &str) -> Parsed<Format> {
+pub fn format(text: &str) -> Parsed<FormatChoice> {
     one_of(
         text,
         &[
             (
                 &["text", "ascii", "txt", "asc"],
-                Format(Some(InputFormat::Text)),
+                FormatChoice(Some(InputFormat::Text)),
             ),
-            (&["binary", "bin"], Format(Some(InputFormat::Binary))),
-            (&["default", "def"], Format(None)),
+            (&["binary", "bin"], FormatChoice(Some(InputFormat::Binary))),
+            (&["default", "def"], FormatChoice(None)),
         ],
     )
 }

@@ -3,10 +3,10 @@
 mod cache;
 mod edge_set;
 mod entry;
-mod lottery;
 mod power;
-mod schedule;
+mod scheduler;
 mod score;
+mod sum_tree;
 mod top_rated;
 
 use std::ops::{Index, IndexMut};
@@ -17,7 +17,7 @@ pub use cache::Cache;
 use entry::Standing;
 pub use entry::{Effort, Entry};
 pub use power::PathCounts;
-pub use schedule::{Preferences, Schedule};
+pub use scheduler::{Scheduler, SchedulerOptions};
 pub use score::{Averages, MAX_SCORE, performance_score};
 use top_rated::TopRated;
 
@@ -196,7 +196,7 @@ impl Corpus {
         }
     }
 
-    pub fn describe(&self, queue: &mut crate::status::Queue) {
+    pub fn describe(&self, queue: &mut crate::status::QueueStats) {
         queue.count = self.len() as u32;
         queue.favored = self.totals.favored;
         queue.pending = self.totals.pending;

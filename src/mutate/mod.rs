@@ -10,9 +10,9 @@ mod size_fields;
 mod solve;
 mod words;
 
-pub use deterministic::{Change, Deterministic, WalkOptions};
-pub use havoc::{Materials, Operator, classic_havoc, looks_like_text, splice};
+pub use deterministic::{Change, DeterministicWalk, WalkOptions};
+pub use havoc::{MutationContext, Operator, classic_havoc, looks_like_text, splice};
 pub use mutant::Mutant;
 pub use size_fields::{SizeField, find_size_fields};
-pub use solve::{Observation, Patch, Solution, SolveOptions, colour, solve};
+pub use solve::{LoggedRun, Patch, Solution, SolveOptions, colour, solve};
 pub use words::{Token, Vocabulary, WordUse, binary_tokens, load_dictionaries};

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::size_fields::{SizeField, Tracked};
-use super::{Materials, WordUse};
+use super::{MutationContext, WordUse};
 use crate::batch::MAX_INPUT_LEN;
 use crate::rng::Rng;
 
@@ -50,15 +50,15 @@ impl Mutant {
 
     /// Makes the input fit to run: within the length limits, with its size fields right.
     #[inline]
-    pub fn finish(&mut self, rng: &mut Rng, materials: &Materials) -> &[u8] {
-        if self.len > materials.max_len {
-            self.delete(materials.max_len..self.len);
+    pub fn finish(&mut self, rng: &mut Rng, context: &MutationContext) -> &[u8] {
+        if self.len > context.max_len {
+            self.delete(context.max_len..self.len);
         }
         self.repair_size_fields();
-        if self.len < materials.min_len {
-            self.pad(materials.min_len.min(MAX_INPUT_LEN), rng);
+        if self.len < context.min_len {
+            self.pad(context.min_len.min(MAX_INPUT_LEN), rng);
         }
-        if materials.only_ascii {
+        if context.only_ascii {
             self.bytes_mut().iter_mut().for_each(|b| *b = to_ascii(*b));
         }
         self.bytes()

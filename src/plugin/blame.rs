@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use nix::sys::signal::Signal;
 
-use crate::last_words::{self, Duty};
+use crate::fatal_signals::{self, Duty};
 
 thread_local! {
     /// The library that this thread is in, and the function of it.
@@ -14,7 +14,7 @@ thread_local! {
 /// To be called before any library is loaded.
 pub fn watch() {
     // SAFETY: `name_culprit` reads plain data and calls only `write`.
-    unsafe { last_words::assign(Duty::NameCulprit, name_culprit) };
+    unsafe { fatal_signals::assign(Duty::NameCulprit, name_culprit) };
 }
 
 /// Runs `call`, and names the library and its function if that crashes.

@@ -21,14 +21,14 @@ pub struct Patience {
     pub when_stopping: Duration,
 }
 
-pub struct Channel {
+pub struct MutatorSocket {
     socket: UnixStream,
     patience: Patience,
     waited: Duration,
     last_glance: Instant,
 }
 
-impl Channel {
+impl MutatorSocket {
     /// Also gives the other end.
     pub fn open(patience: Patience) -> io::Result<(Self, OwnedFd)> {
         let (socket, theirs) = UnixStream::pair()?;
@@ -79,13 +79,13 @@ impl Channel {
     }
 }
 
-impl Read for Channel {
+impl Read for MutatorSocket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.transfer(|mut socket| socket.read(buffer))
     }
 }
 
-impl Write for Channel {
+impl Write for MutatorSocket {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.transfer(|mut socket| socket.write(bytes))
     }
@@ -102,7 +102,7 @@ mod tests {
     #[test]
     fn a_night_spent_suspended_is_no_stall_but_seconds_of_waiting_are() {
         let limit = Duration::from_secs(2);
-        let (mut channel, _theirs) = Channel::open(Patience {
+        let (mut channel, _theirs) = MutatorSocket::open(Patience {
             usual: limit,
             when_stopping: limit,
         })

@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::channel::{Channel, Patience};
+use super::channel::{MutatorSocket, Patience};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::problem::Problem;
 use crate::target::TargetSpec;
@@ -45,7 +45,7 @@ const REQUEST_LIMIT: Duration = Duration::from_secs(2);
 const REST_FACTOR: u32 = 4;
 
 /// Serves `LLVMFuzzerMutate`: mutates the input in place, within the length given.
-pub type Havoc<'a> = dyn FnMut(&mut Vec<u8>, usize) + 'a;
+pub type MutateCallback<'a> = dyn FnMut(&mut Vec<u8>, usize) + 'a;
 
 pub struct Request<'a> {
     pub input: &'a [u8],
@@ -102,7 +102,7 @@ impl HarnessMutator {
     }
 
     /// Appends up to `request.count` inputs: fewer or none if the mutator is slow or at fault.
-    pub fn fill(&mut self, request: &Request, batch: &mut Batch, havoc: &mut Havoc) {
+    pub fn fill(&mut self, request: &Request, batch: &mut Batch, havoc: &mut MutateCallback) {
         let began = Instant::now();
         if began < self.rests_until || batch.is_full() {
             return;
@@ -128,7 +128,12 @@ impl HarnessMutator {
         }
     }
 
-    fn ask(&mut self, request: &Request, batch: &mut Batch, havoc: &mut Havoc) -> io::Result<()> {
+    fn ask(
+        &mut self,
+        request: &Request,
+        batch: &mut Batch,
+        havoc: &mut MutateCallback,
+    ) -> io::Result<()> {
         let server = match &mut self.server {
             Some(server) => server,
             none => none.insert(Server::start(&self.spec, &self.path)?.0),
@@ -148,7 +153,7 @@ impl HarnessMutator {
 
 struct Server {
     child: Child,
-    channel: BufReader<Channel>,
+    channel: BufReader<MutatorSocket>,
     /// The bytes of the last frame.
     payload: Vec<u8>,
     outgoing: Vec<u8>,
@@ -158,7 +163,7 @@ impl Server {
     /// Also gives which functions the harness has.
     fn start(spec: &TargetSpec, path: &Path) -> io::Result<(Self, u8)> {
         let limit = spec.handshake_timeout.unwrap_or(START_LIMIT);
-        let (channel, theirs) = Channel::open(up_to(limit))?;
+        let (channel, theirs) = MutatorSocket::open(up_to(limit))?;
         let mut server = Self {
             child: command(spec, path).stdin(theirs).spawn()?,
             channel: BufReader::with_capacity(1 << 16, channel),
@@ -175,7 +180,12 @@ impl Server {
         Ok((server, abilities))
     }
 
-    fn ask(&mut self, request: &Request, batch: &mut Batch, havoc: &mut Havoc) -> io::Result<()> {
+    fn ask(
+        &mut self,
+        request: &Request,
+        batch: &mut Batch,
+        havoc: &mut MutateCallback,
+    ) -> io::Result<()> {
         self.channel.get_mut().begin(up_to(REQUEST_LIMIT));
         let max_len = request.max_len.min(MAX_INPUT_LEN);
         let byte_budget = Batch::MAX_BYTES - batch.packed().0.len();
@@ -200,7 +210,7 @@ impl Server {
         }
     }
 
-    fn mutate(&mut self, limit: usize, havoc: &mut Havoc) -> io::Result<()> {
+    fn mutate(&mut self, limit: usize, havoc: &mut MutateCallback) -> io::Result<()> {
         if limit > 0 {
             self.payload.truncate(limit);
             havoc(&mut self.payload, limit);

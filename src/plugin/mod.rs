@@ -9,7 +9,7 @@ mod mutator;
 mod python;
 
 pub use hook::Hook;
-pub use mutator::Mutator;
+pub use mutator::CustomMutator;
 
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
@@ -25,7 +25,7 @@ use python::Python;
 
 /// The custom mutators in the order in which they are called: libraries, then the Python module.
 #[derive(Default)]
-pub struct Plugins(Vec<Mutator>);
+pub struct Plugins(Vec<CustomMutator>);
 
 impl Plugins {
     /// Loads and initialises every mutator that the configuration names.
@@ -40,11 +40,15 @@ impl Plugins {
         }
         for path in &wanted.libraries {
             let library = Library::open(path)?;
-            plugins.add(Mutator::start(path, Box::new(library), seed)?);
+            plugins.add(CustomMutator::start(path, Box::new(library), seed)?);
         }
         if let Some(module) = &wanted.python_module {
             let python = Python::start(module, &[&config.target.environment, &info[..]].concat())?;
-            plugins.add(Mutator::start(module.as_ref(), Box::new(python), seed)?);
+            plugins.add(CustomMutator::start(
+                module.as_ref(),
+                Box::new(python),
+                seed,
+            )?);
         }
         if wanted.only && !plugins.any_has(Hook::Fuzz) {
             let what = "AFL_CUSTOM_MUTATOR_ONLY is set, but no custom mutator has a fuzz function";
@@ -54,7 +58,7 @@ impl Plugins {
         Ok(plugins)
     }
 
-    fn add(&mut self, mutator: Mutator) {
+    fn add(&mut self, mutator: CustomMutator) {
         let hooks = Hook::ALL.into_iter().filter(|&hook| mutator.has(hook));
         let hooks = hooks.map(Hook::name).collect::<Vec<_>>().join(", ");
         log::info(format!(
@@ -68,11 +72,11 @@ impl Plugins {
         self.0.iter().any(|mutator| mutator.has(hook))
     }
 
-    pub fn all(&mut self) -> &mut [Mutator] {
+    pub fn all(&mut self) -> &mut [CustomMutator] {
         &mut self.0
     }
 
-    pub fn having(&mut self, hook: Hook) -> impl Iterator<Item = &mut Mutator> {
+    pub fn having(&mut self, hook: Hook) -> impl Iterator<Item = &mut CustomMutator> {
         self.0.iter_mut().filter(move |mutator| mutator.has(hook))
     }
 }

@@ -14,7 +14,7 @@ const DEFAULT_HAVOC_PERCENT: usize = 6;
 
 /// A method may be called only if the mutator [has](Self::has) its hook, unless it says otherwise.
 /// Those that make an input give an empty one for "none".
-pub struct Mutator {
+pub struct CustomMutator {
     name: String,
     backend: Box<dyn Backend>,
     havoc_percent: usize,
@@ -35,7 +35,7 @@ fn with(number: usize) -> Arguments<'static> {
     }
 }
 
-impl Mutator {
+impl CustomMutator {
     pub(super) fn start(source: &Path, backend: Box<dyn Backend>, seed: u32) -> Result<Self> {
         let name = source.file_name().unwrap_or(source.as_os_str());
         let mut mutator = Self {
@@ -182,7 +182,7 @@ impl Mutator {
     }
 }
 
-impl Drop for Mutator {
+impl Drop for CustomMutator {
     fn drop(&mut self) {
         if self.has(Hook::Deinit)
             && let Err(error) = self.number(Hook::Deinit, Arguments::default())

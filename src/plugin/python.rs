@@ -17,7 +17,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::channel::{Channel, Patience};
+use super::channel::{MutatorSocket, Patience};
 use super::hook::{Arguments, Backend, Hook};
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
@@ -41,7 +41,7 @@ const FOR_DEINIT: Patience = Patience {
 pub struct Python {
     module: String,
     interpreter: Child,
-    channel: BufReader<Channel>,
+    channel: BufReader<MutatorSocket>,
     hooks: i64,
     /// A call went unanswered, so no further one can be made.
     is_lost: bool,
@@ -50,7 +50,7 @@ pub struct Python {
 
 impl Python {
     pub fn start(module: &OsStr, environment: &[(OsString, OsString)]) -> Result<Self> {
-        let (channel, theirs) = Channel::open(FOR_A_CALL)?;
+        let (channel, theirs) = MutatorSocket::open(FOR_A_CALL)?;
         let mut python = Self {
             module: module.to_string_lossy().into_owned(),
             interpreter: spawn(module, environment, theirs).map_err(|error| {

@@ -1,6 +1,6 @@
 //! Several instances of one campaign, summed into one snapshot.
 
-use crate::status::{Findings, Phase, Runs, Snapshot, StageYield, Timing};
+use crate::status::{FindingStats, Phase, RunStats, Snapshot, StageYield, Timing};
 
 /// Work is added up. Instances share their finds, so coverage and the queue are the best one's.
 pub fn of(instances: &[Snapshot]) -> Snapshot {
@@ -13,8 +13,8 @@ pub fn of(instances: &[Snapshot]) -> Snapshot {
     };
     let mut total = Snapshot {
         phase: phase(instances),
-        runs: Runs::default(),
-        findings: Findings::default(),
+        runs: RunStats::default(),
+        findings: FindingStats::default(),
         stages: Vec::new(),
         remote: instances.iter().find_map(|one| one.remote.clone()),
         ..best.clone()
@@ -48,7 +48,7 @@ fn add_timing(total: &mut Timing, one: &Timing) {
 }
 
 // Sums saturate because the figures may come from files and other hosts.
-fn add_runs(total: &mut Runs, one: &Runs) {
+fn add_runs(total: &mut RunStats, one: &RunStats) {
     total.total = total.total.saturating_add(one.total);
     total.per_second += one.per_second;
     total.per_second_last_minute += one.per_second_last_minute;
@@ -57,7 +57,7 @@ fn add_runs(total: &mut Runs, one: &Runs) {
     total.slowest_ms = total.slowest_ms.max(one.slowest_ms);
 }
 
-fn add_findings(total: &mut Findings, one: &Findings) {
+fn add_findings(total: &mut FindingStats, one: &FindingStats) {
     total.saved_crashes = total.saved_crashes.saturating_add(one.saved_crashes);
     total.total_crashes = total.total_crashes.saturating_add(one.total_crashes);
     total.unconfirmed_crashes = total

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::Directory;
 use super::layout::{CMDLINE, SETUP, TARGET};
 use super::read;
-use super::records::{self, Word};
+use super::records::{self, JsonPath};
 use crate::target::TargetSpec;
 
 /// How the target was run. Of afl-fuzz's campaigns less may be known.
@@ -41,13 +41,13 @@ pub struct RecordedTarget {
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct TargetRecord {
-    argv: Vec<Word>,
-    working_dir: Option<Word>,
-    input_file: Option<Word>,
-    placeholder: Option<Word>,
-    extension: Option<Word>,
-    preload: Option<Word>,
-    environment: Vec<(Word, Word)>,
+    argv: Vec<JsonPath>,
+    working_dir: Option<JsonPath>,
+    input_file: Option<JsonPath>,
+    placeholder: Option<JsonPath>,
+    extension: Option<JsonPath>,
+    preload: Option<JsonPath>,
+    environment: Vec<(JsonPath, JsonPath)>,
     memory_limit: Option<u64>,
     crash_exit_code: Option<u8>,
 }
@@ -56,14 +56,14 @@ impl TargetRecord {
     fn of(target: &TargetSpec) -> Self {
         let variables = target.extra_environment.iter();
         Self {
-            argv: argv_of(target).iter().map(Word::new).collect(),
-            working_dir: std::env::current_dir().ok().map(Word::new),
-            input_file: target.input.file.as_ref().map(Word::new),
-            placeholder: target.input.placeholder.as_ref().map(Word::new),
-            extension: target.input.extension.as_ref().map(Word::new),
-            preload: target.preload.as_ref().map(Word::new),
+            argv: argv_of(target).iter().map(JsonPath::new).collect(),
+            working_dir: std::env::current_dir().ok().map(JsonPath::new),
+            input_file: target.input.file.as_ref().map(JsonPath::new),
+            placeholder: target.input.placeholder.as_ref().map(JsonPath::new),
+            extension: target.input.extension.as_ref().map(JsonPath::new),
+            preload: target.preload.as_ref().map(JsonPath::new),
             environment: variables
-                .map(|(name, value)| (Word::new(name), Word::new(value)))
+                .map(|(name, value)| (JsonPath::new(name), JsonPath::new(value)))
                 .collect(),
             memory_limit: target.memory_limit,
             crash_exit_code: target.crash_exit_code,
@@ -73,12 +73,12 @@ impl TargetRecord {
     fn restore(self) -> RecordedTarget {
         let variables = self.environment.into_iter();
         RecordedTarget {
-            argv: self.argv.into_iter().map(Word::restore).collect(),
-            working_dir: self.working_dir.map(Word::restore),
-            input_file: self.input_file.map(Word::restore),
-            placeholder: self.placeholder.map(Word::restore),
-            extension: self.extension.map(Word::restore),
-            preload: self.preload.map(Word::restore),
+            argv: self.argv.into_iter().map(JsonPath::restore).collect(),
+            working_dir: self.working_dir.map(JsonPath::restore),
+            input_file: self.input_file.map(JsonPath::restore),
+            placeholder: self.placeholder.map(JsonPath::restore),
+            extension: self.extension.map(JsonPath::restore),
+            preload: self.preload.map(JsonPath::restore),
             environment: variables
                 .map(|(name, value)| (name.restore(), value.restore()))
                 .collect(),

@@ -8,8 +8,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::directory::Directory;
 use super::layout::{self, AFL_PARKED_QUEUE, CRASHES, HANGS, PREVIOUS, QUEUE, SEEDS, STATS};
-use super::names::{Mark, Name, Origin};
-use super::queue::Queue;
+use super::names::{Name, NameSuffix, Origin};
+use super::queue::QueueFolder;
 use super::read::{self, Instance};
 use super::{atomic, seeds};
 use crate::config::Config;
@@ -148,7 +148,7 @@ fn follow_move(source: PathBuf, directory: &Directory, previous: &Path) -> PathB
 }
 
 /// afl-fuzz, killed as it resumed, leaves the queue spread over two folders.
-pub fn recover_parked_queue(directory: &Directory, queue: &mut Queue) -> Result<()> {
+pub fn recover_parked_queue(directory: &Directory, queue: &mut QueueFolder) -> Result<()> {
     let parked = directory.join(AFL_PARKED_QUEUE);
     if !parked.is_dir() {
         return Ok(());
@@ -163,7 +163,7 @@ pub fn recover_parked_queue(directory: &Directory, queue: &mut Queue) -> Result<
         };
         if !data.is_empty() && !present.contains(&xxh3_64(&data)) {
             let name = file.file_name().unwrap_or_default();
-            queue.add(directory, &data, &Origin::Seed { name }, Mark::Plain)?;
+            queue.add(directory, &data, &Origin::Seed { name }, NameSuffix::Plain)?;
         }
         let _ = fs::remove_file(file);
     }

@@ -6,7 +6,7 @@ const MAGIC: &[u8; 8] = b"rfuzzst\n";
 const VERSION: u32 = 1;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Flaw {
+pub enum EnvelopeError {
     Damaged,
     Version(u32),
 }
@@ -26,17 +26,17 @@ impl<'a> Envelope<'a> {
         bytes
     }
 
-    pub fn open(bytes: &'a [u8]) -> Result<Self, Flaw> {
-        let (sealed, checksum) = bytes.split_last_chunk().ok_or(Flaw::Damaged)?;
-        let rest = sealed.strip_prefix(MAGIC).ok_or(Flaw::Damaged)?;
-        let (version, rest) = rest.split_first_chunk().ok_or(Flaw::Damaged)?;
+    pub fn open(bytes: &'a [u8]) -> Result<Self, EnvelopeError> {
+        let (sealed, checksum) = bytes.split_last_chunk().ok_or(EnvelopeError::Damaged)?;
+        let rest = sealed.strip_prefix(MAGIC).ok_or(EnvelopeError::Damaged)?;
+        let (version, rest) = rest.split_first_chunk().ok_or(EnvelopeError::Damaged)?;
         let version = u32::from_le_bytes(*version);
         if version != VERSION {
-            return Err(Flaw::Version(version));
+            return Err(EnvelopeError::Version(version));
         }
-        let (target, content) = rest.split_first_chunk().ok_or(Flaw::Damaged)?;
+        let (target, content) = rest.split_first_chunk().ok_or(EnvelopeError::Damaged)?;
         if xxh3_64(sealed) != u64::from_le_bytes(*checksum) {
-            return Err(Flaw::Damaged);
+            return Err(EnvelopeError::Damaged);
         }
         let target = u64::from_le_bytes(*target);
         Ok(Self { target, content })

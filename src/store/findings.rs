@@ -6,19 +6,19 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::directory::Directory;
-use super::names::{Name, Origin, Style};
+use super::names::{Name, NameStyle, Origin};
 use super::queue::sha1_name;
 use crate::log;
 
-pub struct Findings {
+pub struct FindingFolder {
     folder: &'static str,
     next_id: u32,
-    style: Style,
+    style: NameStyle,
     sha1_names: bool,
 }
 
-impl Findings {
-    pub fn new(folder: &'static str, style: Style, sha1_names: bool) -> Self {
+impl FindingFolder {
+    pub fn new(folder: &'static str, style: NameStyle, sha1_names: bool) -> Self {
         Self {
             folder,
             next_id: 0,

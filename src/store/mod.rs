@@ -29,12 +29,12 @@ use anyhow::Result;
 
 use self::directory::Directory;
 pub use self::directory::write_problem;
-use self::findings::Findings;
+use self::findings::FindingFolder;
 use self::flusher::Flusher;
 use self::layout::{CRASHES, HANGS, QUEUE, UNCONFIRMED};
-use self::names::Style;
-pub use self::names::{Mark, Name, Origin, Step, label};
-use self::queue::Queue;
+use self::names::NameStyle;
+pub use self::names::{Name, NameSuffix, Origin, Step, label};
+use self::queue::QueueFolder;
 pub use self::queue::StoredEntry;
 use self::read::Instance;
 pub use self::reporter::Pace;
@@ -58,10 +58,10 @@ pub struct Opened {
 
 pub struct Store {
     directory: Directory,
-    queue: Queue,
-    crashes: Findings,
-    hangs: Findings,
-    unconfirmed: Findings,
+    queue: QueueFolder,
+    crashes: FindingFolder,
+    hangs: FindingFolder,
+    unconfirmed: FindingFolder,
     flusher: Flusher,
     /// Written with the first crash.
     crash_readme: Option<Vec<u8>>,
@@ -74,13 +74,13 @@ impl Store {
     pub fn open(config: &Config) -> Result<(Self, Opened)> {
         let (directory, is_resumed) = earlier::claim(config)?;
         let output = &config.output;
-        let style = Style {
+        let style = NameStyle {
             portable: output.portable_names,
             extension: config.target.input.extension.clone(),
         };
-        let findings = |folder| Findings::new(folder, style.clone(), output.sha1_names);
+        let findings = |folder| FindingFolder::new(folder, style.clone(), output.sha1_names);
         let mut store = Self {
-            queue: Queue::new(style.clone(), output.sha1_names),
+            queue: QueueFolder::new(style.clone(), output.sha1_names),
             crashes: findings(CRASHES),
             hangs: findings(HANGS),
             unconfirmed: findings(UNCONFIRMED),
@@ -167,7 +167,7 @@ impl Store {
         &mut self,
         data: &[u8],
         origin: &Origin,
-        mark: impl Into<Mark>,
+        mark: impl Into<NameSuffix>,
     ) -> Result<u32> {
         self.queue.add(&self.directory, data, origin, mark.into())
     }

@@ -45,7 +45,7 @@ pub enum Step {
 
 /// Why an input earned its place in the queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mark {
+pub enum NameSuffix {
     Plain,
     NewEdge,
     /// Kept under `AFL_KEEP_TIMEOUTS`.
@@ -54,7 +54,7 @@ pub enum Mark {
     },
 }
 
-impl From<bool> for Mark {
+impl From<bool> for NameSuffix {
     fn from(new_edge: bool) -> Self {
         if new_edge { Self::NewEdge } else { Self::Plain }
     }
@@ -62,15 +62,15 @@ impl From<bool> for Mark {
 
 /// Writes names.
 #[derive(Clone, Debug, Default)]
-pub struct Style {
+pub struct NameStyle {
     /// `_` in place of `:` and of all else that Windows refuses.
     pub portable: bool,
     /// `-e`.
     pub extension: Option<OsString>,
 }
 
-impl Style {
-    pub fn entry(&self, id: u32, origin: &Origin, mark: Mark) -> OsString {
+impl NameStyle {
+    pub fn entry(&self, id: u32, origin: &Origin, mark: NameSuffix) -> OsString {
         let description = match *origin {
             Origin::Seed { name } => return self.seed(id, name),
             Origin::Mutation { step, .. } => format!("{},{}", lineage(origin), describe(step)),
@@ -79,10 +79,10 @@ impl Style {
             } => format!("sync:{},src:{source_id:06}", label(peer)),
         };
         let marks = match mark {
-            Mark::Plain => "",
-            Mark::NewEdge => ",+cov",
-            Mark::Timeout { new_edge: false } => ",+tout",
-            Mark::Timeout { new_edge: true } => ",+tout,+cov",
+            NameSuffix::Plain => "",
+            NameSuffix::NewEdge => ",+cov",
+            NameSuffix::Timeout { new_edge: false } => ",+tout",
+            NameSuffix::Timeout { new_edge: true } => ",+tout,+cov",
         };
         self.finish(format!("id:{id:06},{description}{marks}").into_bytes())
     }

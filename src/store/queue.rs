@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::directory::Directory;
 use super::layout::{DETERMINISTIC_DONE, QUEUE};
-use super::names::{Mark, Name, Origin, Style};
+use super::names::{Name, NameStyle, NameSuffix, Origin};
 use super::{atomic, read};
 use crate::log;
 use crate::problem::Problem;
@@ -45,15 +45,15 @@ impl EntryFile {
     }
 }
 
-pub struct Queue {
+pub struct QueueFolder {
     files: BTreeMap<u32, EntryFile>,
     next_id: u32,
-    style: Style,
+    style: NameStyle,
     sha1_names: bool,
 }
 
-impl Queue {
-    pub fn new(style: Style, sha1_names: bool) -> Self {
+impl QueueFolder {
+    pub fn new(style: NameStyle, sha1_names: bool) -> Self {
         Self {
             files: BTreeMap::new(),
             next_id: 0,
@@ -92,7 +92,7 @@ impl Queue {
             return self.register(directory, name.to_owned()).map(drop);
         }
         let origin = Origin::Seed { name };
-        let new_name = self.style.entry(self.next_id, &origin, Mark::Plain);
+        let new_name = self.style.entry(self.next_id, &origin, NameSuffix::Plain);
         let old_path = directory.join(in_queue(name));
         directory.write(in_queue(&new_name), |path| fs::rename(&old_path, path))?;
         self.register(directory, new_name).map(drop)
@@ -136,7 +136,7 @@ impl Queue {
         directory: &Directory,
         data: &[u8],
         origin: &Origin,
-        mark: Mark,
+        mark: NameSuffix,
     ) -> Result<u32> {
         let name = if self.sha1_names {
             sha1_name(data)

@@ -38,12 +38,12 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Option<T> {
 /// A path or an argument: a JSON string if it is UTF-8, else an array of bytes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(untagged)]
-pub enum Word {
+pub enum JsonPath {
     Text(String),
     Bytes(Vec<u8>),
 }
 
-impl Word {
+impl JsonPath {
     pub fn new(word: impl Into<OsString>) -> Self {
         let text = word.into().into_string();
         text.map_or_else(|raw| Self::Bytes(raw.into_vec()), Self::Text)

@@ -14,10 +14,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::directory::Directory;
 use super::layout::{QUEUE, README, SEEDS};
-use super::names::{Mark, Origin};
-use super::queue::Queue;
+use super::names::{NameSuffix, Origin};
+use super::queue::QueueFolder;
 use super::read;
-use super::records::{self, Word};
+use super::records::{self, JsonPath};
 use crate::batch::MAX_INPUT_LEN;
 use crate::config::Config;
 use crate::problem::Problem;
@@ -33,7 +33,7 @@ const MANY_SEEDS: usize = 5000;
 /// Where the seeds came from and, once all are in the queue, what they were.
 #[derive(Serialize, Deserialize)]
 pub struct SeedRecord {
-    path: Word,
+    path: JsonPath,
     pub copied: Option<SeedSet>,
 }
 
@@ -67,12 +67,16 @@ pub fn locate(path: &Path) -> Result<PathBuf, Problem> {
 
 /// Notes where the seeds are, so that a run killed while it copies them can finish on resuming.
 pub fn announce(directory: &Directory, source: &Path) -> Result<()> {
-    let (path, copied) = (Word::new(source), None);
+    let (path, copied) = (JsonPath::new(source), None);
     records::save(directory, SEEDS, &SeedRecord { path, copied })
 }
 
 /// Copies whichever of the announced seeds the queue still lacks.
-pub fn copy_announced(directory: &Directory, queue: &mut Queue, config: &Config) -> Result<()> {
+pub fn copy_announced(
+    directory: &Directory,
+    queue: &mut QueueFolder,
+    config: &Config,
+) -> Result<()> {
     let Some(SeedRecord { path, copied: None }) = SeedRecord::load(directory.path()) else {
         return Ok(());
     };
@@ -91,7 +95,7 @@ pub fn copy_announced(directory: &Directory, queue: &mut Queue, config: &Config)
         let hash = xxh3_64(&data);
         if !present.contains(&hash) {
             let name = file.file_name().unwrap_or_default();
-            queue.add(directory, &data, &Origin::Seed { name }, Mark::Plain)?;
+            queue.add(directory, &data, &Origin::Seed { name }, NameSuffix::Plain)?;
             digest = digest.wrapping_add(hash);
         }
     }
@@ -103,14 +107,14 @@ pub fn copy_announced(directory: &Directory, queue: &mut Queue, config: &Config)
     records::save(directory, SEEDS, &SeedRecord { path, copied })
 }
 
-pub fn generate(directory: &Directory, queue: &mut Queue) -> Result<()> {
+pub fn generate(directory: &Directory, queue: &mut QueueFolder) -> Result<()> {
     log::warn("There is no usable seed, so fuzzing starts from a generated one.");
     let name = OsStr::new("generated");
     let added = queue.add(
         directory,
         GENERATED_SEED,
         &Origin::Seed { name },
-        Mark::Plain,
+        NameSuffix::Plain,
     );
     added.map(drop)
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::directory::Directory;
-use super::envelope::{Envelope, Flaw};
+use super::envelope::{Envelope, EnvelopeError};
 use super::layout::STATE;
 use super::read;
 use crate::config::Config;
@@ -48,8 +48,10 @@ impl SavedState {
                 return Some(saved.content.to_vec());
             }
             Ok(_) => "The target has changed".to_owned(),
-            Err(Flaw::Damaged) => format!("{STATE} is damaged"),
-            Err(Flaw::Version(version)) => format!("{STATE} has the unknown version {version}"),
+            Err(EnvelopeError::Damaged) => format!("{STATE} is damaged"),
+            Err(EnvelopeError::Version(version)) => {
+                format!("{STATE} has the unknown version {version}")
+            }
         };
         log::info(format!("{reason}, so the queue is run again."));
         None

@@ -7,8 +7,8 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::envelope::{Envelope, Flaw};
-use super::names::{Mark, Name, Origin, Step, Style};
+use super::envelope::{Envelope, EnvelopeError};
+use super::names::{Name, NameStyle, NameSuffix, Origin, Step};
 use super::plot::{self, PlotRow};
 use super::stats;
 use crate::status::Snapshot;
@@ -17,9 +17,9 @@ const AFL_STATS: &str = "start_time        : 1000\nlast_update       : 1090\n\
     execs_done        : 5000\npaths_total       : 12\nunique_crashes    : 3\n\
     stability         : 50.00%\nbitmap_cvg        : 25.00%\nlast_path         : 1080\n";
 
-fn style(portable: bool) -> Style {
+fn style(portable: bool) -> NameStyle {
     let extension = None;
-    Style {
+    NameStyle {
         portable,
         extension,
     }
@@ -48,7 +48,7 @@ fn names_are_those_of_afl() {
         },
     );
     assert_eq!(
-        style(false).entry(12, &origin, Mark::NewEdge),
+        style(false).entry(12, &origin, NameSuffix::NewEdge),
         "id:000012,src:000007,time:1500,execs:90,op:arith16,pos:4,val:be:-3,+cov"
     );
     assert_eq!(
@@ -56,12 +56,12 @@ fn names_are_those_of_afl() {
         "id:000000,sig:06,src:000007,time:1500,execs:90,op:arith16,rep:1"
     );
     let name = OsStr::new("id:000003,time:0,execs:0,orig:my seed.png");
-    let with_extension = Style {
+    let with_extension = NameStyle {
         portable: true,
         extension: Some("png".into()),
     };
     assert_eq!(
-        with_extension.entry(1, &Origin::Seed { name }, Mark::Plain),
+        with_extension.entry(1, &Origin::Seed { name }, NameSuffix::Plain),
         "id_000001,time_0,execs_0,orig_my_seed.png"
     );
 }
@@ -112,7 +112,7 @@ proptest! {
         id: u32, depth: u32, portable: bool, stage in "(orig|[,:/ ]|.){0,200}",
     ) {
         let origin = mutation(&stage, Step::Stacked(depth));
-        let entry = style(portable).entry(id, &origin, Mark::NewEdge);
+        let entry = style(portable).entry(id, &origin, NameSuffix::NewEdge);
         let crash = style(portable).finding(id, Some(11), &origin);
         for name in [&entry, &crash] {
             let (text, parsed) = (name.to_str().unwrap(), Name::parse(name));
@@ -129,7 +129,7 @@ proptest! {
     #[test]
     fn any_seed_gets_a_legal_name(id: u32, portable: bool, raw in vec(any::<u8>(), 0..=255)) {
         let origin = Origin::Seed { name: OsStr::from_bytes(&raw) };
-        let name = style(portable).entry(id, &origin, Mark::Plain);
+        let name = style(portable).entry(id, &origin, NameSuffix::Plain);
         prop_assert!(name.len() <= 255);
         prop_assert!(name.as_bytes().iter().all(|&byte| byte > b' ' && byte != b'/'));
         let parsed = Name::parse(&name);
@@ -184,7 +184,7 @@ proptest! {
         let mut bytes = envelope.seal();
         prop_assert_eq!(Envelope::open(&bytes), Ok(envelope));
         let place = place.index(bytes.len());
-        prop_assert_eq!(Envelope::open(&bytes[..place]), Err(Flaw::Damaged));
+        prop_assert_eq!(Envelope::open(&bytes[..place]), Err(EnvelopeError::Damaged));
         bytes[place] ^= 1u8 << bit;
         prop_assert!(Envelope::open(&bytes).is_err());
     }

@@ -11,8 +11,8 @@ use anyhow::Result;
 use super::Import;
 use super::main_role::MainRole;
 use super::seen::Seen;
-use super::source::{self, Campaign, Source};
-use super::watch::{Change, ListingClock, Notifier};
+use super::source::{self, Campaign, PeerFolder};
+use super::watch::{FileEvent, ListingClock, Notifier};
 use crate::config::Config;
 use crate::log;
 use crate::store::layout::{QUEUE, SEEN, SYNCED};
@@ -32,7 +32,7 @@ pub struct Peers {
     root_clock: ListingClock,
     /// The children of the root that are sources already, and our own name.
     known_children: HashSet<OsString>,
-    sources: Vec<Source>,
+    sources: Vec<PeerFolder>,
     /// One for each source.
     cursors: Vec<Cursor>,
     next_visit: usize,
@@ -103,11 +103,11 @@ impl Peers {
             let base = folder.file_name().unwrap_or_default().to_string_lossy();
             let is_vague = matches!(&*base, "" | "queue" | "out" | "default");
             let name = format!("{}_{index}", if is_vague { "foreign" } else { &base });
-            self.add(Source::foreign(store::label(&name), absolute(folder)));
+            self.add(PeerFolder::foreign(store::label(&name), absolute(folder)));
         }
     }
 
-    fn add(&mut self, mut source: Source) {
+    fn add(&mut self, mut source: PeerFolder) {
         source.visit(self.sources.len(), &mut self.notifier, &mut self.campaign);
         self.sources.push(source);
         self.cursors.push(Cursor::default());
@@ -133,7 +133,7 @@ impl Peers {
 
     /// Whether the last poll left nothing for the next one.
     pub fn is_idle(&self) -> bool {
-        self.sources.iter().all(Source::is_drained)
+        self.sources.iter().all(PeerFolder::is_drained)
     }
 
     /// Marks content of this instance's own, so that it is never imported.
@@ -187,7 +187,7 @@ impl Peers {
         for child in children.into_iter().flatten() {
             let path = self.root.join(&child);
             if !read::is_hidden(&child) && !self.known_children.contains(&child) && path.is_dir() {
-                self.add(Source::sibling(
+                self.add(PeerFolder::sibling(
                     store::label(&child.to_string_lossy()),
                     path,
                 ));
@@ -206,7 +206,7 @@ impl Peers {
 
     fn take_events(&mut self) {
         for (key, change) in self.notifier.changes() {
-            let is_lost = change == Change::Lost;
+            let is_lost = change == FileEvent::Lost;
             self.sources[key].note(change);
             if is_lost {
                 self.sources[key].visit(key, &mut self.notifier, &mut self.campaign);

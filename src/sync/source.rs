@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, SystemTime};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Import;
-use super::watch::{self, Change, ListingClock, Notifier};
+use super::watch::{self, FileEvent, ListingClock, Notifier};
 use crate::batch::MAX_INPUT_LEN;
 use crate::store::layout::{QUEUE, README, SEEDS};
 use crate::store::read::{self, Instance};
@@ -43,7 +43,7 @@ enum Arrival {
     Watched(u64),
 }
 
-pub struct Source {
+pub struct PeerFolder {
     pub name: String,
     /// The directory of a sibling instance; none for `-F`.
     pub instance: Option<PathBuf>,
@@ -71,7 +71,7 @@ struct Progress {
     known: HashSet<u64>,
 }
 
-impl Source {
+impl PeerFolder {
     pub fn sibling(name: String, instance: PathBuf) -> Self {
         Self {
             name,
@@ -148,20 +148,20 @@ impl Source {
         Some(progress)
     }
 
-    pub fn note(&mut self, change: Change) {
+    pub fn note(&mut self, change: FileEvent) {
         let Some(progress) = &mut self.progress else {
             return;
         };
         match change {
-            Change::Lost => self.progress = None,
+            FileEvent::Lost => self.progress = None,
             // A sibling renames a file into place when it has trimmed it, which adds nothing.
-            Change::MovedIn(name) if self.instance.is_some() => {
+            FileEvent::MovedIn(name) if self.instance.is_some() => {
                 progress.offer_once(name, Arrival::Whole);
             }
-            Change::Created(name) | Change::Closed(name) | Change::MovedIn(name) => {
+            FileEvent::Created(name) | FileEvent::Closed(name) | FileEvent::MovedIn(name) => {
                 progress.offer(name)
             }
-            Change::Modified(name) => {
+            FileEvent::Modified(name) => {
                 let file = key_of(name);
                 progress.ready.remove(&file);
                 progress.being_written.insert(file);

@@ -12,7 +12,7 @@ use nix::sys::inotify::{AddWatchFlags as Flags, InitFlags, Inotify, WatchDescrip
 use crate::store::read;
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Change {
+pub enum FileEvent {
     /// The name is new: linked to a whole file, or just opened for writing.
     Created(OsString),
     /// A writer is at work on it.
@@ -61,21 +61,25 @@ impl Notifier {
     }
 
     /// What has happened since the last call. One system call when nothing has.
-    pub fn changes(&self) -> Vec<(usize, Change)> {
+    pub fn changes(&self) -> Vec<(usize, FileEvent)> {
         /// Others may write faster than we read.
         const READS_MAX: usize = 1024;
         let read = || self.inotify.as_ref()?.read_events().ok();
         let mut changes = Vec::new();
         for event in std::iter::from_fn(read).take(READS_MAX).flatten() {
             if event.mask.contains(Flags::IN_Q_OVERFLOW) {
-                changes.extend(self.watches.values().map(|&key| (key, Change::Lost)));
+                changes.extend(self.watches.values().map(|&key| (key, FileEvent::Lost)));
             } else if let Some(&key) = self.watches.get(&event.wd) {
                 let change = match event.name {
-                    None => Change::Lost,
-                    Some(name) if event.mask.contains(Flags::IN_CREATE) => Change::Created(name),
-                    Some(name) if event.mask.contains(Flags::IN_MODIFY) => Change::Modified(name),
-                    Some(name) if event.mask.contains(Flags::IN_MOVED_TO) => Change::MovedIn(name),
-                    Some(name) => Change::Closed(name),
+                    None => FileEvent::Lost,
+                    Some(name) if event.mask.contains(Flags::IN_CREATE) => FileEvent::Created(name),
+                    Some(name) if event.mask.contains(Flags::IN_MODIFY) => {
+                        FileEvent::Modified(name)
+                    }
+                    Some(name) if event.mask.contains(Flags::IN_MOVED_TO) => {
+                        FileEvent::MovedIn(name)
+                    }
+                    Some(name) => FileEvent::Closed(name),
                 };
                 changes.push((key, change));
             }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::accel::{self, Accelerator, AcceleratorStatus};
+use super::forkserver_executor::{ForkserverExecutor, TargetInfo};
 use super::outcome::{Notable, Replayed, Run};
-use super::plain::{Plain, TargetInfo};
 use super::spec::TargetSpec;
 use crate::batch::Batch;
 use crate::compare::Compare;
@@ -15,18 +15,21 @@ use crate::coverage::Virgin;
 
 /// A started target. Dropping it ends every process and removes every file that it made.
 pub struct Executor {
-    plain: Plain,
+    forkserver: ForkserverExecutor,
     accelerator: Result<Accelerator, AcceleratorStatus>,
 }
 
 impl Executor {
     pub fn start(spec: &TargetSpec) -> Result<Self> {
-        let (plain, accelerator) = accel::start(spec)?;
-        Ok(Self { plain, accelerator })
+        let (forkserver, accelerator) = accel::start(spec)?;
+        Ok(Self {
+            forkserver,
+            accelerator,
+        })
     }
 
     pub fn info(&self) -> &TargetInfo {
-        &self.plain.info
+        &self.forkserver.info
     }
 
     pub fn accelerator(&self) -> AcceleratorStatus {
@@ -45,20 +48,20 @@ impl Executor {
     /// Under rewind, a true fork confirms a crash or a timeout, but not new coverage.
     pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
         match &mut self.accelerator {
-            Ok(accelerator) => accelerator.run(&mut self.plain, input, timeout),
-            Err(_) => self.plain.run(input, timeout),
+            Ok(accelerator) => accelerator.run(&mut self.forkserver, input, timeout),
+            Err(_) => self.forkserver.run(input, timeout),
         }
     }
 
     /// As [`Self::run`], but never rewound.
     pub fn run_plain(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
-        self.plain.run(input, timeout)
+        self.forkserver.run(input, timeout)
     }
 
     /// If the last single run was rewound, gives what a true fork makes of its input.
     pub fn confirm(&mut self, input: &[u8], run: Run, timeout: Duration) -> Result<Run> {
         match &mut self.accelerator {
-            Ok(accelerator) => accelerator.confirm(&mut self.plain, input, run, timeout),
+            Ok(accelerator) => accelerator.confirm(&mut self.forkserver, input, run, timeout),
             Err(_) => Ok(run),
         }
     }
@@ -71,10 +74,10 @@ impl Executor {
         visit: &mut dyn FnMut(Replayed<'_>),
     ) -> Result<()> {
         if let Ok(accelerator) = &mut self.accelerator {
-            return accelerator.replay(&mut self.plain, batch, timeout, visit);
+            return accelerator.replay(&mut self.forkserver, batch, timeout, visit);
         }
         for index in 0..batch.len() {
-            let run = self.plain.run(batch.get(index), timeout)?;
+            let run = self.forkserver.run(batch.get(index), timeout)?;
             visit(Replayed {
                 run,
                 trace: self.trace(),
@@ -95,16 +98,18 @@ impl Executor {
         timeout: Duration,
         hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
-        let plain = &mut self.plain;
+        let forkserver = &mut self.forkserver;
         match &mut self.accelerator {
-            Ok(accelerator) => accelerator.run_batch(plain, batch, from, virgin, timeout, hashes),
-            Err(_) => plain.run_batch(batch, from..batch.len(), virgin, timeout, hashes),
+            Ok(accelerator) => {
+                accelerator.run_batch(forkserver, batch, from, virgin, timeout, hashes)
+            }
+            Err(_) => forkserver.run_batch(batch, from..batch.len(), virgin, timeout, hashes),
         }
     }
 
     /// Runs the target with no input of ours. `after_start` is called once its process exists.
     pub fn run_sent(&mut self, timeout: Duration, after_start: &mut dyn FnMut()) -> Result<Run> {
-        self.plain.run_sent(timeout, after_start)
+        self.forkserver.run_sent(timeout, after_start)
     }
 
     /// Runs an input, and replaces `out` by the compares that it made.
@@ -116,25 +121,25 @@ impl Executor {
     ) -> Result<Run> {
         out.clear();
         match &mut self.accelerator {
-            Ok(accelerator) => accelerator.compares(&mut self.plain, input, timeout, out),
-            Err(_) => self.plain.compares(input, timeout, out),
+            Ok(accelerator) => accelerator.compares(&mut self.forkserver, input, timeout, out),
+            Err(_) => self.forkserver.compares(input, timeout, out),
         }
     }
 
     /// The raw hit counts of the last single run, or of the last [`Notable`].
     pub fn trace(&self) -> &[u8] {
-        self.plain.trace()
+        self.forkserver.trace()
     }
 
     /// Every real run so far.
     pub fn runs(&self) -> u64 {
-        self.plain.runs
+        self.forkserver.runs
     }
 
     /// Inputs, each with a signal, that did harm which could not be pinned on them as a crash.
     /// The signal is 0 for one during which the forkserver was lost.
     pub fn take_unconfirmed(&mut self) -> Vec<(Vec<u8>, i32)> {
-        let suspects = self.plain.take_suspects().into_iter();
+        let suspects = self.forkserver.take_suspects().into_iter();
         let crashes = self
             .accelerator
             .iter_mut()
@@ -144,15 +149,15 @@ impl Executor {
 
     /// The highest value so far in each slot, for a target built with IJON.
     pub fn ijon_maxima(&self) -> Option<Vec<u64>> {
-        self.plain.ijon_maxima()
+        self.forkserver.ijon_maxima()
     }
 
     /// The inputs that the process of the last crash ran before it, oldest first.
     pub fn history(&self) -> Vec<Vec<u8>> {
-        self.plain.history.before_crash().to_vec()
+        self.forkserver.history.before_crash().to_vec()
     }
 
     pub fn peak_rss_mb(&self) -> u64 {
-        self.plain.peak_rss_mb()
+        self.forkserver.peak_rss_mb()
     }
 }

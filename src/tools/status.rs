@@ -29,7 +29,7 @@ pub const HEADINGS: [&str; 10] = [
 const FIRST_FIGURE: usize = 2;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct StatusArgs {
     /// A campaign's output directory, or the URL of its object store
     #[arg(value_name = "OUT")]
     output: PathBuf,
@@ -41,7 +41,7 @@ pub struct Args {
     sync_instance_role: bool,
 }
 
-pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+pub fn run(args: StatusArgs, context: &Context) -> Result<ExitCode> {
     let (members, headline) = if remote::is_url(args.output.as_os_str()) {
         hosts(&args, context)?
     } else {
@@ -64,7 +64,7 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn hosts(args: &Args, context: &Context) -> Result<(Vec<Snapshot>, String)> {
+fn hosts(args: &StatusArgs, context: &Context) -> Result<(Vec<Snapshot>, String)> {
     let hosts = remote::hosts(&campaigns::remote(
         &args.output,
         args.sync_instance_role,

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use super::fault::Fault;
 use super::replayer::{Method, Replayer, Settings};
 use super::signature::Catalogue;
-use super::subject::Subject;
+use super::target::ReplayTarget;
 use crate::store::read;
 use crate::{log, signals};
 
@@ -17,12 +17,12 @@ const CONFIRMATIONS: usize = 3;
 
 /// Crashes that are replayed in the same way.
 pub struct Crashes {
-    pub subject: Subject,
+    pub target: ReplayTarget,
     pub files: Vec<PathBuf>,
 }
 
 struct Examined<'a> {
-    subject: &'a Subject,
+    target: &'a ReplayTarget,
     file: &'a Path,
     size: usize,
     fault: Fault,
@@ -30,7 +30,7 @@ struct Examined<'a> {
 }
 
 pub struct Bug<'a> {
-    pub subject: &'a Subject,
+    pub target: &'a ReplayTarget,
     /// As `input` shows it.
     pub fault: Fault,
     pub crashes: Vec<&'a Path>,
@@ -53,9 +53,9 @@ impl Bug<'_> {
 
     pub fn replay_command(&self) -> String {
         if self.needs_history() {
-            self.subject.history_command(&self.input)
+            self.target.history_command(&self.input)
         } else {
-            self.subject.replay_command(&self.input)
+            self.target.replay_command(&self.input)
         }
     }
 
@@ -71,7 +71,7 @@ impl Bug<'_> {
 
     fn confirm(&mut self, settings: Settings) -> Result<()> {
         let data = self.read_input()?;
-        let mut replayer = Replayer::new(self.subject, settings)?;
+        let mut replayer = Replayer::new(self.target, settings)?;
         for _ in 0..CONFIRMATIONS {
             let is_shown = self.is_shown_by(&data, &mut replayer)?;
             // A replay that was cut short says nothing of the bug.
@@ -118,7 +118,7 @@ fn represent(group: Vec<Examined>) -> Option<Bug> {
     let merit = |crash: &Examined| (!crash.fault.signature.is_placed(), crash.method, crash.size);
     let best = group.into_iter().min_by_key(merit)?;
     Some(Bug {
-        subject: best.subject,
+        target: best.target,
         fault: best.fault,
         crashes,
         input: best.file.into(),
@@ -137,10 +137,10 @@ fn examine_all<'a>(
 ) -> Result<Vec<Examined<'a>>> {
     let next = AtomicUsize::new(0);
     let work = || -> Result<Vec<Examined>> {
-        let mut replayer = Replayer::new(&set.subject, settings)?;
+        let mut replayer = Replayer::new(&set.target, settings)?;
         let mut done = Vec::new();
         while let Some(file) = set.files.get(next.fetch_add(1, Ordering::Relaxed)) {
-            let examined = examine(&set.subject, file, &mut replayer)?;
+            let examined = examine(&set.target, file, &mut replayer)?;
             if signals::stop_requested() {
                 break;
             }
@@ -149,7 +149,7 @@ fn examine_all<'a>(
         }
         Ok(done)
     };
-    let jobs = if set.subject.fixed_file().is_some() {
+    let jobs = if set.target.fixed_file().is_some() {
         1
     } else {
         jobs.min(set.files.len())
@@ -172,7 +172,7 @@ fn examine_all<'a>(
 }
 
 fn examine<'a>(
-    subject: &'a Subject,
+    target: &'a ReplayTarget,
     file: &'a Path,
     replayer: &mut Replayer,
 ) -> Result<Option<Examined<'a>>> {
@@ -185,7 +185,7 @@ fn examine<'a>(
     };
     let (fault, method) = replayer.examine(file, &data)?;
     Ok(Some(Examined {
-        subject,
+        target,
         file,
         size: data.len(),
         fault,

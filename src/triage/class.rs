@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Class {
+pub enum FaultClass {
     Memory,
     StackSmash,
     StackOverflow,
@@ -25,7 +25,7 @@ pub enum Class {
     Untried(i32),
 }
 
-impl Class {
+impl FaultClass {
     pub fn of_signal(signal: i32) -> Self {
         match signal {
             libc::SIGSEGV | libc::SIGBUS => Self::Memory,
@@ -45,7 +45,7 @@ impl Class {
     }
 }
 
-impl fmt::Display for Class {
+impl fmt::Display for FaultClass {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Memory => out.write_str("memory error"),

@@ -1,13 +1,13 @@
 //! What went wrong in one run, from its signal, its stack and its last words.
 
-use super::class::{Class, signal_name};
+use super::class::{FaultClass, signal_name};
+use super::crash_report::{self, CrashReport};
 use super::ptrace::Cause;
 use super::runtime;
 use super::signature::Signature;
 use super::stack::Shape;
 use super::symbols::{Frame, Symbols};
-use super::testimony::{self, Testimony};
-use super::tracer::{End, Strike, Trace};
+use super::tracer::{Strike, Trace, TraceEnd};
 
 /// How many frames a report shows.
 const SHOWN_FRAMES: usize = 8;
@@ -30,7 +30,7 @@ pub struct Fault {
 
 impl Fault {
     /// A crash of which nothing is known but its class.
-    pub fn bare(class: Class, kind: String) -> Self {
+    pub fn bare(class: FaultClass, kind: String) -> Self {
         Self {
             kind,
             detail: None,
@@ -46,11 +46,11 @@ impl Fault {
         symbols: &mut Symbols,
         depth: usize,
     ) -> Option<Self> {
-        let testimony = explain(trace, crash_code)?;
+        let report = explain(trace, crash_code)?;
         let strike = trace.strike.as_ref();
         let stack = match strike {
-            Some(strike) if testimony.stack.is_empty() => &strike.stack.frames,
-            _ => &testimony.stack,
+            Some(strike) if report.stack.is_empty() => &strike.stack.frames,
+            _ => &report.stack,
         };
         let all = symbols.resolve(stack);
         let mut frames: Vec<Frame> = all
@@ -67,27 +67,27 @@ impl Fault {
         } else {
             depth
         };
-        if frames.is_empty() && testimony.place.is_none() {
+        if frames.is_empty() && report.place.is_none() {
             frames = all;
         }
-        Some(Self::blame(testimony, strike, frames, depth))
+        Some(Self::blame(report, strike, frames, depth))
     }
 
     fn blame(
-        mut testimony: Testimony,
+        mut report: CrashReport,
         strike: Option<&Strike>,
         mut frames: Vec<Frame>,
         depth: usize,
     ) -> Self {
         if let Some(strike) =
-            strike.filter(|_| testimony.class == Class::Memory && testimony.stack.is_empty())
+            strike.filter(|_| report.class == FaultClass::Memory && report.stack.is_empty())
         {
-            testimony = smash(strike.stack.shape, &frames).unwrap_or(testimony);
+            report = smash(strike.stack.shape, &frames).unwrap_or(report);
         }
-        let class = testimony.class;
-        if let Some(place) = testimony.place {
+        let class = report.class;
+        if let Some(place) = report.place {
             start_at(place, &mut frames);
-        } else if class != Class::Memory && class != Class::StackOverflow {
+        } else if class != FaultClass::Memory && class != FaultClass::StackOverflow {
             let helpers = frames
                 .iter()
                 .take_while(|frame| runtime::is_last_word(frame))
@@ -95,8 +95,8 @@ impl Fault {
             frames.drain(..helpers.min(frames.len().saturating_sub(1)));
         }
         let signature = match class {
-            Class::StackOverflow => Signature::of_recursion(&frames),
-            Class::StackSmash => {
+            FaultClass::StackOverflow => Signature::of_recursion(&frames),
+            FaultClass::StackSmash => {
                 Signature::in_function(class, frames.iter().find(|frame| !frame.is_inlined))
             }
             _ => Signature::at_line(class, &frames, depth),
@@ -107,8 +107,8 @@ impl Fault {
             .position(|frame| frame.function.as_deref() == Some("LLVMFuzzerTestOneInput"));
         frames.truncate(harness.map_or(SHOWN_FRAMES, |index| SHOWN_FRAMES.min(index + 1)));
         Self {
-            kind: testimony.kind,
-            detail: Some(testimony.detail).filter(|detail| !detail.is_empty()),
+            kind: report.kind,
+            detail: Some(report.detail).filter(|detail| !detail.is_empty()),
             frames,
             signature,
         }
@@ -116,13 +116,17 @@ impl Fault {
 }
 
 /// The best account of the crash, if there was one.
-fn explain(trace: &Trace, crash_code: Option<u8>) -> Option<Testimony> {
+fn explain(trace: &Trace, crash_code: Option<u8>) -> Option<CrashReport> {
     let strike = trace.strike.as_ref();
     let is_hardware_fault = strike.is_some_and(|strike| strike.cause != Cause::Sent);
-    if trace.end == End::Cut || trace.end == End::Exit(0) && crash_code != Some(0) {
+    if trace.end == TraceEnd::Cut || trace.end == TraceEnd::Exit(0) && crash_code != Some(0) {
         return None;
     }
-    let readers = [testimony::sanitizer, testimony::panic, testimony::traceback];
+    let readers = [
+        crash_report::sanitizer,
+        crash_report::panic,
+        crash_report::traceback,
+    ];
     let said = readers.iter().find_map(|read| read(&trace.stderr));
     // A sanitizer's report of a signal tells less than the signal itself.
     if let Some(said) = said.filter(|_| !is_hardware_fault) {
@@ -130,44 +134,48 @@ fn explain(trace: &Trace, crash_code: Option<u8>) -> Option<Testimony> {
     }
     let signal = match (strike, trace.end) {
         (Some(strike), _) => strike.signal,
-        (None, End::Signal(signal)) => signal,
-        (None, End::Exit(code)) if crash_code.map(i32::from) == Some(code) => {
-            return Some(Testimony::new(
+        (None, TraceEnd::Signal(signal)) => signal,
+        (None, TraceEnd::Exit(code)) if crash_code.map(i32::from) == Some(code) => {
+            return Some(CrashReport::new(
                 "exit-code",
-                Class::Exit(code),
+                FaultClass::Exit(code),
                 &code.to_string(),
             ));
         }
         (None, _) => return None,
     };
-    let complaint = testimony::last_message(&trace.stderr).filter(|_| signal == libc::SIGABRT);
+    let complaint = crash_report::last_message(&trace.stderr).filter(|_| signal == libc::SIGABRT);
     Some(complaint.unwrap_or_else(|| of_signal(signal, strike)))
 }
 
-fn of_signal(signal: i32, strike: Option<&Strike>) -> Testimony {
+fn of_signal(signal: i32, strike: Option<&Strike>) -> CrashReport {
     if strike.is_some_and(|strike| strike.stack.shape == Shape::Overflowed) {
-        return Testimony::new("stack-overflow", Class::StackOverflow, "");
+        return CrashReport::new("stack-overflow", FaultClass::StackOverflow, "");
     }
-    let class = Class::of_signal(signal);
+    let class = FaultClass::of_signal(signal);
     let detail = match strike.map(|strike| strike.cause) {
-        _ if class != Class::Memory => String::new(),
+        _ if class != FaultClass::Memory => String::new(),
         Some(Cause::Access(address @ ..NULL_PAGE)) => format!("null pointer, address {address:#x}"),
         Some(Cause::Access(address)) => format!("address {address:#x}"),
         Some(Cause::Instruction) => "wild pointer".into(),
         _ => String::new(),
     };
-    Testimony::new(&signal_name(signal), class, &detail)
+    CrashReport::new(&signal_name(signal), class, &detail)
 }
 
 /// Damage to a frame further out than the faulting one is not what caused this fault.
-fn smash(shape: Shape, own: &[Frame]) -> Option<Testimony> {
+fn smash(shape: Shape, own: &[Frame]) -> Option<CrashReport> {
     let own_frames = own.iter().filter(|frame| !frame.is_inlined).count();
     let detail = match shape {
         Shape::Smashed if own_frames <= 1 => "a return address was overwritten",
         Shape::Overrun => "an access ran off the end of the stack",
         _ => return None,
     };
-    Some(Testimony::new("stack-smash", Class::StackSmash, detail))
+    Some(CrashReport::new(
+        "stack-smash",
+        FaultClass::StackSmash,
+        detail,
+    ))
 }
 
 /// Makes the line that the target itself named the first frame, unless that is the runtime's.

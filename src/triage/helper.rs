@@ -19,7 +19,7 @@ use super::launch;
 use super::ptrace::kill;
 use super::replayer::{Replayer, Settings};
 use super::signature::Signature;
-use super::subject::Subject;
+use super::target::ReplayTarget;
 use crate::signals;
 use crate::store::read::{self, Instance};
 use crate::target::TargetSpec;
@@ -30,12 +30,12 @@ const EXIT_GRACE: Duration = Duration::from_millis(100);
 
 /// The helper's own side: serves the crashes of `instance` until stdin ends.
 pub fn serve(instance: &Path, template: &TargetSpec, settings: Settings) -> Result<()> {
-    let subject = Subject::of(Some(&Instance::at(instance)), &[], template)?;
+    let target = ReplayTarget::of(Some(&Instance::at(instance)), &[], template)?;
     ensure!(
-        subject.fixed_file().is_none(),
+        target.fixed_file().is_none(),
         "the campaign is using the target's input file"
     );
-    let mut replayer = Replayer::new(&subject, settings)?;
+    let mut replayer = Replayer::new(&target, settings)?;
     for request in io::stdin().lock().split(0) {
         let request = request?;
         let crash = Path::new(OsStr::from_bytes(&request));
@@ -49,12 +49,12 @@ pub fn serve(instance: &Path, template: &TargetSpec, settings: Settings) -> Resu
 }
 
 /// Dropping it ends the helper, and with it every process that it traces.
-pub struct Helper {
+pub struct TriageProcess {
     process: Child,
     answers: BufReader<ChildStdout>,
 }
 
-impl Helper {
+impl TriageProcess {
     /// The helper dies with the calling thread.
     pub fn start(spec: &TargetSpec, instance: &Path) -> Option<Self> {
         let mut command =
@@ -92,7 +92,7 @@ impl Helper {
     }
 }
 
-impl Drop for Helper {
+impl Drop for TriageProcess {
     fn drop(&mut self) {
         self.process.stdin = None;
         kill(self.process.id() as i32, libc::SIGTERM);

@@ -12,7 +12,7 @@ use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::Signal;
 use nix::unistd::{Gid, Uid, getpid, getppid, setgid, setgroups, setsid, setuid};
 
-use super::subject::Subject;
+use super::target::ReplayTarget;
 use crate::target::{Environment, InputFile, TargetSpec};
 
 const SANITIZERS: [&str; 5] = ["ASAN", "UBSAN", "MSAN", "TSAN", "LSAN"];
@@ -30,10 +30,10 @@ pub enum Leaks {
 }
 
 /// The target on `input`.
-pub fn target(subject: &Subject, input: &InputFile, leaks: Leaks) -> io::Result<Command> {
-    let spec = &subject.spec;
-    let mut command = Command::new(std::path::absolute(&subject.program.path)?);
-    let variables = Environment::new(spec, &subject.program).into_pairs();
+pub fn target(target: &ReplayTarget, input: &InputFile, leaks: Leaks) -> io::Result<Command> {
+    let spec = &target.spec;
+    let mut command = Command::new(std::path::absolute(&target.program.path)?);
+    let variables = Environment::new(spec, &target.program).into_pairs();
     command.arg0(&spec.program).args(input.arguments(spec));
     command
         .env_clear()
@@ -47,14 +47,14 @@ pub fn target(subject: &Subject, input: &InputFile, leaks: Leaks) -> io::Result<
         Some(stdin) => command.stdin(stdin.try_clone_to_owned()?),
         None => command.stdin(Stdio::null()),
     };
-    if let Some(there) = &subject.working_dir {
+    if let Some(there) = &target.working_dir {
         command.current_dir(there);
     }
     let groups = spec.groups.iter().copied().map(Gid::from_raw).collect();
     confine(
         &mut command,
         Limits {
-            memory: subject.memory_limit(),
+            memory: target.memory_limit(),
             user: spec.user,
             groups,
         },

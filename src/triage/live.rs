@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::class::Class;
-use super::helper::Helper;
+use super::class::FaultClass;
+use super::helper::TriageProcess;
 use super::replayer::{instance_of, recorded_signal};
 use super::signature::{Catalogue, Signature};
 use crate::log;
@@ -97,7 +97,7 @@ struct Worker {
     target: TargetSpec,
     shared: Arc<Shared>,
     catalogue: Catalogue,
-    helper: Option<Helper>,
+    helper: Option<TriageProcess>,
 }
 
 impl Worker {
@@ -150,8 +150,8 @@ impl Worker {
         };
         // Only the plugin knows how to hand this target an input.
         if self.helper.is_none() && !self.target.input.sent_by_plugin && !is_late() {
-            self.helper =
-                instance_of(crash).and_then(|instance| Helper::start(&self.target, &instance.dir));
+            self.helper = instance_of(crash)
+                .and_then(|instance| TriageProcess::start(&self.target, &instance.dir));
         }
         let answer = self
             .helper
@@ -163,7 +163,7 @@ impl Worker {
                 return false;
             }
         }
-        let untried = || Signature::nowhere(Class::Untried(recorded_signal(crash)));
+        let untried = || Signature::nowhere(FaultClass::Untried(recorded_signal(crash)));
         self.catalogue.file(&answer.unwrap_or_else(untried));
         *self
             .shared

@@ -1,12 +1,13 @@
 //! From crashing inputs to distinct bugs.
 //!
-//! A [`Subject`] says how to run the target, and a [`Replayer`] runs it on one input under the
-//! `tracer`. The faulting `stack` and the `testimony` on stderr make a [`Fault`], whose signature
+//! A [`ReplayTarget`] says how to run the target, and a [`Replayer`] runs it on one input under the
+//! `tracer`. The faulting `stack` and the `crash_report` on stderr make a [`Fault`], whose signature
 //! says which [`Bug`] it is. [`Live`] does the same during a campaign, through a helper process.
 
 mod binary;
 mod bugs;
 mod class;
+mod crash_report;
 mod fault;
 mod helper;
 mod launch;
@@ -16,9 +17,8 @@ mod replayer;
 mod runtime;
 mod signature;
 mod stack;
-mod subject;
 mod symbols;
-mod testimony;
+mod target;
 mod tracer;
 
 use std::path::Path;
@@ -27,8 +27,8 @@ pub use bugs::{Bug, Crashes, find_bugs};
 pub use helper::serve;
 pub use live::Live;
 pub use replayer::{Replayer, Settings, replay_in_one_process};
-pub use subject::Subject;
 pub use symbols::Frame;
+pub use target::ReplayTarget;
 
 use crate::store::read;
 use crate::target::TargetSpec;
@@ -38,7 +38,7 @@ pub fn replay_hint(target: &TargetSpec, output: &Path) -> Option<String> {
     let instances = read::instances(output).ok()?;
     let crash = instances.iter().flat_map(read::Instance::crashes).next()?;
     Some(
-        Subject::new(target.clone(), None)
+        ReplayTarget::new(target.clone(), None)
             .ok()?
             .replay_command(&crash),
     )

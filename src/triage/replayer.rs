@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::class::{Class, signal_name};
+use super::class::{FaultClass, signal_name};
 use super::fault::Fault;
 use super::launch::{self, Leaks};
-use super::subject::Subject;
 use super::symbols::Symbols;
-use super::tracer::{self, End, Trace};
+use super::target::ReplayTarget;
+use super::tracer::{self, Trace, TraceEnd};
 use crate::problem::Problem;
 use crate::signals;
 use crate::store::{Name, read};
@@ -44,7 +44,7 @@ pub enum Method {
 }
 
 pub struct Replayer<'a> {
-    subject: &'a Subject,
+    target: &'a ReplayTarget,
     settings: Settings,
     input: InputFile,
     symbols: Symbols,
@@ -52,11 +52,11 @@ pub struct Replayer<'a> {
 }
 
 impl<'a> Replayer<'a> {
-    pub fn new(subject: &'a Subject, settings: Settings) -> Result<Self> {
+    pub fn new(target: &'a ReplayTarget, settings: Settings) -> Result<Self> {
         Ok(Self {
-            subject,
+            target,
             settings,
-            input: InputFile::new(&subject.spec)?,
+            input: InputFile::new(&target.spec)?,
             symbols: Symbols::default(),
             timed_out: false,
         })
@@ -65,8 +65,8 @@ impl<'a> Replayer<'a> {
     /// The crash's fault, with the method that brought it out if any did.
     pub(super) fn examine(&mut self, crash: &Path, data: &[u8]) -> Result<(Fault, Option<Method>)> {
         let signal = recorded_signal(crash);
-        let may_leak = self.subject.program.has(Mark::LeakSanitizer)
-            || self.subject.program.has(Mark::AddressSanitizer);
+        let may_leak = self.target.program.has(Mark::LeakSanitizer)
+            || self.target.program.has(Mark::AddressSanitizer);
         let mut methods = vec![Method::Alone; ATTEMPTS];
         methods.extend(read::history_dir(crash).map(|_| Method::AfterHistory));
         methods.extend(
@@ -82,7 +82,7 @@ impl<'a> Replayer<'a> {
         }
         let fault = Fault {
             detail: self.timed_out.then(|| "the replay timed out".into()),
-            ..Fault::bare(Class::Unrepeated(signal), signal_name(signal))
+            ..Fault::bare(FaultClass::Unrepeated(signal), signal_name(signal))
         };
         Ok((fault, None))
     }
@@ -99,14 +99,14 @@ impl<'a> Replayer<'a> {
             Method::LeakCheck => self.run_target(data, Leaks::Check)?,
             Method::AfterHistory => self.run_history(crash)?,
         };
-        self.timed_out = trace.end == End::Cut;
-        if trace.end == End::Exit(127) && trace.stderr.contains(LOADER_ERROR) {
+        self.timed_out = trace.end == TraceEnd::Cut;
+        if trace.end == TraceEnd::Exit(127) && trace.stderr.contains(LOADER_ERROR) {
             return Err(Problem::new("the target cannot start")
                 .evidence(trace.stderr.trim_end())
                 .cure("set LD_LIBRARY_PATH as it was for the campaign")
                 .into());
         }
-        let crash_code = self.subject.spec.crash_exit_code;
+        let crash_code = self.target.spec.crash_exit_code;
         Ok(Fault::of(
             &trace,
             crash_code,
@@ -117,27 +117,27 @@ impl<'a> Replayer<'a> {
 
     fn run_target(&mut self, data: &[u8], leaks: Leaks) -> Result<Trace> {
         self.input.write(data)?;
-        let command = launch::target(self.subject, &self.input, leaks)?;
+        let command = launch::target(self.target, &self.input, leaks)?;
         self.trace(command, self.settings.timeout, leaks == Leaks::Ignore)
     }
 
     /// Traces another rfuzz, which speaks to the target's forkserver.
     fn run_history(&mut self, crash: &Path) -> Result<Trace> {
-        let mut arguments = self.subject.history_arguments(crash);
+        let mut arguments = self.target.history_arguments(crash);
         let timeout = format!("--timeout={}", self.settings.timeout.as_millis());
         arguments.insert(1, timeout.into());
-        let command = launch::rfuzz(&self.subject.spec, &arguments);
+        let command = launch::rfuzz(&self.target.spec, &arguments);
         // Each input has its own timeout in there.
         let mut trace = self.trace(command, Duration::MAX, true)?;
-        if trace.end != End::Exit(CRASHED.into()) {
-            trace.end = End::Exit(0);
+        if trace.end != TraceEnd::Exit(CRASHED.into()) {
+            trace.end = TraceEnd::Exit(0);
         }
         Ok(trace)
     }
 
     fn trace(&self, command: Command, timeout: Duration, traced: bool) -> Result<Trace> {
         tracer::run(command, timeout, traced)
-            .with_context(|| format!("cannot run {}", self.subject.program.path.display()))
+            .with_context(|| format!("cannot run {}", self.target.program.path.display()))
     }
 }
 
@@ -157,16 +157,16 @@ pub fn replay_in_one_process(
 ) -> Result<u8> {
     let mut inputs = read::history(crash);
     inputs.push(read::input(crash).with_context(|| format!("cannot read {}", crash.display()))?);
-    let subject = Subject::of(instance_of(crash).as_ref(), given, template)?;
-    if let Some(there) = &subject.working_dir {
+    let target = ReplayTarget::of(instance_of(crash).as_ref(), given, template)?;
+    if let Some(there) = &target.working_dir {
         std::env::set_current_dir(there)
             .with_context(|| format!("cannot enter {}", there.display()))?;
     }
     let spec = TargetSpec {
-        args: subject.fuzzing_args,
+        args: target.fuzzing_args,
         no_accelerator: true,
         show_output: true,
-        ..subject.spec
+        ..target.spec
     };
     let mut executor = Executor::start(&spec)?;
     for input in inputs.iter().take_while(|_| !signals::stop_requested()) {

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::class::Class;
+use super::class::FaultClass;
 use super::symbols::Frame;
 
 /// A function that is on the stack this often is part of the recursion.
@@ -14,7 +14,7 @@ const RECURSIVE: usize = 4;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Signature {
-    pub class: Class,
+    pub class: FaultClass,
     /// Crashes that share any one of these are the same bug. None if the place is unknown.
     places: Vec<String>,
     /// One line, such as `memory error in parse (parser.c:12)`.
@@ -22,7 +22,7 @@ pub struct Signature {
 }
 
 impl Signature {
-    pub fn nowhere(class: Class) -> Self {
+    pub fn nowhere(class: FaultClass) -> Self {
         Self {
             class,
             places: Vec::new(),
@@ -31,7 +31,7 @@ impl Signature {
     }
 
     /// `blamed` starts with the frame at fault; the first `depth` frames count.
-    pub fn at_line(class: Class, blamed: &[Frame], depth: usize) -> Self {
+    pub fn at_line(class: FaultClass, blamed: &[Frame], depth: usize) -> Self {
         let Some(first) = blamed.first() else {
             return Self::nowhere(class);
         };
@@ -45,7 +45,7 @@ impl Signature {
     }
 
     /// A smashed frame is noticed at any line of its function.
-    pub fn in_function(class: Class, frame: Option<&Frame>) -> Self {
+    pub fn in_function(class: FaultClass, frame: Option<&Frame>) -> Self {
         Self::in_functions(class, frame.map(function_of).into_iter().collect())
     }
 
@@ -57,12 +57,12 @@ impl Signature {
         }
         counts.retain(|_, count| *count >= RECURSIVE);
         if counts.is_empty() {
-            return Self::in_function(Class::StackOverflow, own.first());
+            return Self::in_function(FaultClass::StackOverflow, own.first());
         }
-        Self::in_functions(Class::StackOverflow, counts.into_keys().collect())
+        Self::in_functions(FaultClass::StackOverflow, counts.into_keys().collect())
     }
 
-    fn in_functions(class: Class, places: Vec<String>) -> Self {
+    fn in_functions(class: FaultClass, places: Vec<String>) -> Self {
         let Some(first) = places.first() else {
             return Self::nowhere(class);
         };
@@ -84,7 +84,7 @@ impl Signature {
         self.class == other.class
             && (is_shared
                 || self.places == other.places
-                || is_vague && self.class == Class::StackSmash)
+                || is_vague && self.class == FaultClass::StackSmash)
     }
 }
 

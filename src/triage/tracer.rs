@@ -39,7 +39,7 @@ const HARMLESS: [i32; 8] = [
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum End {
+pub enum TraceEnd {
     Exit(i32),
     Signal(i32),
     /// The time ran out, or a stop was requested.
@@ -55,7 +55,7 @@ pub struct Strike {
 }
 
 pub struct Trace {
-    pub end: End,
+    pub end: TraceEnd,
     pub strike: Option<Strike>,
     pub stderr: String,
 }
@@ -77,8 +77,8 @@ pub fn run(mut command: Command, timeout: Duration, traced: bool) -> io::Result<
             .join()
             .map_err(|_| io::Error::other("the tracer failed"))??;
         Ok(Trace {
-            end: if was_cut && end == End::Signal(libc::SIGKILL) {
-                End::Cut
+            end: if was_cut && end == TraceEnd::Signal(libc::SIGKILL) {
+                TraceEnd::Cut
             } else {
                 end
             },
@@ -124,7 +124,7 @@ fn read_some(pipe: &mut PipeReader, kept: &mut Vec<u8>, patience_ms: u8) -> Opti
     Some(count)
 }
 
-fn follow(mut command: Command, announce: &Sender<i32>) -> io::Result<(End, Option<Strike>)> {
+fn follow(mut command: Command, announce: &Sender<i32>) -> io::Result<(TraceEnd, Option<Strike>)> {
     let root = command.spawn()?.id() as i32;
     drop(command);
     let _ = announce.send(root);
@@ -135,7 +135,7 @@ fn follow(mut command: Command, announce: &Sender<i32>) -> io::Result<(End, Opti
     while let Some((thread, event)) = ptrace::next_event() {
         family.handle(thread, event);
     }
-    Ok((family.end.unwrap_or(End::Cut), family.strike))
+    Ok((family.end.unwrap_or(TraceEnd::Cut), family.strike))
 }
 
 /// The target's processes and threads.
@@ -144,7 +144,7 @@ struct Family {
     root: i32,
     is_seized: bool,
     alive: HashSet<i32>,
-    end: Option<End>,
+    end: Option<TraceEnd>,
     strike: Option<Strike>,
     struck_thread: i32,
     /// The struck thread has died, so later signals are only its parents' reactions.
@@ -159,8 +159,8 @@ impl Family {
         }
         self.alive.insert(thread);
         match event {
-            Event::Exited { code } => self.bury(thread, End::Exit(code)),
-            Event::Killed { signal } => self.bury(thread, End::Signal(signal)),
+            Event::Exited { code } => self.bury(thread, TraceEnd::Exit(code)),
+            Event::Killed { signal } => self.bury(thread, TraceEnd::Signal(signal)),
             _ if self.end.is_some() => ptrace::kill(thread, libc::SIGKILL),
             _ if !self.is_seized => {
                 self.is_seized = true;
@@ -175,9 +175,9 @@ impl Family {
         }
     }
 
-    fn bury(&mut self, thread: i32, end: End) {
+    fn bury(&mut self, thread: i32, end: TraceEnd) {
         self.alive.remove(&thread);
-        self.is_settled |= thread == self.struck_thread && matches!(end, End::Signal(_));
+        self.is_settled |= thread == self.struck_thread && matches!(end, TraceEnd::Signal(_));
         if thread == self.root {
             self.end = Some(end);
             for survivor in self.alive.iter().copied().chain([-self.root]) {

@@ -14,12 +14,12 @@ pub struct Sample {
 }
 
 #[derive(Default)]
-pub struct History {
+pub struct Timeline {
     samples: Vec<Sample>,
     halvings: u32,
 }
 
-impl History {
+impl Timeline {
     pub fn record(&mut self, snapshot: &Snapshot) {
         let time_ms = snapshot.timing.run_time_ms;
         let interval = FIRST_INTERVAL_MS << self.halvings;
@@ -59,7 +59,7 @@ mod tests {
 
     #[test]
     fn a_month_fits_in_bounded_memory_and_keeps_both_ends() {
-        let mut history = History::default();
+        let mut history = Timeline::default();
         let mut snapshot = Snapshot {
             phase: Phase::Fuzzing,
             ..Snapshot::default()

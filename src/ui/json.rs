@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::lines::Pace;
+use super::lines::Interval;
 use super::view::{Message, View};
 use super::{Output, Summary, stdout};
 use crate::log::{Level, is_active};
@@ -177,13 +177,13 @@ pub fn status_line(instances: &[Snapshot]) -> String {
 }
 
 pub(super) struct JsonLines {
-    pace: Pace,
+    pace: Interval,
 }
 
 impl Default for JsonLines {
     fn default() -> Self {
         Self {
-            pace: Pace::new(INTERVAL),
+            pace: Interval::new(INTERVAL),
         }
     }
 }

@@ -6,17 +6,17 @@ use std::time::{Duration, Instant};
 use super::text::{self, count, plural};
 use super::view::{Message, View};
 use super::{Output, Summary, stdout};
-use crate::status::{Findings, Phase};
+use crate::status::{FindingStats, Phase};
 
 const INTERVAL: Duration = Duration::from_secs(3);
 
 /// Says when an interval has passed.
-pub struct Pace {
+pub struct Interval {
     interval: Duration,
     last: Instant,
 }
 
-impl Pace {
+impl Interval {
     pub fn new(interval: Duration) -> Self {
         Self {
             interval,
@@ -35,14 +35,14 @@ impl Pace {
 
 pub struct Lines {
     describe: fn(&View) -> String,
-    pace: Pace,
+    pace: Interval,
 }
 
 impl Lines {
     pub fn new(describe: fn(&View) -> String) -> Self {
         Self {
             describe,
-            pace: Pace::new(INTERVAL),
+            pace: Interval::new(INTERVAL),
         }
     }
 }
@@ -94,7 +94,7 @@ pub fn status_line(view: &View) -> String {
 }
 
 /// `5 crashes (2 bugs)`.
-pub fn crashes_and_bugs(findings: &Findings) -> String {
+pub fn crashes_and_bugs(findings: &FindingStats) -> String {
     let crashes = plural(findings.saved_crashes, "crash", "crashes");
     match findings.bugs.len() {
         0 => crashes,

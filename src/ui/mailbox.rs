@@ -10,7 +10,7 @@ use crate::status::Snapshot;
 /// Messages beyond this many, piled up behind a blocked stdout, are dropped.
 const MAX_WAITING_MESSAGES: usize = 4096;
 
-pub enum Ending {
+pub enum DisplayEnd {
     Summarised(Summary),
     Silent,
 }
@@ -20,7 +20,7 @@ pub struct Mail {
     /// Only the newest set is kept.
     pub snapshots: Option<Vec<Snapshot>>,
     pub messages: Vec<Message>,
-    pub ending: Option<Ending>,
+    pub ending: Option<DisplayEnd>,
 }
 
 #[derive(Default)]
@@ -43,7 +43,7 @@ impl Mailbox {
     }
 
     /// The first ending stands.
-    pub fn end(&self, ending: Ending) {
+    pub fn end(&self, ending: DisplayEnd) {
         self.lock().ending.get_or_insert(ending);
         self.urgent.notify_one();
     }

@@ -22,7 +22,7 @@ use anyhow::{Context, Result};
 
 use crate::log;
 use crate::status::Snapshot;
-use mailbox::{Ending, Mailbox};
+use mailbox::{DisplayEnd, Mailbox};
 pub use summary::Summary;
 use view::{Message, View};
 
@@ -89,7 +89,7 @@ impl Display {
 
     /// Restores the terminal and prints the summary.
     pub fn conclude(self, summary: &Summary) {
-        self.mailbox.end(Ending::Summarised(summary.clone()));
+        self.mailbox.end(DisplayEnd::Summarised(summary.clone()));
     }
 
     fn wait_for_thread(&self) {
@@ -104,7 +104,7 @@ impl Display {
 impl Drop for Display {
     fn drop(&mut self) {
         log::divert(None);
-        self.mailbox.end(Ending::Silent);
+        self.mailbox.end(DisplayEnd::Silent);
         self.wait_for_thread();
         screen::abandon_terminal();
     }
@@ -126,8 +126,8 @@ fn present(mailbox: &Mailbox, output: &mut dyn Output) {
         view.absorb(mail.snapshots, &mail.messages);
         output.update(&view, &mail.messages);
         match mail.ending {
-            Some(Ending::Summarised(summary)) => return output.close(Some(&summary)),
-            Some(Ending::Silent) => return output.close(None),
+            Some(DisplayEnd::Summarised(summary)) => return output.close(Some(&summary)),
+            Some(DisplayEnd::Silent) => return output.close(None),
             None => {}
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::history::History;
+use super::history::Timeline;
 use crate::log::Level;
 use crate::status::{Snapshot, totals};
 
@@ -34,7 +34,7 @@ pub struct View {
     /// One for each worker; empty until the campaign first reports.
     pub workers: Vec<Snapshot>,
     pub total: Snapshot,
-    pub history: History,
+    pub history: Timeline,
     pub messages: VecDeque<Message>,
 }
 

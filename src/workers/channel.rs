@@ -27,7 +27,7 @@ pub struct Ticket {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Report {
+pub enum WorkerReport {
     Status(Box<Snapshot>),
     Debug(String),
     Info(String),
@@ -38,9 +38,9 @@ pub enum Report {
 }
 
 /// One end of a pair of sockets that carry whole reports.
-pub struct Channel(UnixDatagram);
+pub struct WorkerSocket(UnixDatagram);
 
-impl Channel {
+impl WorkerSocket {
     /// The parent's end, and the descriptor for the worker's.
     pub fn pair() -> io::Result<(Self, OwnedFd)> {
         let (ours, theirs) = UnixDatagram::pair()?;
@@ -54,7 +54,7 @@ impl Channel {
     }
 
     /// Drops the report if the parent has fallen behind: fuzzing does not wait for a screen.
-    pub fn send(&self, report: &Report) {
+    pub fn send(&self, report: &WorkerReport) {
         if let Ok(bytes) = serde_json::to_vec(report) {
             let send = || self.0.send(&bytes);
             while send().is_err_and(|error| error.kind() == ErrorKind::Interrupted) {}
@@ -62,13 +62,13 @@ impl Channel {
     }
 
     /// Waits for room, which a worker that has stopped fuzzing can afford.
-    pub fn send_last(&self, report: &Report) {
+    pub fn send_last(&self, report: &WorkerReport) {
         let _ = self.0.set_nonblocking(false);
         self.send(report);
     }
 
     /// The next report, if one is waiting.
-    pub fn receive(&self, buffer: &mut [u8]) -> Option<Report> {
+    pub fn receive(&self, buffer: &mut [u8]) -> Option<WorkerReport> {
         loop {
             let len = self.0.recv(buffer).ok()?;
             if let Ok(report) = serde_json::from_slice(&buffer[..len]) {

@@ -7,13 +7,13 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::channel::{Channel, Ticket, VARIABLE};
+use super::channel::{Ticket, VARIABLE, WorkerSocket};
 use crate::config::Config;
 
 /// Dropping it kills the process.
 pub struct Child {
     process: process::Child,
-    pub channel: Channel,
+    pub channel: WorkerSocket,
 }
 
 impl Child {
@@ -21,7 +21,8 @@ impl Child {
     ///
     /// The worker stays in the parent's process group, so that Ctrl-Z suspends all together.
     pub fn start(config: &Config, ticket: Ticket) -> Result<Self> {
-        let (channel, theirs) = Channel::pair().context("cannot make a socket for a worker")?;
+        let (channel, theirs) =
+            WorkerSocket::pair().context("cannot make a socket for a worker")?;
         // This path still leads to the running build after an upgrade has replaced its file.
         let mut command = Command::new("/proc/self/exe");
         if let Some((name, arguments)) = config.output.command_line.split_first() {

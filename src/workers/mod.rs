@@ -5,13 +5,13 @@
 
 mod channel;
 mod child;
-mod crew;
 mod plan;
 mod slot;
+mod supervisor;
 mod worker;
 
 pub use channel::VARIABLE;
-pub use crew::run;
+pub use supervisor::run;
 pub use worker::Worker;
 
 /// `-j`, and which of the choices that workers vary the user has made for them all.

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 
-use super::channel::{Report, Ticket};
+use super::channel::{Ticket, WorkerReport};
 use super::child::Child;
 use super::plan;
-use crate::config::{Config, Limits};
+use crate::config::{Config, LimitConfig};
 use crate::log::{self, Level};
 use crate::status::{Phase, Snapshot};
 
@@ -35,7 +35,7 @@ struct Life {
 }
 
 /// What the end of a worker's process means for the others.
-pub enum Ending {
+pub enum WorkerExit {
     /// It has done its part, or will be restarted.
     Alone,
     /// It found the crash that the campaign was waiting for.
@@ -139,8 +139,8 @@ impl Slot {
         while let Some(report) = life.child.channel.receive(buffer) {
             match report {
                 // A worker that is stopped during the handshake has no figures.
-                Report::Status(snapshot) if snapshot.instance.is_empty() => {}
-                Report::Status(snapshot) => {
+                WorkerReport::Status(snapshot) if snapshot.instance.is_empty() => {}
+                WorkerReport::Status(snapshot) => {
                     life.runs_before.get_or_insert(snapshot.runs.total);
                     if snapshot.phase == Phase::Fuzzing {
                         life.fuzzing_since.get_or_insert_with(Instant::now);
@@ -150,11 +150,11 @@ impl Slot {
                     self.ticket.resume = true;
                     self.snapshot = *snapshot;
                 }
-                Report::Debug(text) => relay(Level::Debug, text),
-                Report::Info(text) => relay(Level::Info, text),
-                Report::Warning(text) => relay(Level::Warning, text),
-                Report::Signalled => life.was_signalled = true,
-                Report::Failed(text) => life.error = Some(text),
+                WorkerReport::Debug(text) => relay(Level::Debug, text),
+                WorkerReport::Info(text) => relay(Level::Info, text),
+                WorkerReport::Warning(text) => relay(Level::Warning, text),
+                WorkerReport::Signalled => life.was_signalled = true,
+                WorkerReport::Failed(text) => life.error = Some(text),
             }
         }
         status
@@ -166,9 +166,9 @@ impl Slot {
     }
 
     /// Decides what follows an exit that the parent did not ask for.
-    pub fn handle_exit(&mut self, status: ExitStatus, limits: &Limits) -> Ending {
+    pub fn handle_exit(&mut self, status: ExitStatus, limits: &LimitConfig) -> WorkerExit {
         let Some(life) = self.end_life() else {
-            return Ending::Alone;
+            return WorkerExit::Alone;
         };
         let total = self.snapshot.runs.total;
         let runs = total.saturating_sub(life.runs_before.unwrap_or(total));
@@ -179,11 +179,11 @@ impl Slot {
         let has_own_limit = limits.runs.is_some() || limits.one_entry || limits.until_done;
         match life.error {
             Some(error) if self.deaths == 0 && life.fuzzing_since.is_none() => {
-                return Ending::Refused(error);
+                return WorkerExit::Refused(error);
             }
             Some(error) => self.back_off(error, life.fuzzing_since),
             None if status.success() && limits.until_crash && has_crashed => {
-                return Ending::Everyone;
+                return WorkerExit::Everyone;
             }
             None if status.success() && has_own_limit && !life.was_signalled => {}
             None if self.ticket.runs == Some(0) => {}
@@ -192,7 +192,7 @@ impl Slot {
             }
             None => self.back_off(format!("it ended with {status}"), life.fuzzing_since),
         }
-        Ending::Alone
+        WorkerExit::Alone
     }
 
     fn end_life(&mut self) -> Option<Life> {

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
 
-use super::channel::{Channel, Report, Ticket, VARIABLE};
+use super::channel::{Ticket, VARIABLE, WorkerReport, WorkerSocket};
 use super::{Jobs, plan};
 use crate::config::Config;
 use crate::log::{self, Level};
@@ -21,7 +21,7 @@ use crate::{campaign, signals};
 
 pub struct Worker {
     ticket: Ticket,
-    channel: Arc<Channel>,
+    channel: Arc<WorkerSocket>,
 }
 
 impl Worker {
@@ -38,7 +38,7 @@ impl Worker {
         take_parents_name(ticket.parent);
 
         // The channel arrives as stdin, where the programs that a worker starts would inherit it.
-        let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?)?;
+        let channel = WorkerSocket::new(io::stdin().as_fd().try_clone_to_owned()?)?;
         nix::unistd::dup2_stdin(File::open("/dev/null")?)?;
         log::divert(Some(Box::new(|_, _| {})));
         Ok(Self {
@@ -53,25 +53,25 @@ impl Worker {
         let outlet = Arc::clone(&channel);
         log::divert(Some(Box::new(move |level, text| {
             outlet.send(&match level {
-                Level::Debug => Report::Debug(text.to_owned()),
-                Level::Info => Report::Info(text.to_owned()),
-                Level::Warning => Report::Warning(text.to_owned()),
+                Level::Debug => WorkerReport::Debug(text.to_owned()),
+                Level::Info => WorkerReport::Info(text.to_owned()),
+                Level::Warning => WorkerReport::Warning(text.to_owned()),
             });
         })));
 
         let config = plan::configure(config, jobs, ticket);
         let mut observe =
-            |snapshot: &Snapshot| channel.send(&Report::Status(Box::new(snapshot.clone())));
+            |snapshot: &Snapshot| channel.send(&WorkerReport::Status(Box::new(snapshot.clone())));
         match campaign::run(&config, &mut observe) {
             Ok(last) => {
-                channel.send_last(&Report::Status(Box::new(last)));
+                channel.send_last(&WorkerReport::Status(Box::new(last)));
                 if signals::stop_requested() {
-                    channel.send_last(&Report::Signalled);
+                    channel.send_last(&WorkerReport::Signalled);
                 }
                 ExitCode::SUCCESS
             }
             Err(error) => {
-                channel.send_last(&Report::Failed(format!("{error:#}")));
+                channel.send_last(&WorkerReport::Failed(format!("{error:#}")));
                 ExitCode::FAILURE
             }
         }

@@ -8,7 +8,7 @@ use super::Lab;
 use crate::campaign::calibrate::{Repeats, calibrate};
 use crate::corpus::Entry;
 use crate::coverage::{self, Novelty};
-use crate::store::{Mark, Origin, Step};
+use crate::store::{NameSuffix, Origin, Step};
 use crate::target::{Run, Verdict};
 
 pub const NEW_EDGE_REWARD: f64 = 1.0;
@@ -234,9 +234,9 @@ impl Lab<'_> {
         let data = processed.as_deref().unwrap_or(input);
         let new_edge = self.queue.virgin.peek(self.runner.trace()) == Novelty::NewEdge;
         let mark = match (is_slow, new_edge) {
-            (true, _) => Mark::Timeout { new_edge },
-            (false, true) => Mark::NewEdge,
-            (false, false) => Mark::Plain,
+            (true, _) => NameSuffix::Timeout { new_edge },
+            (false, true) => NameSuffix::NewEdge,
+            (false, false) => NameSuffix::Plain,
         };
         let repeats = if is_slow { Repeats::NONE } else { self.repeats };
         let (mut entry, _) = self.assess(input, run, repeats, source)?;

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Workbench, materials};
+use super::{Workbench, context};
 use crate::campaign::lab::{Lab, Need, Source, Subject};
 use crate::corpus::MAX_SCORE;
-use crate::mutate::{self, Materials};
+use crate::mutate::{self, MutationContext};
 use crate::store::Step;
 
 pub const RUNS: usize = 256;
@@ -91,9 +91,9 @@ fn stack(
     } else {
         allowance.cycle.min(3) as usize
     };
-    let materials = Materials {
+    let context = MutationContext {
         block_classes,
-        ..materials(&lab.config.search, vocabulary)
+        ..context(&lab.config.search, vocabulary)
     };
     let (mut done, mut total, mut score) = (0, allowance.runs(base), allowance.score);
     let mut depths = Vec::new();
@@ -105,8 +105,8 @@ fn stack(
         while batch.len() < size && !batch.is_full() {
             mutant.reset(input, &[]);
             lab.runner.hooks.stack(mutant, rng)?;
-            depths.push(mutate::classic_havoc(mutant, rng, &materials) as u32);
-            batch.push(mutant.finish(rng, &materials));
+            depths.push(mutate::classic_havoc(mutant, rng, &context) as u32);
+            batch.push(mutant.finish(rng, &context));
         }
         let source = |index: usize| Source::Mutation {
             partner,

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Workbench, is_allowed_len, materials};
+use super::{Workbench, context, is_allowed_len};
 use crate::campaign::lab::{Lab, Need, Source, Subject};
 use crate::compare::Compare;
-use crate::mutate::{self, Observation, Patch, Solution, SolveOptions};
+use crate::mutate::{self, LoggedRun, Patch, Solution, SolveOptions};
 use crate::rng::Rng;
 
 /// After this many failures, patches at a site are tried ever more rarely.
@@ -118,7 +118,7 @@ impl Compares {
             batch,
             ..
         } = bench;
-        let materials = materials(&lab.config.search, vocabulary);
+        let context = context(&lab.config.search, vocabulary);
         let fields = bench
             .size_fields
             .get(&subject.index)
@@ -135,7 +135,7 @@ impl Compares {
                 };
                 mutant.reset(input, fields);
                 patch.apply(mutant);
-                batch.push(mutant.finish(rng, &materials));
+                batch.push(mutant.finish(rng, &context));
                 tried.push(patch);
             }
             lab.monitor.show_progress(total - waiting.len(), total);
@@ -164,7 +164,7 @@ impl Compares {
             arithmetic: wishes.arithmetic,
             transforms: wishes.transforms,
         };
-        let original = Observation {
+        let original = LoggedRun {
             input,
             log: &self.log,
         };
@@ -183,7 +183,7 @@ impl Compares {
         }
         let coloured = colour(lab, &mut bench.rng, input, colouring_runs)?;
         lab.runner.log_compares(&coloured, &mut self.coloured_log)?;
-        let coloured = Observation {
+        let coloured = LoggedRun {
             input: &coloured,
             log: &self.coloured_log,
         };

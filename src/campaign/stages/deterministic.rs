@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::{Workbench, compares, is_allowed_len};
 use crate::campaign::lab::{Lab, Need, Source, Subject};
-use crate::mutate::{Change, Deterministic, WalkOptions};
+use crate::mutate::{Change, DeterministicWalk, WalkOptions};
 use crate::store::Step;
 
 /// AFL's limit on the tokens tried at each position.
@@ -69,7 +69,7 @@ pub fn run(
     // Marked first, so that an entry whose walk keeps timing out is not begun again and again.
     entry.done.deterministic = true;
     let (id, is_whole) = (entry.id, only.is_none());
-    let mut walk = Deterministic::new(&subject.data, entry.hash, options);
+    let mut walk = DeterministicWalk::new(&subject.data, entry.hash, options);
     if let Some(only) = only {
         walk = walk.confine(only);
     }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::odds::Odds;
-use super::{Workbench, materials};
+use super::{Workbench, context};
 use crate::campaign::lab::{Lab, Need, Source, Subject};
-use crate::mutate::Materials;
+use crate::mutate::MutationContext;
 use crate::plugin::harness::{HarnessMutator, Request};
 
 /// libFuzzer's default, which such mutators are written for. Longer entries raise it.
@@ -52,7 +52,7 @@ impl Harness {
             ..
         } = bench;
         let (search, start) = (&lab.config.search, lab.tally());
-        let limits = materials(search, vocabulary);
+        let limits = context(search, vocabulary);
         self.odds.prepare(&limits, false);
         lab.enter("harness");
         while lab.since(start).time < time {
@@ -68,7 +68,7 @@ impl Harness {
             };
             batch.clear();
             self.mutator.fill(&request, batch, &mut |bytes, max_len| {
-                let limits = Materials {
+                let limits = MutationContext {
                     min_len: 1,
                     max_len,
                     ..limits

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::length::LengthControl;
 use super::odds::{Odds, Operators};
-use super::{Workbench, materials};
+use super::{Workbench, context};
 use crate::campaign::lab::{Lab, NEW_EDGE_REWARD, Need, Source, Subject};
 use crate::config::{InputFormat, Search, Technique};
 use crate::mutate::{self, SizeField, WordUse};
@@ -135,17 +135,17 @@ impl Havoc {
             self.donors
                 .extend(lab.queue.donor(round.subject.index, &lab.store, rng)?);
         }
-        let mut materials = materials(&lab.config.search, vocabulary);
+        let mut context = context(&lab.config.search, vocabulary);
         if lab.config.search.uses(Technique::LengthControl) {
-            self.length.restrict(&mut materials, input.len(), rng);
+            self.length.restrict(&mut context, input.len(), rng);
         }
-        materials.donor = self.donors.first().map_or(&[], |(_, donor)| donor);
+        context.donor = self.donors.first().map_or(&[], |(_, donor)| donor);
         let odds = if is_text {
             &mut self.text_odds
         } else {
             &mut self.binary_odds
         };
-        odds.prepare(&materials, round.exploiting);
+        odds.prepare(&context, round.exploiting);
         let has_plugin = lab.runner.hooks.joins_havoc();
 
         batch.clear();
@@ -154,9 +154,9 @@ impl Havoc {
         self.fields.clear();
         while batch.len() < size && !batch.is_full() {
             if let Some((_, donor)) = self.donors.get(batch.len() % DONORS_PER_BATCH) {
-                materials.donor = donor;
+                context.donor = donor;
             }
-            if round.splices && mutate::splice(input, materials.donor, rng, &mut self.spliced) {
+            if round.splices && mutate::splice(input, context.donor, rng, &mut self.spliced) {
                 mutant.reset(&self.spliced, &[]);
             } else {
                 let repairs = !self.made.is_multiple_of(UNREPAIRED_ONE_IN);
@@ -167,7 +167,7 @@ impl Havoc {
                 if has_plugin {
                     lab.runner.hooks.stack(mutant, rng)?;
                 }
-                if let Some(operator) = odds.apply(mutant, rng, &materials) {
+                if let Some(operator) = odds.apply(mutant, rng, &context) {
                     recipe.add(operator);
                 }
             }
@@ -176,7 +176,7 @@ impl Havoc {
             self.words
                 .extend(mutant.words().iter().map(|&word| (batch.len(), word)));
             let index = batch.len();
-            batch.push(mutant.finish(rng, &materials));
+            batch.push(mutant.finish(rng, &context));
             self.fields
                 .extend(mutant.size_fields().map(|field| (index, field)));
         }

@@ -4,7 +4,7 @@
 
 use crate::batch::MAX_INPUT_LEN;
 use crate::campaign::lab::{NEW_EDGE_REWARD, Tally};
-use crate::mutate::Materials;
+use crate::mutate::MutationContext;
 use crate::rng::Rng;
 
 const FIRST_LIMIT: usize = 64;
@@ -41,16 +41,16 @@ impl LengthControl {
     }
 
     /// Even under a high limit most batches grow little, which keeps them fast.
-    pub fn restrict(&self, materials: &mut Materials, len: usize, rng: &mut Rng) {
+    pub fn restrict(&self, context: &mut MutationContext, len: usize, rng: &mut Rng) {
         let (growth, block_classes) = match rng.below(100) {
             0..70 => (128, 1),
             70..90 => (512, 2),
             90..98 => (4096, 3),
-            _ => (materials.max_len, 3),
+            _ => (context.max_len, 3),
         };
         let longest = self.limit.max(len + LEAST_GROWTH).min(len + growth);
-        materials.max_len = materials.max_len.min(longest).max(materials.min_len);
-        materials.block_classes = block_classes;
+        context.max_len = context.max_len.min(longest).max(context.min_len);
+        context.block_classes = block_classes;
     }
 }
 

@@ -15,7 +15,7 @@ use std::rc::Rc;
 
 use crate::batch::Batch;
 use crate::config::Search;
-use crate::mutate::{Materials, Mutant, SizeField, Vocabulary};
+use crate::mutate::{Mutant, MutationContext, SizeField, Vocabulary};
 use crate::rng::Rng;
 
 /// What every stage makes inputs with. The buffers are reused, so that no run allocates.
@@ -29,8 +29,8 @@ pub struct Workbench {
 }
 
 /// The user's limits, with no donor and blocks of any length.
-fn materials<'a>(search: &Search, vocabulary: &'a Vocabulary) -> Materials<'a> {
-    Materials {
+fn context<'a>(search: &Search, vocabulary: &'a Vocabulary) -> MutationContext<'a> {
+    MutationContext {
         donor: &[],
         vocabulary,
         min_len: search.min_len,

@@ -2,7 +2,7 @@
 
 use crate::campaign::bandit::{Bandit, Wheel};
 use crate::campaign::lab::BATCH_TIME;
-use crate::mutate::{Materials, Mutant, Operator};
+use crate::mutate::{Mutant, MutationContext, Operator};
 use crate::rng::Rng;
 
 /// Each depth with its weight before anything is learned.
@@ -79,11 +79,11 @@ impl Odds {
     }
 
     /// Readies the wheel for what is at hand. Exploiting favours the values that break programs.
-    pub fn prepare(&mut self, materials: &Materials, exploiting: bool) {
+    pub fn prepare(&mut self, context: &MutationContext, exploiting: bool) {
         let mut available = Operators::default();
         let usable = Operator::ALL
             .iter()
-            .filter(|operator| operator.is_available(materials));
+            .filter(|operator| operator.is_available(context));
         usable.for_each(|&operator| available.add(operator));
         let setting = Some(Setting {
             available,
@@ -105,12 +105,12 @@ impl Odds {
         &self,
         mutant: &mut Mutant,
         rng: &mut Rng,
-        materials: &Materials,
+        context: &MutationContext,
     ) -> Option<Operator> {
         let mut bits = rng.bits();
         for _ in 0..u64::BITS / Wheel::BITS {
             let operator = Operator::ALL[self.wheel.draw(bits)];
-            if operator.apply(mutant, rng, materials) {
+            if operator.apply(mutant, rng, context) {
                 return Some(operator);
             }
             bits >>= Wheel::BITS;
@@ -200,7 +200,7 @@ mod tests {
 
     /// How often inverting a byte, flipping a bit, and the first two depths are drawn.
     fn draws(odds: &mut Odds) -> [usize; 4] {
-        let materials = Materials {
+        let context = MutationContext {
             donor: &[],
             vocabulary: &Vocabulary::default(),
             min_len: 1,
@@ -208,7 +208,7 @@ mod tests {
             only_ascii: false,
             block_classes: 1,
         };
-        odds.prepare(&materials, false);
+        odds.prepare(&context, false);
         let mut rng = Rng::new(1);
         let [inverts, flips] = [Operator::InvertByte, Operator::FlipBit].map(|operator| {
             let slots = 0..1 << Wheel::BITS;

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 
-use super::environment::Environment;
+use super::environment::UserEnvironment;
 use super::flags::Flags;
 use super::{values, variables};
 use crate::batch::MAX_INPUT_LEN;
 use crate::config::{
-    Affinity, CompareSource, Compares, Config, Deterministic, Focus, Limits, Output, Plugins,
-    Remote, Search, Seeds, Sharing, Technique, Timeouts,
+    Affinity, CompareConfig, CompareSource, Config, Deterministic, Focus, LimitConfig, Output,
+    PluginConfig, Remote, Search, Seeds, Sharing, Technique, TimeoutConfig,
 };
 use crate::problem::Problem;
 use crate::target::{Launcher, TargetSpec};
@@ -33,7 +33,7 @@ const INJECTION_TOKENS: [(&str, &[u8]); 3] = [
     ("AFL_LLVM_INJECTIONS_XSS", br#"1"><""#),
 ];
 
-pub fn config(flags: &Flags, env: &Environment, command_line: Vec<OsString>) -> Result<Config> {
+pub fn config(flags: &Flags, env: &UserEnvironment, command_line: Vec<OsString>) -> Result<Config> {
     if let Some((mode, cure)) = flags.refused.first() {
         bail!(Problem::new(format!("{mode} is not supported")).cure(cure));
     }
@@ -97,7 +97,7 @@ fn missing(flags: &Flags) -> Problem {
     .cure(format!("{EXAMPLE}, or rfuzz --help"))
 }
 
-fn target(flags: &Flags, env: &Environment) -> Result<TargetSpec> {
+fn target(flags: &Flags, env: &UserEnvironment) -> Result<TargetSpec> {
     let flags = &flags.target;
     let mut spec = env.target()?;
     if spec.dumb_forkserver && spec.no_forkserver {
@@ -136,7 +136,7 @@ fn target(flags: &Flags, env: &Environment) -> Result<TargetSpec> {
     Ok(spec)
 }
 
-fn seeds(path: &Path, env: &Environment) -> Seeds {
+fn seeds(path: &Path, env: &UserEnvironment) -> Seeds {
     Seeds {
         path: (path.as_os_str() != "-").then(|| path.to_owned()),
         auto_resume: env.is_set("AFL_AUTORESUME"),
@@ -150,7 +150,7 @@ fn seeds(path: &Path, env: &Environment) -> Seeds {
 
 fn output(
     flags: &Flags,
-    env: &Environment,
+    env: &UserEnvironment,
     root: &Path,
     command_line: Vec<OsString>,
 ) -> Result<Output> {
@@ -180,7 +180,7 @@ fn output(
     })
 }
 
-fn search(all: &Flags, env: &Environment) -> Result<Search> {
+fn search(all: &Flags, env: &UserEnvironment) -> Result<Search> {
     let (flags, inputs) = (&all.search, &all.inputs);
     let (min_len, max_len) = lengths(all, env)?;
     let injections = INJECTION_TOKENS
@@ -221,7 +221,7 @@ fn search(all: &Flags, env: &Environment) -> Result<Search> {
     })
 }
 
-fn lengths(flags: &Flags, env: &Environment) -> Result<(usize, usize)> {
+fn lengths(flags: &Flags, env: &UserEnvironment) -> Result<(usize, usize)> {
     let min = flags
         .inputs
         .min_len
@@ -253,9 +253,9 @@ fn deterministic(flags: &Flags) -> Deterministic {
     }
 }
 
-fn compares(flags: &Flags, env: &Environment) -> Compares {
+fn compares(flags: &Flags, env: &UserEnvironment) -> CompareConfig {
     let options = flags.search.cmplog_level.unwrap_or_default();
-    Compares {
+    CompareConfig {
         source: match &flags.search.cmplog {
             None => CompareSource::Auto,
             Some(path) if path.as_os_str() == "-" => CompareSource::Off,
@@ -270,7 +270,7 @@ fn compares(flags: &Flags, env: &Environment) -> Compares {
     }
 }
 
-fn without(flags: &Flags, env: &Environment) -> Vec<Technique> {
+fn without(flags: &Flags, env: &UserEnvironment) -> Vec<Technique> {
     let mut techniques = flags.search.without.clone();
     techniques.extend(env.is_set("AFL_DISABLE_TRIM").then_some(Technique::Trim));
     techniques.extend(
@@ -280,9 +280,9 @@ fn without(flags: &Flags, env: &Environment) -> Vec<Technique> {
     techniques
 }
 
-fn timeouts(flags: &Flags, env: &Environment) -> Result<Timeouts> {
+fn timeouts(flags: &Flags, env: &UserEnvironment) -> Result<TimeoutConfig> {
     let timeout = flags.target.timeout;
-    Ok(Timeouts {
+    Ok(TimeoutConfig {
         run: timeout.map(|timeout| timeout.limit),
         is_ceiling: timeout.is_some_and(|timeout| timeout.is_ceiling),
         hang: env.duration("AFL_HANG_TMOUT", values::milliseconds)?,
@@ -291,8 +291,8 @@ fn timeouts(flags: &Flags, env: &Environment) -> Result<Timeouts> {
     })
 }
 
-fn limits(flags: &Flags, env: &Environment) -> Result<Limits> {
-    Ok(Limits {
+fn limits(flags: &Flags, env: &UserEnvironment) -> Result<LimitConfig> {
+    Ok(LimitConfig {
         time: flags.ending.max_time,
         runs: flags.ending.max_runs,
         time_without_finds: env.duration("AFL_EXIT_ON_TIME", values::seconds)?,
@@ -302,7 +302,7 @@ fn limits(flags: &Flags, env: &Environment) -> Result<Limits> {
     })
 }
 
-fn sharing(flags: &Flags, env: &Environment) -> Result<Sharing> {
+fn sharing(flags: &Flags, env: &UserEnvironment) -> Result<Sharing> {
     let flags = &flags.parallel;
     // ziggy passes "-F DIR" as one word.
     let unpadded =
@@ -338,7 +338,7 @@ fn has_credentials(url: &str) -> bool {
     user.is_some_and(|(user, _)| !user.split(':').next().unwrap_or(user).contains('/'))
 }
 
-fn plugins(env: &Environment) -> Result<Plugins> {
+fn plugins(env: &UserEnvironment) -> Result<PluginConfig> {
     let list = env
         .value("AFL_CUSTOM_MUTATOR_LIBRARY")
         .unwrap_or_default()
@@ -346,7 +346,7 @@ fn plugins(env: &Environment) -> Result<Plugins> {
     let paths = list
         .split(|byte| b";:,".contains(byte))
         .filter(|path| !path.is_empty());
-    let plugins = Plugins {
+    let plugins = PluginConfig {
         libraries: paths
             .map(OsStr::from_bytes)
             .chain(env.value("AFL_POST_LIBRARY"))
@@ -366,7 +366,7 @@ fn plugins(env: &Environment) -> Result<Plugins> {
     Ok(plugins)
 }
 
-fn affinity(flags: &Flags, env: &Environment) -> Affinity {
+fn affinity(flags: &Flags, env: &UserEnvironment) -> Affinity {
     match flags.target.bind {
         Some(core) => Affinity::Core(core),
         None if env.is_set("AFL_NO_AFFINITY") => Affinity::Unbound,

@@ -7,7 +7,7 @@ use crate::config::{InputFormat, Power};
 fn try_config(line: &str, variables: &[(&str, &str)]) -> Result<Config> {
     let words = shlex::split(&format!("rfuzz {line}")).unwrap();
     let flags = Flags::from_arg_matches(&command::tree().try_get_matches_from(words)?)?;
-    let env = Environment::new(
+    let env = UserEnvironment::new(
         variables
             .iter()
             .map(|&(name, value)| (name.into(), value.into())),

@@ -6,7 +6,7 @@ mod table;
 use anyhow::{Result, bail};
 
 pub use self::table::VARIABLES;
-use super::environment::Environment;
+use super::environment::UserEnvironment;
 use crate::problem::Problem;
 
 /// A name this many edits from a known one is taken for a misspelling.
@@ -58,7 +58,7 @@ pub fn is_known(name: &str) -> bool {
     find(name).is_some() || others::contains(name)
 }
 
-pub fn refuse_unsupported(env: &Environment) -> Result<()> {
+pub fn refuse_unsupported(env: &UserEnvironment) -> Result<()> {
     let mut unsupported = VARIABLES
         .iter()
         .filter(|variable| variable.support == Support::Unsupported);
@@ -74,7 +74,7 @@ pub fn refuse_unsupported(env: &Environment) -> Result<()> {
 }
 
 /// One warning for each variable that looks like ours but is unknown.
-pub fn misspellings(env: &Environment) -> Vec<String> {
+pub fn misspellings(env: &UserEnvironment) -> Vec<String> {
     if env.is_set("AFL_IGNORE_UNKNOWN_ENVS") {
         return Vec::new();
     }
@@ -123,7 +123,9 @@ mod tests {
     use super::*;
 
     fn warnings(name: &str) -> Vec<String> {
-        misspellings(&Environment::new([(name.into(), "1".into())].into_iter()))
+        misspellings(&UserEnvironment::new(
+            [(name.into(), "1".into())].into_iter(),
+        ))
     }
 
     #[test]

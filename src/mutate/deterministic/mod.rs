@@ -6,7 +6,7 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
-pub use steps::Step;
+pub use steps::WalkStep;
 
 use super::mutant::is_plain_ascii;
 use super::{Token, Vocabulary, integer};
@@ -33,12 +33,12 @@ pub struct Change {
     pub big_endian: bool,
 }
 
-pub struct Deterministic {
+pub struct DeterministicWalk {
     input: Vec<u8>,
     trace_hash: u64,
     options: WalkOptions,
     /// The steps still to finish, the current one first.
-    steps: &'static [Step],
+    steps: &'static [WalkStep],
     position: usize,
     /// The next of the current step's changes at `position`.
     variant: usize,
@@ -50,14 +50,14 @@ pub struct Deterministic {
     scratch: Vec<u8>,
 }
 
-impl Deterministic {
+impl DeterministicWalk {
     /// `trace_hash` is that of the unchanged input.
     pub fn new(input: &[u8], trace_hash: u64, options: WalkOptions) -> Self {
         Self {
             input: input.to_vec(),
             trace_hash,
             options,
-            steps: &Step::ALL,
+            steps: &WalkStep::ALL,
             position: 0,
             variant: 0,
             effector: Effector::new(input.len()),
@@ -83,7 +83,7 @@ impl Deterministic {
         limit: usize,
         vocabulary: &Vocabulary,
         rng: &mut Rng,
-    ) -> Option<Step> {
+    ) -> Option<WalkStep> {
         batch.clear();
         self.changes.clear();
         loop {
@@ -94,7 +94,7 @@ impl Deterministic {
             if !batch.is_empty() {
                 return Some(step);
             }
-            if self.surveys(Step::Flip8) {
+            if self.surveys(WalkStep::Flip8) {
                 self.effector.settle();
             }
             (self.steps, self.position, self.variant) = (&self.steps[1..], 0, 0);
@@ -103,12 +103,14 @@ impl Deterministic {
 
     /// Whether [`Self::observe`] should be given the trace hashes of the last batch.
     pub fn wants_hashes(&self) -> bool {
-        self.surveys(Step::Flip1) || (self.surveys(Step::Flip8) && self.effector.is_selective())
+        self.surveys(WalkStep::Flip1)
+            || (self.surveys(WalkStep::Flip8) && self.effector.is_selective())
     }
 
     /// Learns tokens, and which bytes matter, from the trace hash of each input of the last batch.
     pub fn observe(&mut self, hashes: &[u64], vocabulary: &mut Vocabulary, rng: &mut Rng) {
-        let (finds_tokens, finds_effects) = (self.surveys(Step::Flip1), self.surveys(Step::Flip8));
+        let (finds_tokens, finds_effects) =
+            (self.surveys(WalkStep::Flip1), self.surveys(WalkStep::Flip8));
         for (&(change, variant), &hash) in self.changes.iter().zip(hashes) {
             let effect = (hash != self.trace_hash).then_some(hash);
             if finds_tokens && variant == steps::LOWEST_BIT {
@@ -132,25 +134,25 @@ impl Deterministic {
         (self.position.min(self.input.len()), self.input.len())
     }
 
-    fn surveys(&self, step: Step) -> bool {
+    fn surveys(&self, step: WalkStep) -> bool {
         !self.confined && self.steps.first() == Some(&step)
     }
 
     fn walk(
         &mut self,
-        step: Step,
+        step: WalkStep,
         batch: &mut Batch,
         limit: usize,
         words: &Vocabulary,
         rng: &mut Rng,
     ) {
         let tokens = match step {
-            Step::UserOverwrite | Step::UserInsert => &words.user[..],
-            Step::AutoOverwrite => words.auto.top(),
+            WalkStep::UserOverwrite | WalkStep::UserInsert => &words.user[..],
+            WalkStep::AutoOverwrite => words.auto.top(),
             _ => &[],
         };
         let variants = step.variants().unwrap_or(tokens.len());
-        while self.position < self.input.len() + usize::from(step == Step::UserInsert) {
+        while self.position < self.input.len() + usize::from(step == WalkStep::UserInsert) {
             if !self.is_worth_visiting(step) {
                 self.variant = variants;
             }
@@ -159,8 +161,10 @@ impl Deterministic {
                     return;
                 }
                 let change = match step {
-                    Step::UserInsert => self.insert(&tokens[self.variant], batch),
-                    Step::UserOverwrite | Step::AutoOverwrite => self.overwrite(tokens, batch, rng),
+                    WalkStep::UserInsert => self.insert(&tokens[self.variant], batch),
+                    WalkStep::UserOverwrite | WalkStep::AutoOverwrite => {
+                        self.overwrite(tokens, batch, rng)
+                    }
                     _ => self.rewrite(step, batch),
                 };
                 self.changes
@@ -171,16 +175,18 @@ impl Deterministic {
         }
     }
 
-    fn is_worth_visiting(&self, step: Step) -> bool {
+    fn is_worth_visiting(&self, step: WalkStep) -> bool {
         let at = self.position;
         match step {
-            Step::UserOverwrite | Step::AutoOverwrite if !self.confined => true,
-            Step::UserInsert => !self.confined || self.effector.any(at.saturating_sub(1)..at + 1),
+            WalkStep::UserOverwrite | WalkStep::AutoOverwrite if !self.confined => true,
+            WalkStep::UserInsert => {
+                !self.confined || self.effector.any(at.saturating_sub(1)..at + 1)
+            }
             _ => self.effector.any(at..at + step.width()),
         }
     }
 
-    fn rewrite(&mut self, step: Step, batch: &mut Batch) -> Option<Change> {
+    fn rewrite(&mut self, step: WalkStep, batch: &mut Batch) -> Option<Change> {
         let rewrite = step.rewrite(&self.input[self.position..], self.variant)?;
         let mut bytes = [0; 4];
         integer::write(&mut bytes[..rewrite.width], rewrite.bits, false);

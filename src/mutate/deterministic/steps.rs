@@ -7,7 +7,7 @@ use crate::mutate::integer::{self, MAX_DELTA, mask, reorder};
 pub const LOWEST_BIT: usize = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
+pub enum WalkStep {
     Flip1,
     Flip2,
     Flip4,
@@ -25,7 +25,7 @@ pub enum Step {
     AutoOverwrite,
 }
 
-use Step::*;
+use WalkStep::*;
 
 /// New contents for the `width` bytes at a position.
 pub(super) struct Rewrite {
@@ -36,7 +36,7 @@ pub(super) struct Rewrite {
     pub big_endian: bool,
 }
 
-impl Step {
+impl WalkStep {
     #[rustfmt::skip]
     pub const ALL: [Self; 15] = [
         Flip1, Flip2, Flip4, Flip8, Flip16, Flip32, Arith8, Arith16, Arith32, Int8, Int16, Int32,

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::Step::*;
+use super::WalkStep::*;
 use super::*;
 
 const OPTIONS: WalkOptions = WalkOptions {
@@ -12,11 +12,11 @@ const OPTIONS: WalkOptions = WalkOptions {
     only_ascii: false,
 };
 
-type Made = Vec<(Step, Change, Vec<u8>)>;
+type Made = Vec<(WalkStep, Change, Vec<u8>)>;
 
 /// Walks to the end, against a target whose trace hash is `trace`.
 fn finish(
-    mut walk: Deterministic,
+    mut walk: DeterministicWalk,
     limit: usize,
     words: &mut Vocabulary,
     trace: impl Fn(&[u8]) -> u64,
@@ -42,14 +42,14 @@ fn walk(input: &[u8], options: WalkOptions, tokens: &[&[u8]]) -> Made {
     let mut words = Vocabulary::default();
     words.add_user(tokens.iter().map(|token| token.to_vec()));
     finish(
-        Deterministic::new(input, 0, options),
+        DeterministicWalk::new(input, 0, options),
         100,
         &mut words,
         |_| 0,
     )
 }
 
-fn count(made: &Made, step: Step) -> usize {
+fn count(made: &Made, step: WalkStep) -> usize {
     made.iter().filter(|made| made.0 == step).count()
 }
 
@@ -155,7 +155,7 @@ fn each_change_names_the_position_and_value_of_its_input() {
 #[test]
 fn the_size_of_the_batches_does_not_change_the_walk() {
     let with_limit = |limit| {
-        let walk = Deterministic::new(b"some input", 0, OPTIONS);
+        let walk = DeterministicWalk::new(b"some input", 0, OPTIONS);
         finish(walk, limit, &mut Vocabulary::default(), |input| {
             (&input[5..] != b"input").into()
         })
@@ -166,7 +166,7 @@ fn the_size_of_the_batches_does_not_change_the_walk() {
 #[test]
 fn later_steps_skip_the_blocks_that_no_byte_flip_affected() {
     let visited = |len: usize, trace: fn(&[u8]) -> u64| {
-        let walk = Deterministic::new(&vec![0; len], 0, OPTIONS);
+        let walk = DeterministicWalk::new(&vec![0; len], 0, OPTIONS);
         let made = finish(walk, 64, &mut Vocabulary::default(), trace);
         (count(&made, Int8) / 2, count(&made, Flip16))
     };
@@ -189,7 +189,12 @@ fn bytes_that_are_checked_as_a_whole_become_auto_tokens() {
         failed.map_or(0, |&(at, _)| at as u64)
     };
     let mut words = Vocabulary::default();
-    let made = finish(Deterministic::new(input, 0, OPTIONS), 7, &mut words, trace);
+    let made = finish(
+        DeterministicWalk::new(input, 0, OPTIONS),
+        7,
+        &mut words,
+        trace,
+    );
     assert_eq!(words.auto.top(), [b"IHDR", b"IEND"]);
     assert_eq!(count(&made, AutoOverwrite), 2 * (13 - 1));
 }
@@ -197,7 +202,7 @@ fn bytes_that_are_checked_as_a_whole_become_auto_tokens() {
 #[test]
 fn a_confined_walk_keeps_to_the_flagged_bytes() {
     let walk =
-        Deterministic::new(&[0; 50], 0, OPTIONS).confine((0..50).map(|at| at == 20).collect());
+        DeterministicWalk::new(&[0; 50], 0, OPTIONS).confine((0..50).map(|at| at == 20).collect());
     let made = finish(walk, 64, &mut Vocabulary::default(), |_| unreachable!());
     assert_eq!(
         [Flip1, Flip32, Arith8].map(|step| count(&made, step)),

@@ -14,7 +14,7 @@ const MAX_REPEATS: usize = 32;
 #[inline]
 pub fn block_len(edit: &mut Edit, limit: usize) -> Option<usize> {
     require(limit > 0)?;
-    let (shortest, longest) = match edit.materials.block_classes {
+    let (shortest, longest) = match edit.context.block_classes {
         ..=1 => BLOCK_CLASSES[0],
         classes => match edit.rng.below(classes.min(3)) {
             2 if edit.rng.one_in(10) => BLOCK_CLASSES[3],

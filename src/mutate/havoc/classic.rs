@@ -1,6 +1,6 @@
 //! AFL 2.57's havoc and splice, with its odds.
 
-use super::Materials;
+use super::MutationContext;
 use super::Operator::{self, *};
 use crate::mutate::Mutant;
 use crate::rng::Rng;
@@ -13,12 +13,12 @@ const PLAIN_CASES: [Operator; 13] = [
 ];
 
 /// Stacks 2, 4, ... or 128 operations on the mutant, and returns how many.
-pub fn classic_havoc(mutant: &mut Mutant, rng: &mut Rng, materials: &Materials) -> usize {
-    let has_user = InsertUserToken.is_available(materials);
-    let has_auto = InsertAutoToken.is_available(materials);
+pub fn classic_havoc(mutant: &mut Mutant, rng: &mut Rng, context: &MutationContext) -> usize {
+    let has_user = InsertUserToken.is_available(context);
+    let has_auto = InsertAutoToken.is_available(context);
     let depth = 2 << rng.below(7);
     for _ in 0..depth {
-        choose(rng, has_user, has_auto).apply(mutant, rng, materials);
+        choose(rng, has_user, has_auto).apply(mutant, rng, context);
     }
     depth
 }

@@ -7,7 +7,7 @@ use crate::rng::Rng;
 /// A random block of the donor, no longer than `limit`, and where it starts.
 #[inline]
 fn donor_block<'a>(edit: &mut Edit<'a>, limit: usize) -> Option<(usize, &'a [u8])> {
-    let donor = edit.materials.donor;
+    let donor = edit.context.donor;
     let len = block_len(edit, limit.min(donor.len()))?;
     let start = edit.rng.below(donor.len() - len + 1);
     Some((start, &donor[start..start + len]))
@@ -35,7 +35,7 @@ pub fn overwrite(edit: &mut Edit) -> Applied {
 
 /// Joins a head of the input to a tail of the donor, half the time at the same offset in both.
 pub fn tail(edit: &mut Edit) -> Applied {
-    let donor = edit.materials.donor;
+    let donor = edit.context.donor;
     require(edit.len() > 0 && !donor.is_empty())?;
     let cut = edit.rng.between(1, edit.len());
     let start = if cut < donor.len() && edit.rng.one_in(2) {
@@ -50,7 +50,7 @@ pub fn tail(edit: &mut Edit) -> Applied {
 
 /// Takes pieces from the input and the donor in turn, each in its own order.
 pub fn interleave(edit: &mut Edit) -> Applied {
-    let mut donor = edit.materials.donor;
+    let mut donor = edit.context.donor;
     require(edit.len() > 0 && !donor.is_empty())?;
     let longest = (edit.len() + donor.len()).min(edit.len() + edit.room());
     let len = edit.rng.between(edit.len(), longest);

@@ -24,7 +24,7 @@ use syntax::Unit::{Group, Item, Lexeme};
 
 /// What operators draw on, and the limits that they keep to.
 #[derive(Clone, Copy)]
-pub struct Materials<'a> {
+pub struct MutationContext<'a> {
     /// Another queue entry, or nothing.
     pub donor: &'a [u8],
     pub vocabulary: &'a Vocabulary,
@@ -39,7 +39,7 @@ pub struct Materials<'a> {
 struct Edit<'a> {
     mutant: &'a mut Mutant,
     rng: &'a mut Rng,
-    materials: &'a Materials<'a>,
+    context: &'a MutationContext<'a>,
 }
 
 impl Edit<'_> {
@@ -51,13 +51,13 @@ impl Edit<'_> {
     /// How many bytes may be added.
     #[inline]
     fn room(&self) -> usize {
-        self.mutant.room(self.materials.max_len)
+        self.mutant.room(self.context.max_len)
     }
 
     /// How many bytes may be deleted.
     #[inline]
     fn spare(&self) -> usize {
-        self.len().saturating_sub(self.materials.min_len.max(1))
+        self.len().saturating_sub(self.context.min_len.max(1))
     }
 
     /// A random place between two bytes, or at either end.
@@ -75,7 +75,7 @@ impl Edit<'_> {
 
     #[inline]
     fn replace(&mut self, range: std::ops::Range<usize>, bytes: &[u8]) -> Applied {
-        let max_len = self.materials.max_len;
+        let max_len = self.context.max_len;
         require(self.mutant.replace(range, bytes, max_len))
     }
 }
@@ -213,11 +213,11 @@ operators! {
 impl Operator {
     /// Mutates once. False when the operator does not apply, and then nothing has changed.
     #[inline]
-    pub fn apply(self, mutant: &mut Mutant, rng: &mut Rng, materials: &Materials) -> bool {
+    pub fn apply(self, mutant: &mut Mutant, rng: &mut Rng, context: &MutationContext) -> bool {
         let mut edit = Edit {
             mutant,
             rng,
-            materials,
+            context,
         };
         self.edit(&mut edit).is_some()
     }
@@ -228,11 +228,11 @@ impl Operator {
     }
 
     /// Whether the donor or the words that it needs are there.
-    pub fn is_available(self, materials: &Materials) -> bool {
-        let has = |list| materials.vocabulary.count(list) > 0;
+    pub fn is_available(self, context: &MutationContext) -> bool {
+        let has = |list| context.vocabulary.count(list) > 0;
         match self.needs() {
             Needs::Nothing | Needs::Text => true,
-            Needs::Donor => !materials.donor.is_empty(),
+            Needs::Donor => !context.donor.is_empty(),
             Needs::Words(list) => has(list),
             Needs::TextAndWords => text::WORD_LISTS.into_iter().any(has),
         }

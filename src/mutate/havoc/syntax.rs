@@ -24,7 +24,7 @@ pub enum Unit {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+pub enum ByteClass {
     Letter,
     Digit,
     Space,
@@ -36,21 +36,21 @@ pub enum Class {
     Other,
 }
 
-const CLASSES: [Class; 256] = {
-    let mut classes = [Class::Other; 256];
+const CLASSES: [ByteClass; 256] = {
+    let mut classes = [ByteClass::Other; 256];
     let mut byte = 0;
     while byte < 256 {
         classes[byte] = match byte as u8 {
-            b'a'..=b'z' | b'A'..=b'Z' | b'_' | b'$' | 0x80.. => Class::Letter,
-            b'0'..=b'9' => Class::Digit,
-            b' ' | b'\t' | b'\r' => Class::Space,
-            b'"' | b'\'' | b'`' => Class::Quote,
-            b'(' | b'[' | b'{' => Class::Opener,
-            b')' | b']' | b'}' => Class::Closer,
-            b',' | b';' | b'\n' => Class::Separator,
-            b'+' | b'-' | b'*' | b'/' | b'%' | b'=' | b'<' | b'>' => Class::Operator,
-            b'!' | b'&' | b'|' | b'^' | b'~' | b'?' => Class::Operator,
-            _ => Class::Other,
+            b'a'..=b'z' | b'A'..=b'Z' | b'_' | b'$' | 0x80.. => ByteClass::Letter,
+            b'0'..=b'9' => ByteClass::Digit,
+            b' ' | b'\t' | b'\r' => ByteClass::Space,
+            b'"' | b'\'' | b'`' => ByteClass::Quote,
+            b'(' | b'[' | b'{' => ByteClass::Opener,
+            b')' | b']' | b'}' => ByteClass::Closer,
+            b',' | b';' | b'\n' => ByteClass::Separator,
+            b'+' | b'-' | b'*' | b'/' | b'%' | b'=' | b'<' | b'>' => ByteClass::Operator,
+            b'!' | b'&' | b'|' | b'^' | b'~' | b'?' => ByteClass::Operator,
+            _ => ByteClass::Other,
         };
         byte += 1;
     }
@@ -58,13 +58,13 @@ const CLASSES: [Class; 256] = {
 };
 
 #[inline]
-pub fn class(byte: u8) -> Class {
+pub fn class(byte: u8) -> ByteClass {
     CLASSES[usize::from(byte)]
 }
 
 #[inline]
 pub fn is_word(byte: u8) -> bool {
-    matches!(class(byte), Class::Letter | Class::Digit)
+    matches!(class(byte), ByteClass::Letter | ByteClass::Digit)
 }
 
 /// Whether at least nine in ten of the first bytes are ASCII text or parts of UTF-8 characters.
@@ -97,11 +97,11 @@ impl Unit {
 }
 
 pub fn lexeme(text: &[u8], near: usize) -> Option<Range<usize>> {
-    let at = find_near(text, near, |byte| class(byte) != Class::Space)?;
+    let at = find_near(text, near, |byte| class(byte) != ByteClass::Space)?;
     Some(match class(text[at]) {
-        Class::Letter | Class::Digit => run(text, at, is_word),
-        Class::Operator => run(text, at, |byte| class(byte) == Class::Operator),
-        Class::Quote => quoted(text, at).unwrap_or(at..at + 1),
+        ByteClass::Letter | ByteClass::Digit => run(text, at, is_word),
+        ByteClass::Operator => run(text, at, |byte| class(byte) == ByteClass::Operator),
+        ByteClass::Quote => quoted(text, at).unwrap_or(at..at + 1),
         _ => at..at + 1,
     })
 }
@@ -124,7 +124,7 @@ fn run(text: &[u8], at: usize, belongs: impl Fn(u8) -> bool) -> Range<usize> {
 fn quoted(text: &[u8], at: usize) -> Option<Range<usize>> {
     let closes = at > 0 && is_word(text[at - 1])
         || text.get(at + 1).is_none_or(|&next| {
-            next == b':' || matches!(class(next), Class::Separator | Class::Closer)
+            next == b':' || matches!(class(next), ByteClass::Separator | ByteClass::Closer)
         });
     if !closes {
         return Some(at..string_end(text, at)?);
@@ -155,11 +155,11 @@ fn balanced_end(text: &[u8], start: usize, stop_at_separator: bool) -> Option<us
     let (mut at, mut depth) = (start, 0);
     while at < limit {
         match class(text[at]) {
-            Class::Opener => depth += 1,
-            Class::Closer if depth == 0 => return Some(at),
-            Class::Closer => depth -= 1,
-            Class::Separator if depth == 0 && stop_at_separator => return Some(at),
-            Class::Quote => at = string_end(text, at).map_or(at, |end| end - 1),
+            ByteClass::Opener => depth += 1,
+            ByteClass::Closer if depth == 0 => return Some(at),
+            ByteClass::Closer => depth -= 1,
+            ByteClass::Separator if depth == 0 && stop_at_separator => return Some(at),
+            ByteClass::Quote => at = string_end(text, at).map_or(at, |end| end - 1),
             _ => {}
         }
         at += 1;
@@ -168,7 +168,7 @@ fn balanced_end(text: &[u8], start: usize, stop_at_separator: bool) -> Option<us
 }
 
 pub fn group(text: &[u8], near: usize) -> Option<Range<usize>> {
-    let start = find_near(text, near, |b| class(b) == Class::Opener || b == b'<')?;
+    let start = find_near(text, near, |b| class(b) == ByteClass::Opener || b == b'<')?;
     if text[start] == b'<' {
         return element(text, start);
     }
@@ -200,11 +200,17 @@ fn element(text: &[u8], start: usize) -> Option<Range<usize>> {
 
 /// The item that starts last before `near`, without its separator or leading space.
 pub fn item(text: &[u8], near: usize) -> Option<Range<usize>> {
-    let starts_item =
-        |&at: &usize| at == 0 || matches!(class(text[at - 1]), Class::Separator | Class::Opener);
+    let starts_item = |&at: &usize| {
+        at == 0
+            || matches!(
+                class(text[at - 1]),
+                ByteClass::Separator | ByteClass::Opener
+            )
+    };
     let boundary = (near.saturating_sub(REACH)..=near).rfind(starts_item)?;
     let mut ahead = boundary..text.len().min(boundary + REACH);
-    let start = ahead.find(|&at| !matches!(class(text[at]), Class::Space | Class::Separator))?;
+    let start =
+        ahead.find(|&at| !matches!(class(text[at]), ByteClass::Space | ByteClass::Separator))?;
     let end = balanced_end(text, start, true)?;
     (start < end).then_some(start..end)
 }
@@ -212,7 +218,10 @@ pub fn item(text: &[u8], near: usize) -> Option<Range<usize>> {
 /// Where the separator after an item lies or, for the last of a list, the one before it.
 pub fn separator(text: &[u8], item: &Range<usize>) -> Option<usize> {
     let mut behind = item.start.saturating_sub(MAX_LEXEME)..item.start;
-    let before = || behind.rfind(|&at| class(text[at]) != Class::Space);
-    let separates = |&at: &usize| text.get(at).is_some_and(|&b| class(b) == Class::Separator);
+    let before = || behind.rfind(|&at| class(text[at]) != ByteClass::Space);
+    let separates = |&at: &usize| {
+        text.get(at)
+            .is_some_and(|&b| class(b) == ByteClass::Separator)
+    };
     (Some(item.end).filter(separates)).or_else(|| { before }().filter(separates))
 }

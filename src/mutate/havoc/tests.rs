@@ -30,8 +30,8 @@ fn vocabulary() -> Vocabulary {
     words
 }
 
-fn materials<'a>(vocabulary: &'a Vocabulary, donor: &'a [u8]) -> Materials<'a> {
-    Materials {
+fn context<'a>(vocabulary: &'a Vocabulary, donor: &'a [u8]) -> MutationContext<'a> {
+    MutationContext {
         donor,
         vocabulary,
         min_len: 1,
@@ -51,7 +51,7 @@ pub(super) fn outcomes(
     let (words, mut mutant, mut rng) = (vocabulary(), Mutant::default(), Rng::new(7));
     let attempts = (0..tries).filter_map(|_| {
         mutant.reset(input, &[]);
-        let applied = operator.apply(&mut mutant, &mut rng, &materials(&words, donor));
+        let applied = operator.apply(&mut mutant, &mut rng, &context(&words, donor));
         applied.then(|| mutant.bytes().to_vec())
     });
     attempts.collect()
@@ -73,15 +73,15 @@ fn random_input(len: usize, rng: &mut Rng) -> Vec<u8> {
 fn check_limits(
     operator: Operator,
     input: &[u8],
-    materials: &Materials,
+    context: &MutationContext,
     mutant: &mut Mutant,
     rng: &mut Rng,
 ) {
     mutant.reset(input, &[]);
-    if operator.apply(mutant, rng, materials) {
+    if operator.apply(mutant, rng, context) {
         let len = mutant.bytes().len();
         assert!(
-            len <= materials.max_len.max(input.len()),
+            len <= context.max_len.max(input.len()),
             "{operator:?} outgrew the limit"
         );
         assert!(len > 0, "{operator:?} emptied the input");
@@ -91,8 +91,8 @@ fn check_limits(
             "{operator:?} declined, yet changed the input"
         );
     }
-    let len = mutant.finish(rng, materials).len();
-    assert!((materials.min_len..=materials.max_len).contains(&len));
+    let len = mutant.finish(rng, context).len();
+    assert!((context.min_len..=context.max_len).contains(&len));
 }
 
 #[test]
@@ -103,14 +103,14 @@ fn every_operator_keeps_to_any_limits_on_short_inputs() {
             let donor = random_input(rng.below(40), &mut rng);
             let input = random_input(len, &mut rng);
             let max_len = rng.between(1, len + 12);
-            let materials = Materials {
+            let context = MutationContext {
                 min_len: rng.below(max_len + 1),
                 max_len,
                 block_classes: rng.between(1, 3),
-                ..materials(&words, &donor)
+                ..context(&words, &donor)
             };
             for &operator in Operator::ALL {
-                check_limits(operator, &input, &materials, &mut mutant, &mut rng);
+                check_limits(operator, &input, &context, &mut mutant, &mut rng);
             }
         }
     }
@@ -122,14 +122,8 @@ fn every_operator_keeps_within_the_longest_input() {
     let longest = &TEXT.repeat(MAX_INPUT_LEN / TEXT.len() + 1)[..MAX_INPUT_LEN];
     for spare in [0, 0, 1, 2, 5, 100] {
         for &operator in Operator::ALL {
-            let materials = materials(&words, longest);
-            check_limits(
-                operator,
-                &longest[spare..],
-                &materials,
-                &mut mutant,
-                &mut rng,
-            );
+            let context = context(&words, longest);
+            check_limits(operator, &longest[spare..], &context, &mut mutant, &mut rng);
         }
     }
 }
@@ -138,13 +132,13 @@ fn every_operator_keeps_within_the_longest_input() {
 fn an_operator_applies_exactly_when_it_is_available() {
     let (full, empty) = (vocabulary(), Vocabulary::default());
     let (mut mutant, mut rng) = (Mutant::default(), Rng::new(3));
-    for materials in [materials(&full, TEXT), materials(&empty, b"")] {
+    for context in [context(&full, TEXT), context(&empty, b"")] {
         for (index, &operator) in Operator::ALL.iter().enumerate() {
             let applies = (0..200).any(|_| {
                 mutant.reset(TEXT, &[]);
-                operator.apply(&mut mutant, &mut rng, &materials) && mutant.bytes() != TEXT
+                operator.apply(&mut mutant, &mut rng, &context) && mutant.bytes() != TEXT
             });
-            assert_eq!(applies, operator.is_available(&materials), "{operator:?}");
+            assert_eq!(applies, operator.is_available(&context), "{operator:?}");
             assert_eq!(operator as usize, index);
         }
     }
@@ -286,7 +280,7 @@ fn every_binary_operator_does_what_its_name_says() {
         for len in (0..12).chain([40]).cycle().take(260) {
             let input = random_input(len, &mut rng);
             mutant.reset(&input, &[]);
-            if operator.apply(&mut mutant, &mut rng, &materials(&words, DONOR)) {
+            if operator.apply(&mut mutant, &mut rng, &context(&words, DONOR)) {
                 let verdict = is_as_named(operator, &input, mutant.bytes());
                 assert!(
                     verdict.unwrap_or(tested_apart.contains(&operator)),
@@ -369,7 +363,7 @@ fn an_integer_operand_is_replaced_in_the_width_and_order_that_the_input_has() {
     let (mut words, mut mutant) = (Vocabulary::default(), Mutant::default());
     words.record_compares(&[compare], b"ab\x12\x34cd");
     mutant.reset(b"ab\x12\x34cd", &[]);
-    assert!(ReplaceOperand.apply(&mut mutant, &mut Rng::new(0), &materials(&words, b"")));
+    assert!(ReplaceOperand.apply(&mut mutant, &mut Rng::new(0), &context(&words, b"")));
     assert_eq!(mutant.bytes(), b"ab\xca\xfecd");
 }
 
@@ -378,12 +372,12 @@ fn a_word_that_paid_off_returns_half_the_time_to_where_it_did() {
     let (mut words, mut mutant, mut rng) = (Vocabulary::default(), Mutant::default(), Rng::new(5));
     words.add_user([b"KEY".to_vec()]);
     mutant.reset(&[0; 1000], &[]);
-    assert!(OverwriteUserToken.apply(&mut mutant, &mut rng, &materials(&words, b"")));
+    assert!(OverwriteUserToken.apply(&mut mutant, &mut rng, &context(&words, b"")));
     let paid_off = mutant.bytes().to_vec();
     words.promote(mutant.words()[0]);
     let repeats = (0..1000).filter(|_| {
         mutant.reset(&[0; 1000], &[]);
-        OverwriteProvenWord.apply(&mut mutant, &mut rng, &materials(&words, b""));
+        OverwriteProvenWord.apply(&mut mutant, &mut rng, &context(&words, b""));
         mutant.bytes() == paid_off
     });
     assert!((430..570).contains(&repeats.count()));
@@ -392,13 +386,13 @@ fn a_word_that_paid_off_returns_half_the_time_to_where_it_did() {
 #[test]
 fn only_ascii_leaves_text_alone_and_turns_the_rest_into_text() {
     let (words, mut mutant) = (Vocabulary::default(), Mutant::default());
-    let materials = Materials {
+    let context = MutationContext {
         only_ascii: true,
         min_len: 400,
-        ..materials(&words, b"")
+        ..context(&words, b"")
     };
     mutant.reset(&[TEXT, &Vec::from_iter(0..=255)].concat(), &[]);
-    let text = mutant.finish(&mut Rng::new(6), &materials);
+    let text = mutant.finish(&mut Rng::new(6), &context);
     assert!(text.starts_with(TEXT) && text.len() == 400);
     assert!(text.iter().all(|byte| matches!(byte, 9..=13 | 32..=126)));
 }
@@ -435,7 +429,7 @@ fn classic_havoc_stacks_a_power_of_two_from_2_to_128() {
     let (words, mut mutant, mut rng) = (vocabulary(), Mutant::default(), Rng::new(9));
     let depths = (0..200).map(|_| {
         mutant.reset(TEXT, &[]);
-        classic_havoc(&mut mutant, &mut rng, &materials(&words, b""))
+        classic_havoc(&mut mutant, &mut rng, &context(&words, b""))
     });
     assert_eq!(
         BTreeSet::from_iter(depths),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::syntax::{self, Class, Unit, class, is_word};
+use super::syntax::{self, ByteClass, Unit, class, is_word};
 use super::{Applied, Edit, require};
 use crate::mutate::words::{Word, WordList};
 use crate::rng::Rng;
@@ -43,15 +43,18 @@ fn find_like(
 /// Whether two pieces differ and yet could stand in the same place.
 fn are_alternatives(one: &[u8], other: &[u8]) -> bool {
     let interchangeable = match (class(one[0]), class(other[0])) {
-        (Class::Opener, _) => one[0] == other[0],
-        (Class::Digit | Class::Quote, _) => is_value(other),
+        (ByteClass::Opener, _) => one[0] == other[0],
+        (ByteClass::Digit | ByteClass::Quote, _) => is_value(other),
         (first, second) => first == second,
     };
     interchangeable && one != other
 }
 
 fn is_value(piece: &[u8]) -> bool {
-    matches!(class(piece[0]), Class::Letter | Class::Digit | Class::Quote)
+    matches!(
+        class(piece[0]),
+        ByteClass::Letter | ByteClass::Digit | ByteClass::Quote
+    )
 }
 
 /// Replaces `target`, adding a space on each side where two words would otherwise run together.
@@ -77,13 +80,13 @@ fn put_assembled(
     target: Range<usize>,
     assemble: impl FnOnce(&[u8], &mut Rng, &mut Vec<u8>) -> Applied,
 ) -> Applied {
-    let (rng, materials) = (&mut *edit.rng, edit.materials);
+    let (rng, context) = (&mut *edit.rng, edit.context);
     edit.mutant.with_scratch(|mutant, piece| {
         assemble(mutant.bytes(), rng, piece)?;
         let mut edit = Edit {
             mutant,
             rng,
-            materials,
+            context,
         };
         put(&mut edit, target, piece)
     })
@@ -152,7 +155,7 @@ pub fn swap(edit: &mut Edit, unit: Unit) -> Applied {
 }
 
 pub fn replace(edit: &mut Edit, unit: Unit) -> Applied {
-    let (target, donor) = (find(edit, unit)?, edit.materials.donor);
+    let (target, donor) = (find(edit, unit)?, edit.context.donor);
     put_assembled(edit, target.clone(), |text, rng, piece| {
         let source = source(text, donor, rng);
         let alike = |other: &[u8]| are_alternatives(&text[target.clone()], other);
@@ -162,7 +165,7 @@ pub fn replace(edit: &mut Edit, unit: Unit) -> Applied {
 }
 
 pub fn insert(edit: &mut Edit, unit: Unit) -> Applied {
-    let donor = edit.materials.donor;
+    let donor = edit.context.donor;
     let (at, list_separator) = if unit == Unit::Item {
         let neighbour = find(edit, unit)?;
         let separator = separator_of(edit.mutant.bytes(), &neighbour);
@@ -207,7 +210,7 @@ pub fn graft(edit: &mut Edit) -> Applied {
         (Item, Lexeme),
         (Item, Group),
     ];
-    let (&(old, new), donor) = (edit.rng.pick(&GRAFTS)?, edit.materials.donor);
+    let (&(old, new), donor) = (edit.rng.pick(&GRAFTS)?, edit.context.donor);
     let whole = |unit| move |piece: &[u8]| unit != Lexeme || is_value(piece);
     let target = find_like(edit.mutant.bytes(), old, edit.rng, whole(old))?;
     put_assembled(edit, target, |text, rng, piece| {
@@ -219,7 +222,7 @@ pub fn graft(edit: &mut Edit) -> Applied {
 
 /// A word from a random one of the lists that have any.
 fn any_word<'a>(edit: &mut Edit<'a>) -> Option<Word<'a>> {
-    let vocabulary = edit.materials.vocabulary;
+    let vocabulary = edit.context.vocabulary;
     let mut stocked = (WORD_LISTS.into_iter()).filter(|&list| vocabulary.count(list) > 0);
     let list = stocked.nth(edit.rng.below(stocked.clone().count()))?;
     vocabulary.pick(list, edit.rng)

@@ -23,20 +23,20 @@ fn put(edit: &mut Edit, word: &Word, at: usize, replaced: usize) -> Applied {
 }
 
 pub fn insert(edit: &mut Edit, list: WordList) -> Applied {
-    let word = edit.materials.vocabulary.pick(list, edit.rng)?;
+    let word = edit.context.vocabulary.pick(list, edit.rng)?;
     let at = place(edit, &word, edit.len());
     put(edit, &word, at, 0)
 }
 
 pub fn overwrite(edit: &mut Edit, list: WordList) -> Applied {
-    let word = edit.materials.vocabulary.pick(list, edit.rng)?;
+    let word = edit.context.vocabulary.pick(list, edit.rng)?;
     let at = place(edit, &word, edit.len().checked_sub(word.bytes.len())?);
     put(edit, &word, at, word.bytes.len())
 }
 
 /// Finds one side of a recent compare in the input, and puts the other side there.
 pub fn replace_operand(edit: &mut Edit) -> Applied {
-    let vocabulary = edit.materials.vocabulary;
+    let vocabulary = edit.context.vocabulary;
     let word = vocabulary.pick(WordList::Operands, edit.rng)?;
     let seen = vocabulary.compared_with(&word);
     require(!seen.is_empty())?;

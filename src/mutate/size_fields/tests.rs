@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 
 use super::*;
-use crate::mutate::{Materials, Mutant, Operator, Vocabulary};
+use crate::mutate::{Mutant, MutationContext, Operator, Vocabulary};
 use crate::rng::Rng;
 
 /// A parser, which notes an edge for each step that it gets through.
@@ -168,7 +168,7 @@ fn fields_stay_within_the_input_under_any_stack_of_operators() {
     let (fields, _) = discover(records, RECORDS, 1000);
     let (vocabulary, mut mutant, mut rng) = (Vocabulary::default(), Mutant::default(), Rng::new(2));
     for _ in 0..3000 {
-        let materials = Materials {
+        let context = MutationContext {
             donor: RECORDS,
             vocabulary: &vocabulary,
             min_len: 1,
@@ -180,9 +180,9 @@ fn fields_stay_within_the_input_under_any_stack_of_operators() {
         for _ in 0..8 {
             rng.pick(Operator::ALL)
                 .unwrap()
-                .apply(&mut mutant, &mut rng, &materials);
+                .apply(&mut mutant, &mut rng, &context);
         }
-        let len = mutant.finish(&mut rng, &materials).len();
+        let len = mutant.finish(&mut rng, &context).len();
         for field in mutant.size_fields() {
             assert!(
                 field.bytes().end <= len && field.start <= field.end && field.end as usize <= len

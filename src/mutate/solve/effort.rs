@@ -7,7 +7,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::Observation;
+use super::LoggedRun;
 use crate::compare::Compare;
 
 /// What things cost, in looks at one place of the input, each of which takes some nanoseconds.
@@ -32,7 +32,7 @@ impl Meter {
 
 /// Every site's first compare, then every site's second, and so on. The order of the sites differs
 /// from input to input, so that the budget does not always run out on the same ones.
-pub fn in_fair_order<'a>(observed: Observation<'a>) -> impl Iterator<Item = &'a Compare> {
+pub fn in_fair_order<'a>(observed: LoggedRun<'a>) -> impl Iterator<Item = &'a Compare> {
     let shuffle = xxh3_64(observed.input) as u32 | 1;
     let turn = |compare: &Compare| (compare.hit, compare.site.wrapping_mul(shuffle));
     let mut turns: Vec<_> = observed.log.iter().map(turn).zip(0..).collect();

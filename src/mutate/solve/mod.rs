@@ -25,7 +25,7 @@ use proposals::Proposals;
 
 /// An input, and the compares that the target made on it.
 #[derive(Clone, Copy)]
-pub struct Observation<'a> {
+pub struct LoggedRun<'a> {
     pub input: &'a [u8],
     pub log: &'a [Compare],
 }
@@ -114,11 +114,7 @@ struct Solver<'a> {
 }
 
 /// Works out patches for `original`. The coloured run tells true matches from chance ones.
-pub fn solve(
-    original: Observation,
-    coloured: Option<Observation>,
-    options: SolveOptions,
-) -> Solution {
+pub fn solve(original: LoggedRun, coloured: Option<LoggedRun>, options: SolveOptions) -> Solution {
     let coloured = coloured.filter(|coloured| coloured.input.len() == original.input.len());
     let twins: HashMap<_, _, QuickHash> = (coloured.iter().flat_map(|coloured| coloured.log))
         .map(|compare| ((compare.site, compare.hit, compare.kind), compare))

@@ -58,11 +58,11 @@ fn solution(
         input.iter().filter(|b| b"-;".contains(b)).count() as u64
     });
     let (log, twin_log) = ([target(input)], [target(&twin)]);
-    let coloured = colours.then_some(Observation {
+    let coloured = colours.then_some(LoggedRun {
         input: &twin,
         log: &twin_log,
     });
-    solve(Observation { input, log: &log }, coloured, options)
+    solve(LoggedRun { input, log: &log }, coloured, options)
 }
 
 fn patched(input: &[u8], solution: &Solution) -> Vec<Vec<u8>> {
@@ -246,10 +246,7 @@ fn encodings_are_undone_when_asked() {
     ] {
         let log = [compare(Text, b"hello!", b"secret")];
         assert_eq!(
-            patched(
-                input,
-                &solve(Observation { input, log: &log }, None, options)
-            )[0],
+            patched(input, &solve(LoggedRun { input, log: &log }, None, options))[0],
             expected
         );
     }
@@ -277,7 +274,7 @@ fn patches_are_distinct_bounded_for_each_site_and_the_surest_first() {
         ..compare(Memory, b"rare", b"GOAL")
     });
     let solution = solve(
-        Observation {
+        LoggedRun {
             input: &input,
             log: &log,
         },
@@ -316,7 +313,7 @@ fn a_flood_of_compares_is_cut_short_without_starving_a_quiet_site() {
     };
     let log: Vec<_> = flood.chain([last]).collect();
     let patches = solve(
-        Observation {
+        LoggedRun {
             input: &input,
             log: &log,
         },
@@ -347,13 +344,13 @@ fn any_log_gives_patches_that_change_the_input_within_its_bounds() {
         let [log, twin_log] = [0, 1].map(|extra| {
             kinds.map(|(kind, len)| compare(kind, &bytes(len / 4 + extra * (len & 1)), &bytes(len)))
         });
-        let coloured = Observation {
+        let coloured = LoggedRun {
             input: &twin,
             log: &twin_log,
         };
         for coloured in [None, Some(coloured)] {
             let solution = solve(
-                Observation {
+                LoggedRun {
                     input: &input,
                     log: &log,
                 },

@@ -23,7 +23,7 @@ const ENDPOINTS: [&str; 3] = ["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_EN
 const DIRECTORY_BUCKET_SUFFIX: &str = "--x-s3";
 const URL_FORMS: &str = "use s3://bucket/prefix or file:///shared/dir";
 
-pub enum Address {
+pub enum BucketAddress {
     Directory(PathBuf),
     S3(S3Address),
 }
@@ -44,7 +44,7 @@ pub fn is_url(argument: &OsStr) -> bool {
     scheme.is_some_and(|(scheme, _)| !scheme.is_empty() && !scheme.contains('/'))
 }
 
-impl Address {
+impl BucketAddress {
     pub fn of(remote: &Remote) -> Result<Self, Problem> {
         let url = Url::parse(&remote.url).map_err(|error| bad_url(&error.to_string()))?;
         if has_login(&url) {
@@ -205,9 +205,9 @@ mod tests {
 
     const KEYS: [(&str, &str); 2] = [(KEY_ID, "id"), (SECRET_KEY, "hunter2")];
 
-    fn address(url: &str, settings: &[(&str, &str)]) -> Result<Address, Problem> {
+    fn address(url: &str, settings: &[(&str, &str)]) -> Result<BucketAddress, Problem> {
         let owned = |&(name, value): &(&str, &str)| (name.to_owned(), value.to_owned());
-        Address::of(&Remote {
+        BucketAddress::of(&Remote {
             url: url.to_owned(),
             host: None,
             instance_role: false,
@@ -225,7 +225,8 @@ mod tests {
             ("AWS_ENDPOINT_URL", "http://127.0.0.1:1"),
             ("AWS_ENDPOINT_URL_S3", "http://127.0.0.1:2"),
         ];
-        let Ok(Address::S3(s3)) = address("s3://corpora/png/a%20b/", &[KEYS, endpoints].concat())
+        let Ok(BucketAddress::S3(s3)) =
+            address("s3://corpora/png/a%20b/", &[KEYS, endpoints].concat())
         else {
             panic!("not an S3 address");
         };

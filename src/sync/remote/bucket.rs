@@ -14,10 +14,10 @@ use object_store::path::{self, Path};
 use object_store::{ClientOptions, ObjectMeta, ObjectStore, RetryConfig};
 use tokio::runtime::Runtime;
 
-use super::address::{Address, S3Address};
-use super::failure::{Failure, root_cause};
-use super::format::Name;
-use super::pulse::Pulse;
+use super::address::{BucketAddress, S3Address};
+use super::failure::{RequestFailure, root_cause};
+use super::format::ObjectName;
+use super::stall::StallDetector;
 
 pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 pub const PARALLEL_DOWNLOADS: usize = 8;
@@ -35,7 +35,7 @@ pub struct Bucket {
     prefix: Path,
     runtime: Runtime,
     requests: Cell<u64>,
-    pulse: Pulse,
+    stall_detector: StallDetector,
 }
 
 /// One line of a listing.
@@ -49,15 +49,15 @@ pub struct Listed {
 
 impl Bucket {
     /// Sends no request.
-    pub fn open(address: &Address) -> Result<Self> {
+    pub fn open(address: &BucketAddress) -> Result<Self> {
         let (store, pages, prefix): (Arc<dyn ObjectStore>, _, _) = match address {
-            Address::Directory(directory) => {
+            BucketAddress::Directory(directory) => {
                 let store = LocalFileSystem::new_with_prefix(directory)
-                    .map_err(Failure::from)
+                    .map_err(RequestFailure::from)
                     .with_context(|| format!("cannot use {}", directory.display()))?;
                 (Arc::new(store), None, Path::default())
             }
-            Address::S3(s3) => {
+            BucketAddress::S3(s3) => {
                 let client = s3_client(s3).context("the AWS_* settings are unusable")?;
                 (Arc::new(client.clone()), Some(client), s3.prefix.clone())
             }
@@ -73,7 +73,7 @@ impl Bucket {
             prefix,
             runtime,
             requests: Cell::new(0),
-            pulse: Pulse::default(),
+            stall_detector: StallDetector::default(),
         })
     }
 
@@ -82,8 +82,8 @@ impl Bucket {
         self.requests.get()
     }
 
-    pub fn pulse(&self) -> Pulse {
-        self.pulse.clone()
+    pub fn stall_detector(&self) -> StallDetector {
+        self.stall_detector.clone()
     }
 
     /// How long a finished upload may still be missing from a listing.
@@ -91,46 +91,46 @@ impl Bucket {
         if self.pages.is_some() { 0 } else { NFS_CACHE_S }
     }
 
-    pub fn put(&self, name: &Name, body: Vec<u8>) -> Result<(), Failure> {
+    pub fn put(&self, name: &ObjectName, body: Vec<u8>) -> Result<(), RequestFailure> {
         let (path, bytes) = (self.path(&name.key()), body.len());
         self.send(bytes, self.store.put(&path, body.into()))?;
         Ok(())
     }
 
-    pub fn delete(&self, name: &Name) -> Result<(), Failure> {
+    pub fn delete(&self, name: &ObjectName) -> Result<(), RequestFailure> {
         Ok(self.request(self.store.delete(&self.path(&name.key())))?)
     }
 
     /// When the store says that it received the object.
-    pub fn modified(&self, name: &Name) -> Result<u64, Failure> {
+    pub fn modified(&self, name: &ObjectName) -> Result<u64, RequestFailure> {
         let meta = self.request(self.store.head(&self.path(&name.key())))?;
         Ok(self.listed(&meta).modified)
     }
 
     /// Fetches several objects at once, and answers in their order.
-    pub fn get(&self, names: &[Name]) -> Vec<Result<Vec<u8>, Failure>> {
+    pub fn get(&self, names: &[ObjectName]) -> Vec<Result<Vec<u8>, RequestFailure>> {
         self.requests.update(|count| count + names.len() as u64);
         let downloads = stream::iter(names).map(|name| self.download(name));
-        self.pulse.begin(0);
+        self.stall_detector.begin(0);
         let bodies = self
             .runtime
             .block_on(downloads.buffered(PARALLEL_DOWNLOADS).collect());
-        self.pulse.end(false);
+        self.stall_detector.end(false);
         bodies
     }
 
-    async fn download(&self, name: &Name) -> Result<Vec<u8>, Failure> {
+    async fn download(&self, name: &ObjectName) -> Result<Vec<u8>, RequestFailure> {
         let object = self.store.get(&self.path(&name.key())).await?;
         // The first headers show that the store is alive, however long the bodies take.
-        self.pulse.end(true);
+        self.stall_detector.end(true);
         if object.meta.size > name.kind.max_bytes() {
-            return Err(Failure::new("it is larger than its listing said"));
+            return Err(RequestFailure::new("it is larger than its listing said"));
         }
         Ok(object.bytes().await?.into())
     }
 
     /// Everything under `folder` that sorts after the key `after`, in no set order.
-    pub fn list(&self, folder: &str, after: Option<&str>) -> Result<Vec<Listed>, Failure> {
+    pub fn list(&self, folder: &str, after: Option<&str>) -> Result<Vec<Listed>, RequestFailure> {
         let folder = self.path(folder);
         let after = after.map(|key| self.path(key));
         match &self.pages {
@@ -146,7 +146,7 @@ impl Bucket {
         pages: &dyn PaginatedListStore,
         folder: &Path,
         mut offset: Option<String>,
-    ) -> Result<Vec<Listed>, Failure> {
+    ) -> Result<Vec<Listed>, RequestFailure> {
         let prefix = format!("{folder}/");
         let mut found = Vec::new();
         let mut page_token = None;
@@ -183,10 +183,12 @@ impl Bucket {
                 },
             }
         }
-        Err(Failure::new("the store's listing goes round in a circle"))
+        Err(RequestFailure::new(
+            "the store's listing goes round in a circle",
+        ))
     }
 
-    fn list_directory(&self, folder: &Path, after: &Path) -> Result<Vec<Listed>, Failure> {
+    fn list_directory(&self, folder: &Path, after: &Path) -> Result<Vec<Listed>, RequestFailure> {
         // Begun outside the runtime, this listing goes on after an error.
         let listing = self.store.list_with_offset(Some(folder), after);
         let mut found = Vec::new();
@@ -210,9 +212,9 @@ impl Bucket {
 
     fn send<T>(&self, upload_bytes: usize, request: impl Future<Output = Answer<T>>) -> Answer<T> {
         self.requests.update(|count| count + 1);
-        self.pulse.begin(upload_bytes);
+        self.stall_detector.begin(upload_bytes);
         let answer = self.runtime.block_on(request);
-        self.pulse.end(answer.is_ok());
+        self.stall_detector.end(answer.is_ok());
         answer
     }
 
@@ -254,7 +256,7 @@ fn odd_key(error: &object_store::Error) -> Option<String> {
     }
 }
 
-fn s3_client(address: &S3Address) -> Result<AmazonS3, Failure> {
+fn s3_client(address: &S3Address) -> Result<AmazonS3, RequestFailure> {
     // One retry replaces a connection that went stale; longer outages are the caller's to ride out.
     let retry = RetryConfig {
         max_retries: 1,

@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 
 use super::bucket::{Bucket, REQUEST_TIMEOUT};
-use super::failure::Failure;
-use super::format::{self, Kind, Name, SHARD_SECONDS};
-use super::inbox::Parcel;
-use super::journal::{Journal, Mark};
+use super::failure::RequestFailure;
+use super::filter::{self, Object, ObjectFilter};
+use super::format::{self, ObjectKind, ObjectName, SHARD_SECONDS};
+use super::inbox::Download;
+use super::journal::{Journal, JournalKey};
 use super::outbox::{Lane, Outbox};
-use super::pace::{self, Clock};
-use super::record::Record;
-use super::sieve::{self, Object, Sieve};
+use super::pace::{self, StoreClock};
+use super::record::HostRecord;
 use crate::batch::MAX_INPUT_LEN;
 use crate::log;
 use crate::status::{RemoteStatus, Snapshot};
@@ -29,10 +29,10 @@ pub struct Exchange {
     bucket: Bucket,
     host: String,
     root: PathBuf,
-    clock: Clock,
+    clock: StoreClock,
     journal: Journal,
     outbox: Outbox,
-    sieve: Sieve,
+    filter: ObjectFilter,
     /// When the last complete poll began.
     polled_at: Option<u64>,
     /// Batches to fetch, oldest first, each with its failed attempts.
@@ -48,10 +48,10 @@ impl Exchange {
             bucket,
             host,
             root: root.to_owned(),
-            clock: Clock::default(),
+            clock: StoreClock::default(),
             outbox: Outbox::new(root, &journal),
             journal,
-            sieve: Sieve::default(),
+            filter: ObjectFilter::default(),
             polled_at: None,
             wanted: BTreeMap::new(),
             has_reported: false,
@@ -84,7 +84,7 @@ impl Exchange {
         self.polled_at.is_some() && self.wanted.is_empty()
     }
 
-    pub fn scan(&mut self, kind: Kind, last: bool) {
+    pub fn scan(&mut self, kind: ObjectKind, last: bool) {
         self.outbox.scan(kind, &mut self.journal, last);
     }
 
@@ -93,14 +93,14 @@ impl Exchange {
     }
 
     /// Takes note of downloads that have run.
-    pub fn record(&mut self, marks: &[Mark]) {
+    pub fn record(&mut self, marks: &[JournalKey]) {
         self.journal.record(marks);
     }
 
     /// Replaces this host's status record, counts the hosts and checks the clock.
-    pub fn report(&mut self, own: &Snapshot) -> Result<(), Failure> {
-        let listing = self.bucket.list(&Kind::Hosts.folder(), None)?;
-        let records = self.sieve.sift(Kind::Hosts, listing);
+    pub fn report(&mut self, own: &Snapshot) -> Result<(), RequestFailure> {
+        let listing = self.bucket.list(&ObjectKind::Hosts.folder(), None)?;
+        let records = self.filter.sift(ObjectKind::Hosts, listing);
         let (earlier, others): (Vec<_>, Vec<_>) = records
             .into_iter()
             .partition(|record| record.name.host == self.host);
@@ -110,9 +110,10 @@ impl Exchange {
 
         self.count_hosts(&others);
         let interval_s = pace::report_limit(self.status.hosts).as_secs();
-        let record = Record::gather(&self.root, own, interval_s);
-        let body = serde_json::to_vec(&record).map_err(|error| Failure::new(error.to_string()))?;
-        let name = Name::of(Kind::Hosts, self.clock.now(), &self.host, &body);
+        let record = HostRecord::gather(&self.root, own, interval_s);
+        let body =
+            serde_json::to_vec(&record).map_err(|error| RequestFailure::new(error.to_string()))?;
+        let name = ObjectName::of(ObjectKind::Hosts, self.clock.now(), &self.host, &body);
         self.bucket.put(&name, body)?;
         let ended = self.clock.now();
         match self.bucket.modified(&name) {
@@ -137,7 +138,7 @@ impl Exchange {
         self.outbox = Outbox::new(&self.root, &self.journal);
         self.wanted.clear();
         self.polled_at = None;
-        self.scan(Kind::Queue, false);
+        self.scan(ObjectKind::Queue, false);
     }
 
     fn count_hosts(&mut self, others: &[Object]) {
@@ -149,7 +150,7 @@ impl Exchange {
     }
 
     /// Records that stay behind make listings longer, and do no other harm.
-    fn delete<'a>(&mut self, names: impl Iterator<Item = &'a Name>) {
+    fn delete<'a>(&mut self, names: impl Iterator<Item = &'a ObjectName>) {
         let failure = (names.filter_map(|name| self.bucket.delete(name).err()))
             .find(|failure| !failure.is_missing);
         if let Some(refusal) = failure.filter(|failure| failure.cure.is_some())
@@ -162,19 +163,25 @@ impl Exchange {
     }
 
     /// Uploads one batch from `lane`.
-    pub fn publish(&mut self, lane: Lane) -> Result<(), Failure> {
+    pub fn publish(&mut self, lane: Lane) -> Result<(), RequestFailure> {
         let draft = self.outbox.draft(lane, &self.journal);
         let mut marks = draft.files.clone();
         if !draft.inputs.is_empty() {
             let body = format::pack(draft.inputs.values().map(Vec::as_slice));
-            let name = Name::of(lane.kind(), self.clock.now(), &self.host, &body);
+            let name = ObjectName::of(lane.kind(), self.clock.now(), &self.host, &body);
             self.bucket.put(&name, body)?;
             if self.clock.now() > name.stamp + UPLOAD_LIMIT_S {
-                return Err(Failure::new(
+                return Err(RequestFailure::new(
                     "an upload took too long for other hosts to see it",
                 ));
             }
-            marks.extend(draft.inputs.keys().copied().chain([Mark::of_batch(&name)]));
+            marks.extend(
+                draft
+                    .inputs
+                    .keys()
+                    .copied()
+                    .chain([JournalKey::of_batch(&name)]),
+            );
             self.status.uploaded += draft.inputs.len() as u64;
         }
         self.journal.record(&marks);
@@ -183,7 +190,7 @@ impl Exchange {
     }
 
     /// Lists the batches that have appeared since the last poll; the first lists them all.
-    pub fn poll(&mut self) -> Result<(), Failure> {
+    pub fn poll(&mut self) -> Result<(), RequestFailure> {
         let now = self.clock.now();
         let overlap_s = OVERLAP_S + self.bucket.listing_lag_s();
         let from = self
@@ -192,18 +199,18 @@ impl Exchange {
         let shards = from / SHARD_SECONDS..=now / SHARD_SECONDS;
         let mut listing = Vec::new();
         if shards.end() - shards.start() > MAX_SHARDS {
-            listing = self.bucket.list(&Kind::Queue.folder(), None)?;
+            listing = self.bucket.list(&ObjectKind::Queue.folder(), None)?;
         } else {
             for start in shards.map(|shard| from.max(shard * SHARD_SECONDS)) {
-                let after = Kind::Queue.key_before(start);
+                let after = ObjectKind::Queue.key_before(start);
                 listing.extend(
                     self.bucket
-                        .list(&Kind::Queue.folder_at(start), Some(&after))?,
+                        .list(&ObjectKind::Queue.folder_at(start), Some(&after))?,
                 );
             }
         }
-        for batch in self.sieve.sift(Kind::Queue, listing) {
-            if !self.journal.knows(Mark::of_batch(&batch.name)) {
+        for batch in self.filter.sift(ObjectKind::Queue, listing) {
+            if !self.journal.knows(JournalKey::of_batch(&batch.name)) {
                 self.wanted.entry(batch.name.key()).or_insert((batch, 0));
             }
         }
@@ -212,11 +219,11 @@ impl Exchange {
     }
 
     /// Downloads the next few batches, and delivers what is new in each.
-    pub fn fetch(&mut self, deliver: &mut dyn FnMut(Parcel)) -> Result<(), Failure> {
-        let mut names = sieve::first_group(self.wanted.values().map(|(batch, _)| batch));
+    pub fn fetch(&mut self, deliver: &mut dyn FnMut(Download)) -> Result<(), RequestFailure> {
+        let mut names = filter::first_group(self.wanted.values().map(|(batch, _)| batch));
         let mut in_group = HashSet::new();
         names.retain(|name| {
-            let mark = Mark::of_batch(name);
+            let mark = JournalKey::of_batch(name);
             if self.journal.knows(mark) {
                 self.wanted.remove(&name.key());
                 return false;
@@ -231,10 +238,10 @@ impl Exchange {
                 continue;
             };
             match body.map(|body| self.open(name, &body)) {
-                Ok(Ok(parcel)) => deliver(parcel),
-                Ok(Err(flaw)) => self.sieve.skip(&key, flaw),
+                Ok(Ok(download)) => deliver(download),
+                Ok(Err(flaw)) => self.filter.skip(&key, flaw),
                 Err(failure) if failure.is_missing || attempts + 1 == MAX_ATTEMPTS => {
-                    self.sieve.skip(&key, failure);
+                    self.filter.skip(&key, failure);
                 }
                 Err(failure) => {
                     self.wanted.insert(key, (batch, attempts + 1));
@@ -245,24 +252,24 @@ impl Exchange {
         outcome
     }
 
-    fn open(&mut self, name: &Name, body: &[u8]) -> anyhow::Result<Parcel> {
+    fn open(&mut self, name: &ObjectName, body: &[u8]) -> anyhow::Result<Download> {
         name.verify(body)?;
-        let mut parcel = Parcel {
+        let mut download = Download {
             inputs: Default::default(),
-            marks: vec![Mark::of_batch(name)],
+            marks: vec![JournalKey::of_batch(name)],
         };
         for input in format::unpack(body)? {
-            let mark = Mark::of_input(Kind::Queue, input);
+            let mark = JournalKey::of_input(ObjectKind::Queue, input);
             if !input.is_empty() && self.journal.note(mark) {
-                parcel.marks.push(mark);
-                parcel
+                download.marks.push(mark);
+                download
                     .inputs
                     .push_back(input[..input.len().min(MAX_INPUT_LEN)].to_vec());
             }
         }
-        self.journal.note(Mark::of_batch(name));
-        self.status.downloaded += parcel.inputs.len() as u64;
-        Ok(parcel)
+        self.journal.note(JournalKey::of_batch(name));
+        self.status.downloaded += download.inputs.len() as u64;
+        Ok(download)
     }
 }
 

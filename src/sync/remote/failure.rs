@@ -30,7 +30,7 @@ const REFUSALS: [(&str, &str); 11] = [
 const MAX_REASON_CHARS: usize = 120;
 
 #[derive(Debug)]
-pub struct Failure {
+pub struct RequestFailure {
     reason: String,
     /// The object is not there.
     pub is_missing: bool,
@@ -38,7 +38,7 @@ pub struct Failure {
     pub cure: Option<&'static str>,
 }
 
-impl Failure {
+impl RequestFailure {
     pub fn new(reason: impl Into<String>) -> Self {
         Self {
             reason: reason.into(),
@@ -76,7 +76,7 @@ impl Failure {
     }
 }
 
-impl From<object_store::Error> for Failure {
+impl From<object_store::Error> for RequestFailure {
     fn from(error: object_store::Error) -> Self {
         let text = root_cause(&error).to_string();
         let failure = if let Some((_, answer)) = text.split_once("non-2xx status code: ") {
@@ -110,13 +110,13 @@ pub fn root_cause(error: &object_store::Error) -> &(dyn Error + 'static) {
     cause
 }
 
-impl fmt::Display for Failure {
+impl fmt::Display for RequestFailure {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.reason)
     }
 }
 
-impl Error for Failure {}
+impl Error for RequestFailure {}
 
 #[cfg(test)]
 mod tests {
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn only_the_status_and_code_of_an_answer_are_kept() {
-        let failure = Failure::from(object_store::Error::Generic {
+        let failure = RequestFailure::from(object_store::Error::Generic {
             store: "S3",
             source: "Server returned non-2xx status code: 403 Forbidden: <Error>\
                 <Code>SignatureDoesNotMatch</Code><AWSAccessKeyId>AKIA1</AWSAccessKeyId></Error>"

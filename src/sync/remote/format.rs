@@ -14,13 +14,13 @@ pub const MAX_RECORD_BYTES: u64 = 64 << 10;
 pub const MAX_HOST_LEN: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum ObjectKind {
     Queue,
     Crashes,
     Hosts,
 }
 
-impl Kind {
+impl ObjectKind {
     pub fn folder(self) -> String {
         let name = match self {
             Self::Queue => "queue",
@@ -60,8 +60,8 @@ impl Kind {
 
 /// An object's name. Requests are built from its checked parts, never from a listing's text.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Name {
-    pub kind: Kind,
+pub struct ObjectName {
+    pub kind: ObjectKind,
     /// When the upload began, in Unix seconds by the store's clock.
     pub stamp: u64,
     /// Of the whole object, in hexadecimal.
@@ -69,8 +69,8 @@ pub struct Name {
     pub host: String,
 }
 
-impl Name {
-    pub fn of(kind: Kind, stamp: u64, host: &str, body: &[u8]) -> Self {
+impl ObjectName {
+    pub fn of(kind: ObjectKind, stamp: u64, host: &str, body: &[u8]) -> Self {
         Self {
             kind,
             stamp,
@@ -79,7 +79,7 @@ impl Name {
         }
     }
 
-    pub fn parse(kind: Kind, key: &str) -> Option<Self> {
+    pub fn parse(kind: ObjectKind, key: &str) -> Option<Self> {
         let (_, file) = key.strip_suffix(kind.extension())?.rsplit_once('/')?;
         let (stamp, rest) = file.split_once('-')?;
         let (sha1, host) = rest.split_once('-')?;
@@ -153,12 +153,12 @@ mod tests {
 
     #[test]
     fn keys_are_as_documented() {
-        let batch = Name::of(Kind::Queue, 1_800_000_123, "node-7", b"abc");
+        let batch = ObjectName::of(ObjectKind::Queue, 1_800_000_123, "node-7", b"abc");
         let expected = format!("v1/queue/1800000/1800000123-{SHA1_OF_ABC}-node-7.batch");
         assert_eq!(batch.key(), expected);
-        assert_eq!(Name::parse(Kind::Queue, &expected), Some(batch));
+        assert_eq!(ObjectName::parse(ObjectKind::Queue, &expected), Some(batch));
 
-        let record = Name::of(Kind::Hosts, 5, "a.b", b"abc");
+        let record = ObjectName::of(ObjectKind::Hosts, 5, "a.b", b"abc");
         let expected = format!("v1/hosts/0000000005-{SHA1_OF_ABC}-a.b.json");
         assert_eq!(record.key(), expected);
     }
@@ -176,7 +176,7 @@ mod tests {
             format!("v1/queue/1800000/1800000123-{SHA1_OF_ABC}-{long}.batch"),
             "v1/queue/1800000/1800000123-abc-a.batch".to_owned(),
         ] {
-            assert_eq!(Name::parse(Kind::Queue, &key), None, "{key}");
+            assert_eq!(ObjectName::parse(ObjectKind::Queue, &key), None, "{key}");
         }
     }
 

@@ -2,26 +2,26 @@
 
 use std::collections::VecDeque;
 
-use super::journal::Mark;
+use super::journal::JournalKey;
 
 /// Downloads pause at either limit until the fuzzing thread has caught up.
 const MAX_BYTES: usize = 4 << 20;
 const MAX_INPUTS: usize = 20_000;
 
 /// What was new in one batch.
-pub struct Parcel {
+pub struct Download {
     pub inputs: VecDeque<Vec<u8>>,
     /// To be recorded once every input has run; until then a resume fetches the batch again.
-    pub marks: Vec<Mark>,
+    pub marks: Vec<JournalKey>,
 }
 
 #[derive(Default)]
 pub struct Inbox {
-    parcels: VecDeque<Parcel>,
+    downloads: VecDeque<Download>,
     bytes: usize,
     inputs: usize,
-    handed_over: Vec<Mark>,
-    finished: Vec<Mark>,
+    handed_over: Vec<JournalKey>,
+    finished: Vec<JournalKey>,
 }
 
 impl Inbox {
@@ -29,46 +29,46 @@ impl Inbox {
         self.bytes < MAX_BYTES && self.inputs < MAX_INPUTS
     }
 
-    pub fn push(&mut self, parcel: Parcel) {
-        self.bytes += parcel.inputs.iter().map(Vec::len).sum::<usize>();
-        self.inputs += parcel.inputs.len();
-        self.parcels.push_back(parcel);
+    pub fn push(&mut self, download: Download) {
+        self.bytes += download.inputs.iter().map(Vec::len).sum::<usize>();
+        self.inputs += download.inputs.len();
+        self.downloads.push_back(download);
     }
 
     /// Up to `limit` inputs. Calling it means that those of the previous call have run.
     pub fn take(&mut self, limit: usize) -> Vec<Vec<u8>> {
         self.finished.append(&mut self.handed_over);
         let mut taken = Vec::new();
-        while let Some(parcel) = self.parcels.front_mut() {
-            let count = parcel.inputs.len().min(limit - taken.len());
-            taken.extend(parcel.inputs.drain(..count));
-            if !parcel.inputs.is_empty() {
+        while let Some(download) = self.downloads.front_mut() {
+            let count = download.inputs.len().min(limit - taken.len());
+            taken.extend(download.inputs.drain(..count));
+            if !download.inputs.is_empty() {
                 break;
             }
-            self.handed_over.append(&mut parcel.marks);
-            self.parcels.pop_front();
+            self.handed_over.append(&mut download.marks);
+            self.downloads.pop_front();
         }
         self.bytes -= taken.iter().map(Vec::len).sum::<usize>();
         self.inputs -= taken.len();
         taken
     }
 
-    /// The marks of the parcels that have run since the last call.
-    pub fn take_finished(&mut self) -> Vec<Mark> {
+    /// The marks of the downloads that have run since the last call.
+    pub fn take_finished(&mut self) -> Vec<JournalKey> {
         std::mem::take(&mut self.finished)
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::format::Kind;
+    use super::super::format::ObjectKind;
     use super::*;
 
     #[test]
     fn a_parcel_is_finished_only_when_its_last_input_has_run() {
-        let mark = Mark::of_input(Kind::Queue, b"");
+        let mark = JournalKey::of_input(ObjectKind::Queue, b"");
         let mut inbox = Inbox::default();
-        inbox.push(Parcel {
+        inbox.push(Download {
             inputs: [vec![0; MAX_BYTES], vec![1], vec![2]].into(),
             marks: vec![mark],
         });

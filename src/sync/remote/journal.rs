@@ -11,7 +11,7 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::format::{Kind, Name};
+use super::format::{ObjectKind, ObjectName};
 use crate::log;
 use crate::store::layout::BUCKET_STATE;
 
@@ -19,16 +19,19 @@ const MAGIC: &[u8; 8] = b"RFUZZJ1\n";
 
 /// Stands for one input, one batch, or one file of the output directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Mark(u64);
+pub struct JournalKey(u64);
 
-impl Mark {
-    pub fn of_input(kind: Kind, data: &[u8]) -> Self {
-        Self(xxh3_64_with_seed(data, u64::from(kind == Kind::Crashes)))
+impl JournalKey {
+    pub fn of_input(kind: ObjectKind, data: &[u8]) -> Self {
+        Self(xxh3_64_with_seed(
+            data,
+            u64::from(kind == ObjectKind::Crashes),
+        ))
     }
 
     /// Equal for equal batches, whoever published them.
-    pub fn of_batch(name: &Name) -> Self {
-        let seed = 2 + u64::from(name.kind == Kind::Crashes);
+    pub fn of_batch(name: &ObjectName) -> Self {
+        let seed = 2 + u64::from(name.kind == ObjectKind::Crashes);
         Self(xxh3_64_with_seed(name.sha1.as_bytes(), seed))
     }
 
@@ -39,7 +42,7 @@ impl Mark {
 }
 
 pub struct Journal {
-    marks: HashSet<Mark>,
+    marks: HashSet<JournalKey>,
     has_records: bool,
     header: Vec<u8>,
     /// None once writing has failed.
@@ -75,8 +78,11 @@ impl Journal {
         match saved.strip_prefix(self.header.as_slice()) {
             Some(body) => {
                 let (marks, torn) = body.as_chunks();
-                self.marks
-                    .extend(marks.iter().map(|mark| Mark(u64::from_le_bytes(*mark))));
+                self.marks.extend(
+                    marks
+                        .iter()
+                        .map(|mark| JournalKey(u64::from_le_bytes(*mark))),
+                );
                 self.has_records = !marks.is_empty();
                 file.set_len((saved.len() - torn.len()) as u64)?;
             }
@@ -91,17 +97,17 @@ impl Journal {
         !self.has_records
     }
 
-    pub fn knows(&self, mark: Mark) -> bool {
+    pub fn knows(&self, mark: JournalKey) -> bool {
         self.marks.contains(&mark)
     }
 
     /// Remembers `mark` until this process ends. True if it was new.
-    pub fn note(&mut self, mark: Mark) -> bool {
+    pub fn note(&mut self, mark: JournalKey) -> bool {
         self.marks.insert(mark)
     }
 
     /// Remembers `marks` for later runs too.
-    pub fn record(&mut self, marks: &[Mark]) {
+    pub fn record(&mut self, marks: &[JournalKey]) {
         self.marks.extend(marks);
         self.has_records |= !marks.is_empty();
         let bytes: Vec<u8> = marks.iter().flat_map(|mark| mark.0.to_le_bytes()).collect();
@@ -141,13 +147,13 @@ mod tests {
     fn recorded_marks_outlive_a_torn_write_but_not_a_change_of_store() {
         let dir = tempfile::tempdir().unwrap();
         let mut journal = Journal::open(dir.path(), "s3://a");
-        journal.record(&[Mark(1)]);
-        journal.note(Mark(2));
+        journal.record(&[JournalKey(1)]);
+        journal.note(JournalKey(2));
         journal.file.unwrap().write_all(b"cut").unwrap();
 
-        Journal::open(dir.path(), "s3://a/").record(&[Mark(3)]);
+        Journal::open(dir.path(), "s3://a/").record(&[JournalKey(3)]);
         let marks = Journal::open(dir.path(), "s3://a").marks;
-        assert_eq!(marks, HashSet::from([Mark(1), Mark(3)]));
+        assert_eq!(marks, HashSet::from([JournalKey(1), JournalKey(3)]));
         assert!(Journal::open(dir.path(), "s3://b").is_empty());
     }
 }

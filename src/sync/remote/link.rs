@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::PEER_NAME;
-use super::address::{self, Address};
+use super::address::{self, BucketAddress};
 use super::bucket::Bucket;
-use super::courier::{Courier, Desk};
 use super::exchange::Exchange;
-use super::format::Kind;
+use super::format::ObjectKind;
 use super::journal::Journal;
-use super::pulse::Pulse;
+use super::stall::StallDetector;
+use super::sync_thread::{SharedState, SyncThread};
 use crate::config::Remote;
 use crate::status::{Phase, RemoteStatus, Snapshot};
 use crate::sync::Import;
@@ -34,15 +34,15 @@ const FLUSH_TICK: Duration = Duration::from_millis(50);
 /// Fails on settings that can never work. A store that is merely down or slow passes.
 pub fn check(remote: &Remote) -> Result<()> {
     address::host_name(remote, Path::new("."))?;
-    let address = Address::of(remote)?;
-    if let Address::Directory(directory) = &address {
+    let address = BucketAddress::of(remote)?;
+    if let BucketAddress::Directory(directory) = &address {
         fs::create_dir_all(directory)
             .with_context(|| format!("cannot create {}", directory.display()))?;
     }
     let bucket = Bucket::open(&address)?;
     let (answer, answered) = mpsc::channel();
     // No batch is filed at time zero, so this asks for an empty listing.
-    let probe = move || answer.send(bucket.list(&Kind::Queue.folder_at(0), None).err());
+    let probe = move || answer.send(bucket.list(&ObjectKind::Queue.folder_at(0), None).err());
     thread::Builder::new().spawn(probe)?;
     match answered.recv_timeout(CHECK_PATIENCE) {
         Ok(Some(failure)) if failure.cure.is_some() => Err(failure.explain(&remote.url).into()),
@@ -52,8 +52,8 @@ pub fn check(remote: &Remote) -> Result<()> {
 
 /// Shares the finds of a whole output directory with other hosts.
 pub struct Link {
-    desk: Desk,
-    pulse: Pulse,
+    shared: SharedState,
+    stall_detector: StallDetector,
     /// Dropping it asks the thread to flush and end.
     stop: Option<Sender<()>>,
     /// Disconnects when the thread has ended.
@@ -65,7 +65,7 @@ impl Link {
     /// Keeps its own state in the directory of `instance`, which must exist.
     pub fn start(remote: &Remote, output_root: &Path, instance: &str) -> Result<Self> {
         let host = address::host_name(remote, output_root)?;
-        let bucket = Bucket::open(&Address::of(remote)?)?;
+        let bucket = Bucket::open(&BucketAddress::of(remote)?)?;
         let nested = output_root.join(instance);
         // A resumed directory in AFL's flat layout is its own instance.
         let instance_dir = if nested.is_dir() {
@@ -74,22 +74,22 @@ impl Link {
             output_root
         };
         let journal = Journal::open(instance_dir, &remote.url);
-        let (desk, pulse) = (Desk::default(), bucket.pulse());
-        let courier = Courier::new(
+        let (shared, stall_detector) = (SharedState::default(), bucket.stall_detector());
+        let sync_thread = SyncThread::new(
             Exchange::new(bucket, host, output_root, journal),
-            desk.clone(),
+            shared.clone(),
         );
         let (stop, stopped) = mpsc::channel();
         let (running, ended) = mpsc::channel();
         let work = move || {
-            courier.run(&stopped);
+            sync_thread.run(&stopped);
             drop(running);
         };
         (thread::Builder::new().name("bucket".into()).spawn(work))
             .context("cannot start the thread for the store")?;
         Ok(Self {
-            desk,
-            pulse,
+            shared,
+            stall_detector,
             stop: Some(stop),
             ended,
             imports: 0,
@@ -98,7 +98,7 @@ impl Link {
 
     /// Up to `limit` inputs from other hosts. Calling it means that the previous ones have run.
     pub fn poll(&mut self, limit: usize) -> Vec<Import> {
-        let inputs = self.desk.lock().inbox.take(limit);
+        let inputs = self.shared.lock().inbox.take(limit);
         let import = |data| {
             let source_id = self.imports;
             self.imports = source_id.wrapping_add(1);
@@ -114,18 +114,18 @@ impl Link {
     /// Gives the figures for the next status record. Nothing is exchanged before the seeds have run.
     pub fn report(&mut self, snapshot: &Snapshot) {
         if snapshot.phase != Phase::Starting {
-            self.desk.lock().snapshot = Some(snapshot.clone());
+            self.shared.lock().snapshot = Some(snapshot.clone());
         }
     }
 
     pub fn status(&self) -> RemoteStatus {
-        let papers = self.desk.lock();
-        let waited = papers.busy_since.map(|since| since.elapsed());
+        let state = self.shared.lock();
+        let waited = state.busy_since.map(|since| since.elapsed());
         let slow = waited.filter(|&waited| waited >= SLOW);
         let slow = slow.map(|waited| format!("slow: waiting for {} s", waited.as_secs()));
         RemoteStatus {
-            trouble: papers.status.trouble.clone().or(slow),
-            ..papers.status.clone()
+            trouble: state.status.trouble.clone().or(slow),
+            ..state.status.clone()
         }
     }
 
@@ -145,13 +145,13 @@ impl Link {
         let Some(stop) = self.stop.take() else {
             return;
         };
-        if let Some(snapshot) = &mut self.desk.lock().snapshot {
+        if let Some(snapshot) = &mut self.shared.lock().snapshot {
             snapshot.phase = Phase::Stopped;
         }
         let asked = Instant::now();
         drop(stop);
         if !self.wait_for_thread(asked, is_hurried) {
-            self.desk.lock().status.trouble = Some("it did not answer in time".to_owned());
+            self.shared.lock().status.trouble = Some("it did not answer in time".to_owned());
         }
         if let Some(reason) = self.status().trouble {
             log::warn(format!(
@@ -165,7 +165,9 @@ impl Link {
         let mut pause = QUIET_PATIENCE;
         while self.ended.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
             let now = Instant::now();
-            if now >= asked + FLUSH_PATIENCE || (is_hurried && self.pulse.has_stalled(asked, now)) {
+            if now >= asked + FLUSH_PATIENCE
+                || (is_hurried && self.stall_detector.has_stalled(asked, now))
+            {
                 return false;
             }
             if pause == QUIET_PATIENCE {

@@ -1,23 +1,23 @@
 //! One campaign on many machines, through an object store. `docs/bucket-format.md` has the layout.
 //!
-//! A [`Link`] hands inputs to the fuzzing thread. Behind it a `courier` thread decides what is due,
+//! A [`Link`] hands inputs to the fuzzing thread. Behind it the `sync_thread` decides what is due,
 //! and has the `exchange` move batches between the `bucket`, the `outbox` and the `inbox`.
 
 mod address;
 mod bucket;
-mod courier;
 mod exchange;
 mod failure;
+mod filter;
 mod format;
 mod inbox;
 mod journal;
 mod link;
 mod outbox;
 mod pace;
-mod pulse;
 mod record;
-mod sieve;
+mod stall;
 mod survey;
+mod sync_thread;
 
 pub use address::is_url;
 pub use link::{Link, check};

@@ -5,8 +5,8 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use super::PEER_NAME;
-use super::format::{Kind, MAX_BATCH_BYTES, MAX_BATCH_INPUTS};
-use super::journal::{Journal, Mark};
+use super::format::{MAX_BATCH_BYTES, MAX_BATCH_INPUTS, ObjectKind};
+use super::journal::{Journal, JournalKey};
 use crate::batch::MAX_INPUT_LEN;
 use crate::log;
 use crate::store::read::{self, Instance};
@@ -27,10 +27,10 @@ pub enum Lane {
 }
 
 impl Lane {
-    pub fn kind(self) -> Kind {
+    pub fn kind(self) -> ObjectKind {
         match self {
-            Self::Crashes => Kind::Crashes,
-            Self::Finds | Self::Seeds => Kind::Queue,
+            Self::Crashes => ObjectKind::Crashes,
+            Self::Finds | Self::Seeds => ObjectKind::Queue,
         }
     }
 }
@@ -39,8 +39,8 @@ impl Lane {
 #[derive(Default)]
 pub struct Draft {
     /// Ordered by content, so that hosts with the same seeds make the same batch.
-    pub inputs: BTreeMap<Mark, Vec<u8>>,
-    pub files: Vec<Mark>,
+    pub inputs: BTreeMap<JournalKey, Vec<u8>>,
+    pub files: Vec<JournalKey>,
 }
 
 pub struct Outbox {
@@ -70,7 +70,7 @@ impl Outbox {
     }
 
     /// Looks through every instance for new files. Only the `last` scan is sure to see them all.
-    pub fn scan(&mut self, kind: Kind, journal: &mut Journal, last: bool) {
+    pub fn scan(&mut self, kind: ObjectKind, journal: &mut Journal, last: bool) {
         if last {
             self.folders.clear();
         }
@@ -91,12 +91,12 @@ impl Outbox {
                 }
             }
         }
-        self.offer_imports &= kind != Kind::Queue;
+        self.offer_imports &= kind != ObjectKind::Queue;
     }
 
-    fn list_if_changed(&mut self, instance: &Instance, kind: Kind) -> Option<Vec<PathBuf>> {
+    fn list_if_changed(&mut self, instance: &Instance, kind: ObjectKind) -> Option<Vec<PathBuf>> {
         let (folder, list): (_, fn(&Instance) -> _) = match kind {
-            Kind::Crashes => (layout::CRASHES, Instance::crashes),
+            ObjectKind::Crashes => (layout::CRASHES, Instance::crashes),
             _ => (layout::QUEUE, Instance::queue),
         };
         let folder = instance.dir.join(folder);
@@ -108,8 +108,8 @@ impl Outbox {
     }
 
     /// None for a copy of what is, or will be, published from somewhere else.
-    fn lane_for(&self, kind: Kind, file: &Path, siblings: &[String]) -> Option<Lane> {
-        if kind == Kind::Crashes {
+    fn lane_for(&self, kind: ObjectKind, file: &Path, siblings: &[String]) -> Option<Lane> {
+        if kind == ObjectKind::Crashes {
             return Some(Lane::Crashes);
         }
         let name = store::Name::parse(file.file_name()?);
@@ -130,7 +130,7 @@ impl Outbox {
             let Some(data) = read_input(file) else {
                 continue;
             };
-            let mark = Mark::of_input(lane.kind(), &data);
+            let mark = JournalKey::of_input(lane.kind(), &data);
             if !journal.knows(mark) && !draft.inputs.contains_key(&mark) {
                 bytes += data.len();
                 draft.inputs.insert(mark, data);
@@ -146,8 +146,8 @@ impl Outbox {
         self.lanes[lane as usize].drain(..draft.files.len());
     }
 
-    fn mark(&self, file: &Path) -> Mark {
-        Mark::of_file(file.strip_prefix(&self.root).unwrap_or(file))
+    fn mark(&self, file: &Path) -> JournalKey {
+        JournalKey::of_file(file.strip_prefix(&self.root).unwrap_or(file))
     }
 }
 

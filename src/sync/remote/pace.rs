@@ -43,11 +43,11 @@ pub fn retry_interval(outage: Duration) -> Duration {
 
 /// The store's clock, which all hosts share whatever their own say.
 #[derive(Default)]
-pub struct Clock {
+pub struct StoreClock {
     pub correction_s: i64,
 }
 
-impl Clock {
+impl StoreClock {
     /// In Unix seconds.
     pub fn now(&self) -> u64 {
         let local = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -76,7 +76,7 @@ mod tests {
 
     #[test]
     fn a_slow_upload_is_not_mistaken_for_a_wrong_clock() {
-        let mut clock = Clock::default();
+        let mut clock = StoreClock::default();
         clock.correct(1000, 1015, 1014);
         assert_eq!(clock.correction_s, 0);
         clock.correct(1000, 1001, 700);

@@ -9,7 +9,7 @@ use crate::store::read;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Record {
+pub struct HostRecord {
     pub banner: String,
     pub stopped: bool,
     /// The next record comes within this time, unless the host has stopped.
@@ -28,7 +28,7 @@ pub struct Record {
     pub last_crash: u64,
 }
 
-impl Record {
+impl HostRecord {
     /// Sums up the instances under `root`. `own` is the one with the link.
     pub fn gather(root: &Path, own: &Snapshot, interval_s: u64) -> Self {
         let siblings = read::instances(root).unwrap_or_default();

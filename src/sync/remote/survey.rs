@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::address::Address;
+use super::address::BucketAddress;
 use super::bucket::Bucket;
-use super::format::{self, Kind};
-use super::pace::{self, Clock};
-use super::record::Record;
-use super::sieve::{self, Object, Sieve};
+use super::filter::{self, Object, ObjectFilter};
+use super::format::{self, ObjectKind};
+use super::pace::{self, StoreClock};
+use super::record::HostRecord;
 use crate::config::Remote;
 use crate::problem::Problem;
 use crate::signals;
@@ -34,10 +34,10 @@ pub fn hosts(remote: &Remote) -> Result<Vec<Host>> {
         .map(|record| (record.name.host.clone(), record));
     let latest: Vec<_> = by_host.collect::<BTreeMap<_, _>>().into_values().collect();
 
-    let now = Clock::default().now();
+    let now = StoreClock::default().now();
     let mut hosts = BTreeMap::new();
     let mut describe = |object: &Object, body: &[u8]| {
-        let record: Record = serde_json::from_slice(body).context("it is no status record")?;
+        let record: HostRecord = serde_json::from_slice(body).context("it is no status record")?;
         let silence_s = now.saturating_sub(object.modified);
         let alive = !record.stopped && silence_s <= pace::silence_limit_s(record.interval_s);
         let host = Host {
@@ -51,7 +51,7 @@ pub fn hosts(remote: &Remote) -> Result<Vec<Host>> {
     // A record that vanished after the listing has just been replaced by its host.
     let replaced = survey.read_each(&latest, &mut describe)?;
     if !replaced.is_empty() {
-        let mut fresh = survey.list(Kind::Hosts)?;
+        let mut fresh = survey.list(ObjectKind::Hosts)?;
         fresh.retain(|record| replaced.contains(&record.name.host));
         survey.read_each(&fresh, &mut describe)?;
     }
@@ -61,7 +61,7 @@ pub fn hosts(remote: &Remote) -> Result<Vec<Host>> {
 /// Saves each distinct crash in the directory `into`, named by its SHA-1.
 pub fn download_crashes(remote: &Remote, into: &Path) -> Result<Vec<PathBuf>> {
     let mut survey = Survey::open(remote)?;
-    let mut batches = survey.list(Kind::Crashes)?;
+    let mut batches = survey.list(ObjectKind::Crashes)?;
     if batches.is_empty() {
         survey.list_hosts()?;
     }
@@ -91,33 +91,33 @@ fn save(path: &Path, input: &[u8]) -> Result<()> {
 struct Survey<'a> {
     url: &'a str,
     bucket: Bucket,
-    sieve: Sieve,
+    filter: ObjectFilter,
 }
 
 impl<'a> Survey<'a> {
     fn open(remote: &'a Remote) -> Result<Self> {
         Ok(Self {
             url: &remote.url,
-            bucket: Bucket::open(&Address::of(remote)?)?,
-            sieve: Sieve::default(),
+            bucket: Bucket::open(&BucketAddress::of(remote)?)?,
+            filter: ObjectFilter::default(),
         })
     }
 
-    fn list(&mut self, kind: Kind) -> Result<Vec<Object>, Problem> {
+    fn list(&mut self, kind: ObjectKind) -> Result<Vec<Object>, Problem> {
         let listing = self.bucket.list(&kind.folder(), None);
         let listing = listing.map_err(|failure| failure.explain(self.url))?;
-        Ok(self.sieve.sift(kind, listing))
+        Ok(self.filter.sift(kind, listing))
     }
 
     /// Fails if there is none, since a mistyped prefix must not pass for a campaign with no bugs.
     fn list_hosts(&mut self) -> Result<Vec<Object>, Problem> {
-        let records = self.list(Kind::Hosts)?;
+        let records = self.list(ObjectKind::Hosts)?;
         if records.is_empty() {
             return Err(
                 Problem::new(format!("there is no campaign at {}", self.url))
                     .evidence(format!(
                         "no host has a record under {}/",
-                        Kind::Hosts.folder()
+                        ObjectKind::Hosts.folder()
                     ))
                     .cure("give the URL exactly as it was given to --sync-url"),
             );
@@ -134,13 +134,13 @@ impl<'a> Survey<'a> {
         let mut vanished = HashSet::new();
         while !objects.is_empty() {
             ensure!(!signals::stop_requested(), "interrupted");
-            let names = sieve::first_group(objects);
+            let names = filter::first_group(objects);
             for (object, body) in objects.iter().zip(self.bucket.get(&names)) {
                 match body {
                     Ok(body) => {
                         let verified = object.name.verify(&body);
                         if let Err(flaw) = verified.and_then(|()| accept(object, &body)) {
-                            self.sieve.skip(&object.name.key(), flaw);
+                            self.filter.skip(&object.name.key(), flaw);
                         }
                     }
                     Err(failure) if failure.is_missing => {

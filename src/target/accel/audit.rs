@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 
 use crate::rng::Rng;
-use crate::target::sight::{Feature, Sight};
+use crate::target::observation::{Feature, Observation};
 
 /// The gap between audits is about a sixteenth of the runs so far, within these bounds.
 const AUDIT_GAPS: (u64, u64) = (8, 16_384);
@@ -74,7 +74,7 @@ impl Auditor {
     }
 
     /// Whether the two differ only where the target is known to be unstable.
-    pub fn agree(&self, one: &Sight, other: &Sight) -> bool {
+    pub fn agree(&self, one: &Observation, other: &Observation) -> bool {
         one.differences(other)
             .iter()
             .all(|feature| self.unstable.contains(feature))
@@ -83,9 +83,9 @@ impl Auditor {
     /// Whether rewinding can still be trusted.
     pub fn check(
         &mut self,
-        rewound: &Sight,
-        forked: &Sight,
-        mut rerun: impl FnMut(Way) -> Result<Sight>,
+        rewound: &Observation,
+        forked: &Observation,
+        mut rerun: impl FnMut(Way) -> Result<Observation>,
     ) -> Result<bool> {
         let mut suspects = rewound.differences(forked);
         suspects.retain(|feature| !self.unstable.contains(feature));
@@ -128,9 +128,9 @@ impl Auditor {
     fn check_servers(
         &mut self,
         suspects: &[Feature],
-        twin: &Sight,
-        forked: &Sight,
-        rerun: &mut impl FnMut(Way) -> Result<Sight>,
+        twin: &Observation,
+        forked: &Observation,
+        rerun: &mut impl FnMut(Way) -> Result<Observation>,
     ) -> Result<bool> {
         let deciding = match suspects.contains(&Feature::Ending) {
             true => &[Feature::Ending],
@@ -157,8 +157,8 @@ impl Auditor {
         &mut self,
         forks: usize,
         suspects: &mut Vec<Feature>,
-        forked: &Sight,
-        rerun: &mut impl FnMut(Way) -> Result<Sight>,
+        forked: &Observation,
+        rerun: &mut impl FnMut(Way) -> Result<Observation>,
     ) -> Result<()> {
         for _ in 0..forks {
             if suspects.is_empty() {
@@ -187,28 +187,28 @@ mod tests {
     use super::*;
     use crate::target::outcome::{Run, Verdict};
 
-    fn sight(trace: [u8; 2]) -> Sight {
-        Sight::new(Run::new(Verdict::Ok, Duration::ZERO), &trace)
+    fn observation(trace: [u8; 2]) -> Observation {
+        Observation::new(Run::new(Verdict::Ok, Duration::ZERO), &trace)
     }
 
     #[test]
     fn a_difference_that_only_rewinding_shows_ends_trust() {
-        let by_way = |way| Ok(sight([1, u8::from(way == Way::Rewound)]));
-        let trusted = Auditor::default().check(&sight([1, 1]), &sight([1, 0]), by_way);
+        let by_way = |way| Ok(observation([1, u8::from(way == Way::Rewound)]));
+        let trusted = Auditor::default().check(&observation([1, 1]), &observation([1, 0]), by_way);
         assert!(!trusted.unwrap());
     }
 
     #[test]
     fn a_difference_between_the_servers_ends_trust_only_if_it_outlasts_restarts() {
-        let (rewound, forked) = (sight([1, 1]), sight([1, 0]));
+        let (rewound, forked) = (observation([1, 1]), observation([1, 0]));
         let always = |way| {
-            Ok(sight([
+            Ok(observation([
                 1,
                 u8::from(matches!(way, Way::Rewound | Way::Twin)),
             ]))
         };
         assert!(!Auditor::default().check(&rewound, &forked, always).unwrap());
-        let by_chance = |way| Ok(sight([1, u8::from(way != Way::Forked)]));
+        let by_chance = |way| Ok(observation([1, u8::from(way != Way::Forked)]));
         assert!(
             Auditor::default()
                 .check(&rewound, &forked, by_chance)
@@ -219,10 +219,10 @@ mod tests {
     #[test]
     fn an_edge_that_varies_between_forks_is_excused_for_good() {
         let mut auditor = Auditor::default();
-        let (rewound, forked) = (sight([1, 1]), sight([1, 0]));
+        let (rewound, forked) = (observation([1, 1]), observation([1, 0]));
         assert!(
             auditor
-                .check(&rewound, &forked, |_| Ok(sight([1, 2])))
+                .check(&rewound, &forked, |_| Ok(observation([1, 2])))
                 .unwrap()
         );
         assert!(
@@ -235,7 +235,7 @@ mod tests {
     #[test]
     fn differences_that_never_repeat_add_up() {
         let mut auditor = Auditor::default();
-        let (rewound, forked) = (sight([1, 1]), sight([1, 0]));
+        let (rewound, forked) = (observation([1, 1]), observation([1, 0]));
         let checks = [(); 3].map(|()| auditor.check(&rewound, &forked, |_| Ok(forked.clone())));
         assert_eq!(checks.map(Result::unwrap), [true, true, false]);
     }

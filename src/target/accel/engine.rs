@@ -1,27 +1,27 @@
-//! Runs inputs through the library where it can, and through the plain engine where it cannot.
+//! Runs inputs through the library where it can, and through a plain fork where it cannot.
 
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::lap::{End, Lap};
-use super::link::{Inputs, Link};
+use super::batch_run::{BatchEnd, BatchRun};
+use super::controller::{BatchSlice, Controller};
 use super::ring::{Mode, wants};
 use super::verifier::{Rewound, Verifier};
 use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::coverage::{self, Novelty, Virgin};
 use crate::signals;
+use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::outcome::{Notable, Replayed, Run, Verdict};
-use crate::target::plain::Plain;
 
-/// Laps that end early load fewer inputs the next time, but never fewer than this.
+/// Batch runs that end early load fewer inputs the next time, but never fewer than this.
 const SMALLEST_WINDOW: usize = 64;
 
 pub struct Accelerator {
-    pub(super) link: Link,
+    pub(super) controller: Controller,
     verifier: Verifier,
-    /// How many inputs the next lap may load.
+    /// How many inputs the next batch run may load.
     window: usize,
     /// The timeouts and the crashes that a fork has confirmed. Only a new kind
     /// becomes a finding, and so is worth running twice.
@@ -30,9 +30,9 @@ pub struct Accelerator {
 }
 
 impl Accelerator {
-    pub(super) fn new(link: Link, map_len: usize) -> Self {
+    pub(super) fn new(controller: Controller, map_len: usize) -> Self {
         Self {
-            link,
+            controller,
             verifier: Verifier::default(),
             window: Batch::MAX_INPUTS,
             timeouts: Virgin::new(map_len),
@@ -44,19 +44,30 @@ impl Accelerator {
         self.verifier.take_unconfirmed()
     }
 
-    pub fn run(&mut self, plain: &mut Plain, input: &[u8], timeout: Duration) -> Result<Run> {
-        let mode = self.link.mode(plain);
+    pub fn run(
+        &mut self,
+        executor: &mut ForkserverExecutor,
+        input: &[u8],
+        timeout: Duration,
+    ) -> Result<Run> {
+        let mode = self.controller.mode(executor);
         let ran = match mode {
             Mode::Off => None,
-            _ => self.link.run_one(plain, input, wants::TIME, timeout)?,
+            _ => self
+                .controller
+                .run_one(executor, input, wants::TIME, timeout)?,
         };
         match ran {
-            None => plain.run(input, self.link.fork_timeout(timeout)),
+            None => executor.run(input, self.controller.fork_timeout(timeout)),
             Some(run) if mode == Mode::Rewind => {
                 self.verifier.auditor.count(1);
                 let rewound = Rewound::alone(input, run, timeout);
-                self.verifier
-                    .verify(&mut self.link, plain, &rewound, run.verdict != Verdict::Ok)
+                self.verifier.verify(
+                    &mut self.controller,
+                    executor,
+                    &rewound,
+                    run.verdict != Verdict::Ok,
+                )
             }
             Some(run) => Ok(run),
         }
@@ -65,21 +76,22 @@ impl Accelerator {
     /// Gives what a true fork makes of the last single run, whose trace is still in the map.
     pub fn confirm(
         &mut self,
-        plain: &mut Plain,
+        executor: &mut ForkserverExecutor,
         input: &[u8],
         run: Run,
         timeout: Duration,
     ) -> Result<Run> {
-        if self.link.mode(plain) != Mode::Rewind {
+        if self.controller.mode(executor) != Mode::Rewind {
             return Ok(run);
         }
         let rewound = Rewound::alone(input, run, timeout);
-        self.verifier.verify(&mut self.link, plain, &rewound, true)
+        self.verifier
+            .verify(&mut self.controller, executor, &rewound, true)
     }
 
     pub fn run_batch(
         &mut self,
-        plain: &mut Plain,
+        executor: &mut ForkserverExecutor,
         batch: &Batch,
         mut index: usize,
         virgin: &Virgin,
@@ -87,39 +99,43 @@ impl Accelerator {
         mut hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
         while index < batch.len() {
-            let mode = self.link.mode(plain);
+            let mode = self.controller.mode(executor);
             if mode == Mode::Off || signals::stop_requested() {
-                let end = match self.link.payoff.pause_left(plain.runs) {
+                let end = match self.controller.payoff.pause_left(executor.runs) {
                     0 => batch.len(),
                     left => batch.len().min(index + left as usize),
                 };
-                let (timeout, hashes) = (self.link.fork_timeout(timeout), hashes.as_deref_mut());
-                match plain.run_batch(batch, index..end, virgin, timeout, hashes)? {
+                let (timeout, hashes) =
+                    (self.controller.fork_timeout(timeout), hashes.as_deref_mut());
+                match executor.run_batch(batch, index..end, virgin, timeout, hashes)? {
                     None => index = end,
                     notable => return Ok(notable),
                 }
                 continue;
             }
-            self.link.show_virgin(virgin);
-            let lap = self.run_lap(plain, batch, index, timeout, hashes.as_deref_mut())?;
-            index += lap.passed;
+            self.controller.show_virgin(virgin);
+            let batch_run =
+                self.run_window(executor, batch, index, timeout, hashes.as_deref_mut())?;
+            index += batch_run.passed;
             let input = batch.get(index);
-            let run = match lap.end {
-                End::Ran(run) if mode == Mode::Rewind => {
+            let run = match batch_run.end {
+                BatchEnd::Ran(run) if mode == Mode::Rewind => {
                     let before = batch.get(index.saturating_sub(1));
                     let rewound = Rewound {
                         before,
                         ..Rewound::alone(input, run, timeout)
                     };
-                    self.verify_if_new(plain, &rewound, virgin)?
+                    self.verify_if_new(executor, &rewound, virgin)?
                 }
-                End::Ran(run) => run,
-                End::Unrun | End::Garbled => plain.run(input, self.link.fork_timeout(timeout))?,
+                BatchEnd::Ran(run) => run,
+                BatchEnd::Unrun | BatchEnd::Garbled => {
+                    executor.run(input, self.controller.fork_timeout(timeout))?
+                }
             };
             if let Some(hashes) = &mut hashes {
-                hashes.push(coverage::hash(plain.trace()));
+                hashes.push(coverage::hash(executor.trace()));
             }
-            if run.verdict != Verdict::Ok || virgin.peek(plain.trace()) != Novelty::None {
+            if run.verdict != Verdict::Ok || virgin.peek(executor.trace()) != Novelty::None {
                 return Ok(Some(Notable { index, run }));
             }
             index += 1;
@@ -130,23 +146,26 @@ impl Accelerator {
     /// Shows `visit` what the library alone makes of each input, with no fork to confirm it.
     pub fn replay(
         &mut self,
-        plain: &mut Plain,
+        executor: &mut ForkserverExecutor,
         batch: &Batch,
         timeout: Duration,
         visit: &mut dyn FnMut(Replayed<'_>),
     ) -> Result<()> {
-        let mut trace = vec![0; plain.info.map_len];
+        let mut trace = vec![0; executor.info.map_len];
         let mut index = 0;
         while index < batch.len() {
             let mut ran = None;
-            if self.link.mode(plain) != Mode::Off {
-                let inputs = Inputs::of(batch, index..batch.len());
-                let lap = self
-                    .link
-                    .lap(plain, inputs, wants::TRACES | wants::ALL, timeout)?;
-                for record in self.link.ring.records().take(lap.passed) {
+            if self.controller.mode(executor) != Mode::Off {
+                let inputs = BatchSlice::of(batch, index..batch.len());
+                let batch_run = self.controller.run_batch(
+                    executor,
+                    inputs,
+                    wants::TRACES | wants::ALL,
+                    timeout,
+                )?;
+                for record in self.controller.ring.records().take(batch_run.passed) {
                     record.write_trace(&mut trace);
-                    let run = self.link.judge_record(&record);
+                    let run = self.controller.judge_record(&record);
                     visit(Replayed {
                         run,
                         trace: &trace,
@@ -154,15 +173,15 @@ impl Accelerator {
                     });
                     index += 1;
                 }
-                ran = lap.end.run();
+                ran = batch_run.end.run();
             }
             let run = match ran {
                 Some(run) => run,
-                None => plain.run(batch.get(index), self.link.fork_timeout(timeout))?,
+                None => executor.run(batch.get(index), self.controller.fork_timeout(timeout))?,
             };
             visit(Replayed {
                 run,
-                trace: plain.trace(),
+                trace: executor.trace(),
                 is_accelerated: ran.is_some(),
             });
             index += 1;
@@ -173,88 +192,96 @@ impl Accelerator {
     /// Runs an input, and appends the operands that it gave to `memcmp`, `strcmp` and their kin.
     pub fn compares(
         &mut self,
-        plain: &mut Plain,
+        executor: &mut ForkserverExecutor,
         input: &[u8],
         timeout: Duration,
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
-        let link = &mut self.link;
-        if link.mode(plain) == Mode::Rewind
-            && let Some(run) = link.run_one(plain, input, wants::COMPARES, timeout)?
+        let controller = &mut self.controller;
+        if controller.mode(executor) == Mode::Rewind
+            && let Some(run) = controller.run_one(executor, input, wants::COMPARES, timeout)?
         {
-            out.extend(link.unequal_compares());
+            out.extend(controller.unequal_compares());
             let rewound = Rewound::alone(input, run, timeout);
-            return self
-                .verifier
-                .verify(link, plain, &rewound, run.verdict != Verdict::Ok);
+            return self.verifier.verify(
+                controller,
+                executor,
+                &rewound,
+                run.verdict != Verdict::Ok,
+            );
         }
-        let run = link.run_twin(plain, input, wants::COMPARES, link.fork_timeout(timeout))?;
-        out.extend(link.unequal_compares());
+        let run = controller.run_twin(
+            executor,
+            input,
+            wants::COMPARES,
+            controller.fork_timeout(timeout),
+        )?;
+        out.extend(controller.unequal_compares());
         Ok(run)
     }
 
-    fn run_lap(
+    fn run_window(
         &mut self,
-        plain: &mut Plain,
+        executor: &mut ForkserverExecutor,
         batch: &Batch,
         from: usize,
         timeout: Duration,
         hashes: Option<&mut Vec<u64>>,
-    ) -> Result<Lap> {
-        // The last input of a lap leaves its trace in the map, where an audit needs it.
+    ) -> Result<BatchRun> {
+        // The last input of a batch run leaves its trace in the map, where an audit needs it.
         let mut count = self.window.min(batch.len() - from);
-        if self.link.mode(plain) == Mode::Rewind {
+        if self.controller.mode(executor) == Mode::Rewind {
             count = count.min(self.verifier.auditor.runs_until_due().max(1) as usize);
         }
         let wishes = if hashes.is_some() { wants::TRACES } else { 0 };
-        let lap = self.link.lap(
-            plain,
-            Inputs::of(batch, from..from + count),
+        let batch_run = self.controller.run_batch(
+            executor,
+            BatchSlice::of(batch, from..from + count),
             wishes,
             timeout,
         )?;
 
         if let Some(hashes) = hashes {
-            let len = hashes.len() + lap.passed;
+            let len = hashes.len() + batch_run.passed;
             hashes.extend(
-                self.link
+                self.controller
                     .ring
                     .records()
-                    .take(lap.passed)
+                    .take(batch_run.passed)
                     .map(|record| record.hash()),
             );
             // The target may have overwritten the records.
             hashes.resize(len, 0);
         }
-        self.window = match lap.passed + 1 < count {
-            true => (self.window / 2).max(4 * lap.passed),
+        self.window = match batch_run.passed + 1 < count {
+            true => (self.window / 2).max(4 * batch_run.passed),
             false => 2 * self.window,
         }
         .clamp(SMALLEST_WINDOW, Batch::MAX_INPUTS);
-        self.verifier.auditor.count(lap.passed as u64 + 1);
-        Ok(lap)
+        self.verifier.auditor.count(batch_run.passed as u64 + 1);
+        Ok(batch_run)
     }
 
     fn verify_if_new(
         &mut self,
-        plain: &mut Plain,
+        executor: &mut ForkserverExecutor,
         rewound: &Rewound<'_>,
         virgin: &Virgin,
     ) -> Result<Run> {
         let matters = match rewound.run.verdict {
-            Verdict::Timeout => self.timeouts.is_new_simplified(plain.trace()),
-            Verdict::Crash { .. } => self.crashes.is_new_simplified(plain.trace()),
+            Verdict::Timeout => self.timeouts.is_new_simplified(executor.trace()),
+            Verdict::Crash { .. } => self.crashes.is_new_simplified(executor.trace()),
             // New hit counts are too many to fork for. Audits sample them.
-            _ => virgin.peek(plain.trace()) == Novelty::NewEdge,
+            _ => virgin.peek(executor.trace()) == Novelty::NewEdge,
         };
         // Each is cut off somewhere else, so it is the rewound trace that will be seen again.
         let cut_off =
-            (matters && rewound.run.verdict == Verdict::Timeout).then(|| plain.trace().to_vec());
+            (matters && rewound.run.verdict == Verdict::Timeout).then(|| executor.trace().to_vec());
         let run = self
             .verifier
-            .verify(&mut self.link, plain, rewound, matters)?;
+            .verify(&mut self.controller, executor, rewound, matters)?;
         match (run.verdict, cut_off) {
-            (Verdict::Crash { .. }, _) => self.crashes.merge_simplified(plain.trace()),
+            (Verdict::Crash { .. }, _) => self.crashes.merge_simplified(executor.trace()),
             (Verdict::Timeout, Some(trace)) => self.timeouts.merge_simplified(&trace),
             _ => false,
         };

@@ -15,7 +15,7 @@ use object::{Endianness, ReadCache};
 use super::ring::{FIXED_LEN, Ring};
 use crate::target::environment::Environment;
 use crate::target::program::Mark;
-use crate::target::rig::{Extras, Rig};
+use crate::target::spawner::{Extras, Spawner};
 use crate::target::spec::Launcher;
 
 /// Empty where the accelerator is not supported.
@@ -28,8 +28,8 @@ const RING_FD: RawFd = 197;
 const OTHER_ADDRESS_SPACE: usize = 512 << 10;
 
 /// Why the library cannot be loaded into this target, if it cannot.
-pub fn obstacle(rig: &Rig) -> Option<&'static str> {
-    let spec = &rig.spec;
+pub fn obstacle(spawner: &Spawner) -> Option<&'static str> {
+    let spec = &spawner.spec;
     let reasons = [
         (LIBRARY.is_empty(), "it needs x86-64 and glibc"),
         (spec.uninstrumented, "the target is not instrumented"),
@@ -48,7 +48,10 @@ pub fn obstacle(rig: &Rig) -> Option<&'static str> {
     if let Some((_, reason)) = ruled_out {
         return Some(reason);
     }
-    match (rig.program.architecture(), Linking::of(&rig.program.path)) {
+    match (
+        spawner.program.architecture(),
+        Linking::of(&spawner.program.path),
+    ) {
         (None, _) => Some("the target is not an ELF executable"),
         (Some("x86"), _) => Some("the target is a 32-bit program"),
         (Some("x86_64"), Some(linking)) => match linking.interpreter {
@@ -61,10 +64,10 @@ pub fn obstacle(rig: &Rig) -> Option<&'static str> {
 }
 
 /// What to start the target with. The library has no file, so no mount option can stop it.
-pub fn extras(rig: &Rig, ring: &Ring) -> io::Result<Extras> {
+pub fn extras(spawner: &Spawner, ring: &Ring) -> io::Result<Extras> {
     let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
     let mut library = File::from(memfd_create(c"rfuzz-accel", flags)?);
-    match rig.spec.variable(OTHER_LIBRARY) {
+    match spawner.spec.variable(OTHER_LIBRARY) {
         Some(path) => library.write_all(&std::fs::read(path)?)?,
         None => library.write_all(LIBRARY)?,
     }
@@ -72,7 +75,7 @@ pub fn extras(rig: &Rig, ring: &Ring) -> io::Result<Extras> {
     fcntl(&library, FcntlArg::F_ADD_SEALS(seals))?;
     Ok(Extras {
         preload: Some(format!("/proc/self/fd/{LIBRARY_FD}").into()),
-        variables: asan_options(rig).into_iter().collect(),
+        variables: asan_options(spawner).into_iter().collect(),
         descriptors: vec![
             (library.into(), LIBRARY_FD),
             (ring.file().try_clone()?.into(), RING_FD),
@@ -83,12 +86,14 @@ pub fn extras(rig: &Rig, ring: &Ring) -> io::Result<Extras> {
 
 /// A shared ASan runtime refuses to follow a preloaded library, lest that hide its interceptors.
 /// Ours pass every call on.
-fn asan_options(rig: &Rig) -> Option<(OsString, OsString)> {
+fn asan_options(spawner: &Spawner) -> Option<(OsString, OsString)> {
     const NAME: &str = "ASAN_OPTIONS";
-    if !rig.program.has(Mark::AddressSanitizer) || !Linking::of(&rig.program.path)?.needs_asan {
+    if !spawner.program.has(Mark::AddressSanitizer)
+        || !Linking::of(&spawner.program.path)?.needs_asan
+    {
         return None;
     }
-    let variables = Environment::new(&rig.spec, &rig.program).into_pairs();
+    let variables = Environment::new(&spawner.spec, &spawner.program).into_pairs();
     let given = variables.into_iter().find(|(name, _)| name == NAME);
     let mut options = given.unwrap_or_default().1;
     options.push(":verify_asan_link_order=0");

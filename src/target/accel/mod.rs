@@ -1,14 +1,14 @@
 //! The accelerator: a library preloaded into the target that runs many inputs per request, in a
 //! persistent loop or by rewinding one forked child. Its C is in `afl-rt/accel/`.
 //!
-//! From the top: the `engine` has the `verifier` repeat runs in true forks, which `audit` compares. The `link` gives orders through the `ring`,
-//! and weighs the `payoff` of each `lap`.
+//! The `engine` has the `verifier` repeat runs in true forks, which `audit` compares. The
+//! `controller` gives orders through the `ring`, and weighs the `payoff` of each `batch_run`.
 
 mod audit;
+mod batch_run;
+mod controller;
 mod engine;
-mod lap;
 mod library;
-mod link;
 mod payoff;
 mod reasons;
 mod record;
@@ -20,11 +20,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use self::controller::Controller;
 pub use self::engine::Accelerator;
-use self::link::Link;
 use self::ring::{Mode, Ring};
-use super::plain::Plain;
-use super::rig::Rig;
+use super::forkserver_executor::ForkserverExecutor;
+use super::spawner::Spawner;
 use super::spec::TargetSpec;
 use crate::signals;
 
@@ -52,14 +52,14 @@ impl AcceleratorStatus {
 
 impl Accelerator {
     pub fn obstacles(&self) -> BTreeMap<String, u64> {
-        let counts = self.link.obstacles.iter();
+        let counts = self.controller.obstacles.iter();
         counts
             .map(|(&cause, &runs)| (reasons::deed(cause), runs))
             .collect()
     }
 
     pub fn status(&self) -> AcceleratorStatus {
-        let (mode, reason) = self.link.status();
+        let (mode, reason) = self.controller.status();
         AcceleratorStatus {
             mode: match mode {
                 Mode::Off => "off",
@@ -72,42 +72,49 @@ impl Accelerator {
 }
 
 /// Starts the target, with the accelerator or else with the status that says why not.
-pub fn start(spec: &TargetSpec) -> Result<(Plain, Result<Accelerator, AcceleratorStatus>)> {
-    let without = |rig, reason| Ok((Plain::start(rig)?, Err(AcceleratorStatus::off(reason))));
-    let mut rig = Rig::new(spec)?;
+pub fn start(
+    spec: &TargetSpec,
+) -> Result<(ForkserverExecutor, Result<Accelerator, AcceleratorStatus>)> {
+    let without = |spawner, reason| {
+        Ok((
+            ForkserverExecutor::start(spawner)?,
+            Err(AcceleratorStatus::off(reason)),
+        ))
+    };
+    let mut spawner = Spawner::new(spec)?;
     // A compare-logging build only ever gets single runs.
     if spec.no_accelerator || spec.log_compares {
-        return without(rig, None);
+        return without(spawner, None);
     }
-    if let Some(reason) = library::obstacle(&rig) {
-        return without(rig, Some(reason.into()));
+    if let Some(reason) = library::obstacle(&spawner) {
+        return without(spawner, Some(reason.into()));
     }
     let no_memory = |error| Some(format!("cannot set up its memory: {error}"));
-    let prepared = Ring::new().and_then(|ring| Ok((library::extras(&rig, &ring)?, ring)));
+    let prepared = Ring::new().and_then(|ring| Ok((library::extras(&spawner, &ring)?, ring)));
     let ring;
-    (rig.extras, ring) = match prepared {
+    (spawner.extras, ring) = match prepared {
         Ok(prepared) => prepared,
-        Err(error) => return without(rig, no_memory(error)),
+        Err(error) => return without(spawner, no_memory(error)),
     };
     let started = Instant::now();
-    let mut plain = match Plain::start(rig) {
-        Ok(plain) => plain,
+    let mut executor = match ForkserverExecutor::start(spawner) {
+        Ok(executor) => executor,
         Err(_) if started.elapsed() < QUICK_FAILURE && !signals::stop_requested() => {
             let reason = "the target does not start with the library loaded";
-            return without(Rig::new(spec)?, Some(reason.into()));
+            return without(Spawner::new(spec)?, Some(reason.into()));
         }
         Err(error) => return Err(error),
     };
-    let link = match Link::new(ring, &plain) {
-        Ok(link) => link,
-        Err(error) => return Ok((plain, Err(AcceleratorStatus::off(no_memory(error))))),
+    let controller = match Controller::new(ring, &executor) {
+        Ok(controller) => controller,
+        Err(error) => return Ok((executor, Err(AcceleratorStatus::off(no_memory(error))))),
     };
     let patience = QUICK_FAILURE + WITNESS_PATIENCE * started.elapsed();
-    if link.mode(&plain) == Mode::Rewind && !plain.start_witness(patience)? {
-        drop(plain);
+    if controller.mode(&executor) == Mode::Rewind && !executor.start_witness(patience)? {
+        drop(executor);
         let reason = "a second copy of the target, to confirm findings, does not start";
-        return without(Rig::new(spec)?, Some(reason.into()));
+        return without(Spawner::new(spec)?, Some(reason.into()));
     }
-    let accelerator = Accelerator::new(link, plain.info.map_len);
-    Ok((plain, Ok(accelerator)))
+    let accelerator = Accelerator::new(controller, executor.info.map_len);
+    Ok((executor, Ok(accelerator)))
 }

@@ -6,11 +6,11 @@
 
 use std::time::Duration;
 
-/// What a lap's end costs beyond the run itself, in plain runs.
+/// What a batch run's end costs beyond the run itself, in plain runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Cost {
     None = 0,
-    /// The input was begun in vain, and the lap was cut short.
+    /// The input was begun in vain, and the batch run was cut short.
     Unrun = 2,
     /// The fork, the snapshot, and the faults from which the new child learns what to restore.
     NewChild = 4,
@@ -80,7 +80,7 @@ impl Payoff {
     }
 
     /// Notes runs that needed no fork, and what came after them. True if it is time to pause.
-    pub fn note_lap(&mut self, saved: u64, cost: Cost) -> bool {
+    pub fn note_batch(&mut self, saved: u64, cost: Cost) -> bool {
         self.credit = (self.credit + saved)
             .saturating_sub(cost as u64)
             .min(MAX_CREDIT);
@@ -118,7 +118,7 @@ mod tests {
         let mut ended = 0;
         while *runs < until {
             ended += 1;
-            if payoff.note_lap(0, Cost::NewChild) {
+            if payoff.note_batch(0, Cost::NewChild) {
                 payoff.pause(*runs, "ends".into());
             }
             *runs += 1 + payoff.pause_left(*runs);
@@ -129,7 +129,7 @@ mod tests {
     #[test]
     fn a_child_that_ends_now_and_then_still_pays() {
         let mut payoff = Payoff::default();
-        assert!((0..10_000).all(|_| !payoff.note_lap(7, Cost::NewChild)));
+        assert!((0..10_000).all(|_| !payoff.note_batch(7, Cost::NewChild)));
     }
 
     #[test]
@@ -138,7 +138,7 @@ mod tests {
         assert!(end_children(&mut payoff, &mut runs, 5_000) <= 20);
         assert!(end_children(&mut payoff, &mut runs, 1_000_000) <= 20);
         assert_eq!(payoff.reason(), Some("ends"));
-        payoff.note_lap(100, Cost::None);
+        payoff.note_batch(100, Cost::None);
         assert_eq!(payoff.reason(), None);
     }
 
@@ -149,7 +149,7 @@ mod tests {
             let start = runs;
             end_children(&mut payoff, &mut runs, start + 50);
             assert!(runs < start + 150 && payoff.reason().is_none());
-            payoff.note_lap(100, Cost::None);
+            payoff.note_batch(100, Cost::None);
         }
     }
 

@@ -1,17 +1,17 @@
-//! The results that the library writes for the inputs of a lap: `struct record` in `ring.h`.
+//! The results that the library writes for the inputs of a batch run: `struct record` in `ring.h`.
 
 use crate::coverage::{self, BLOCK};
 
 const HEAD_LEN: usize = 8;
 const LINE_LEN: usize = 4 + BLOCK;
 
-pub struct Record<'a> {
+pub struct RunRecord<'a> {
     /// As from `waitpid`.
     pub status: i32,
     lines: &'a [[u8; LINE_LEN]],
 }
 
-impl<'a> Record<'a> {
+impl<'a> RunRecord<'a> {
     /// Goes on for as long as the bytes make sense.
     pub fn all(mut bytes: &'a [u8]) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
@@ -63,7 +63,7 @@ mod tests {
         let line = |index: u32, count| [&index.to_ne_bytes()[..], &[count; BLOCK]].concat();
         let head = [256i32, 2].map(i32::to_ne_bytes).concat();
         let bytes = [head, line(1, 3), line(3, 200)].concat();
-        let record = Record::all(&bytes).next().unwrap();
+        let record = RunRecord::all(&bytes).next().unwrap();
         let mut trace = [9; 4 * BLOCK];
         record.write_trace(&mut trace);
         assert_eq!(
@@ -80,7 +80,7 @@ mod tests {
         #[test]
         fn noise_gives_no_more_than_it_holds(noise in prop::collection::vec(prop_oneof![Just(0u8), Just(1), any::<u8>()], 0..400)) {
             let mut used = 0;
-            for record in Record::all(&noise) {
+            for record in RunRecord::all(&noise) {
                 record.write_trace(&mut [0; 2 * BLOCK]);
                 used += HEAD_LEN + record.lines.len() * LINE_LEN;
             }

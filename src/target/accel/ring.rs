@@ -12,7 +12,7 @@ use memmap2::{Advice, MmapMut, MmapOptions};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
-use super::record::Record;
+use super::record::RunRecord;
 use crate::compare::{Compare, CompareKind, MAX_OPERAND_LEN, Operand};
 
 const MAGIC: u32 = 0x5246_5a01;
@@ -70,7 +70,7 @@ pub enum Mode {
     Rewind,
 }
 
-pub enum Channel {
+pub enum InputChannel {
     Memory,
     Stdin,
     File,
@@ -178,19 +178,19 @@ impl Ring {
         self.time(NANOSECONDS)
     }
 
-    /// Set in the lap in which a child takes its snapshot.
+    /// Set in the batch run in which a child takes its snapshot.
     pub fn prelude_duration(&self) -> Option<Duration> {
         self.time(PRELUDE_NANOSECONDS)
     }
 
-    /// What running and undoing the last input took, if the lap got that far.
+    /// What running and undoing the last input took, if the batch run got that far.
     pub fn cost(&self) -> Option<Duration> {
         self.time(COST_NANOSECONDS)
     }
 
     /// What [`wants::TRACES`] asked for.
-    pub fn records(&self) -> impl Iterator<Item = Record<'_>> {
-        Record::all(&self.memory[RESULTS..ORDER])
+    pub fn records(&self) -> impl Iterator<Item = RunRecord<'_>> {
+        RunRecord::all(&self.memory[RESULTS..ORDER])
     }
 
     pub fn compares(&self) -> impl Iterator<Item = Compare> {

@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::audit::{Auditor, Way};
-use super::link::{Inputs, Link};
+use super::controller::{BatchSlice, Controller};
 use super::ring::wants;
 use crate::batch::Batch;
+use crate::target::forkserver_executor::ForkserverExecutor;
+use crate::target::observation::Observation;
 use crate::target::outcome::{Run, Verdict};
-use crate::target::plain::Plain;
-use crate::target::sight::Sight;
 
 /// A run that has ended once gets this much longer to end again, so that only a hang times out.
 const SLACK: Duration = Duration::from_secs(1);
@@ -50,36 +50,36 @@ impl Verifier {
     /// Forks if the run `matters` or an audit is due. Gives the result to go by, with its trace in the map.
     pub fn verify(
         &mut self,
-        link: &mut Link,
-        plain: &mut Plain,
+        controller: &mut Controller,
+        executor: &mut ForkserverExecutor,
         rewound: &Rewound<'_>,
         matters: bool,
     ) -> Result<Run> {
         // A child that could take no snapshot was a true fork itself.
-        if link.is_refused() || rewound.run.verdict == Verdict::Interrupted {
+        if controller.is_refused() || rewound.run.verdict == Verdict::Interrupted {
             return Ok(rewound.run);
         }
         match (self.auditor.take_due(), rewound.run.verdict) {
             (false, _) if !matters => Ok(rewound.run),
-            (_, Verdict::Timeout) => confirm_timeout(link, plain, rewound),
-            (is_audit, _) => self.compare(link, plain, rewound, is_audit),
+            (_, Verdict::Timeout) => confirm_timeout(controller, executor, rewound),
+            (is_audit, _) => self.compare(controller, executor, rewound, is_audit),
         }
     }
 
     fn compare(
         &mut self,
-        link: &mut Link,
-        plain: &mut Plain,
+        controller: &mut Controller,
+        executor: &mut ForkserverExecutor,
         rewound: &Rewound<'_>,
         is_audit: bool,
     ) -> Result<Run> {
-        let first = Sight::new(rewound.run, plain.trace());
+        let first = Observation::new(rewound.run, executor.trace());
         let mut reruns = Reruns {
-            timeout: link.fork_timeout(2 * rewound.timeout) + SLACK,
+            timeout: controller.fork_timeout(2 * rewound.timeout) + SLACK,
             signal: crash_signal(rewound.run),
             forked_crash: None,
-            link,
-            plain,
+            controller,
+            executor,
             rewound,
         };
         let forked = if is_audit {
@@ -93,10 +93,10 @@ impl Verifier {
             forked_crash,
             ..
         } = reruns;
-        self.auditor.is_hurried = link.payoff.is_losing();
+        self.auditor.is_hurried = controller.payoff.is_losing();
         // The snapshot may have come after something that a fork does anew.
-        if !is_trusted && !link.retreat(0) {
-            link.turn_off("rewound runs disagreed with true forks");
+        if !is_trusted && !controller.retreat(0) {
+            controller.turn_off("rewound runs disagreed with true forks");
         }
         if let (Some(signal), None) = (signal, &forked_crash) {
             self.unconfirmed.push((rewound.input.to_vec(), signal));
@@ -106,86 +106,94 @@ impl Verifier {
         let is_same =
             forked.run.verdict != Verdict::Interrupted && self.auditor.agree(&first, &forked);
         let chosen = if is_same { first } else { forked };
-        plain.set_trace(&chosen.trace);
+        executor.set_trace(&chosen.trace);
         Ok(chosen.run)
     }
 }
 
 /// Runs one input again in several ways, and loses no crash on the way.
 struct Reruns<'a> {
-    link: &'a mut Link,
-    plain: &'a mut Plain,
+    controller: &'a mut Controller,
+    executor: &'a mut ForkserverExecutor,
     rewound: &'a Rewound<'a>,
     timeout: Duration,
     /// Of the first crash, in any way.
     signal: Option<i32>,
     /// The first crash in the witness.
-    forked_crash: Option<Sight>,
+    forked_crash: Option<Observation>,
 }
 
 impl Reruns<'_> {
-    fn run(&mut self, way: Way) -> Result<Sight> {
+    fn run(&mut self, way: Way) -> Result<Observation> {
         let input = self.rewound.input;
         if way == Way::Restarted {
-            self.plain.renew_servers()?;
+            self.executor.renew_servers()?;
         }
         let run = match way {
             Way::Rewound => self.rewind_in_second_place()?,
-            Way::Twin => self.link.run_twin(self.plain, input, 0, self.timeout)?,
-            Way::Forked | Way::Restarted => self.plain.run(input, self.timeout)?,
+            Way::Twin => self
+                .controller
+                .run_twin(self.executor, input, 0, self.timeout)?,
+            Way::Forked | Way::Restarted => self.executor.run(input, self.timeout)?,
         };
-        let sight = Sight::new(run, self.plain.trace());
+        let observation = Observation::new(run, self.executor.trace());
         self.signal = self.signal.or(crash_signal(run));
         if matches!(way, Way::Forked | Way::Restarted) && crash_signal(run).is_some() {
-            self.forked_crash.get_or_insert_with(|| sight.clone());
+            self.forked_crash.get_or_insert_with(|| observation.clone());
         }
-        Ok(sight)
+        Ok(observation)
     }
 
-    /// rfuzz itself delivers the first input of a lap, so a fault in the library's delivery only
+    /// rfuzz itself delivers the first input of a batch run, so a fault in the library's delivery only
     /// shows in later ones.
     fn rewind_in_second_place(&mut self) -> Result<Run> {
         let mut pair = Batch::default();
         pair.push(self.rewound.before);
         pair.push(self.rewound.input);
-        let lap = self.link.lap(
-            self.plain,
-            Inputs::of(&pair, 0..2),
+        let batch_run = self.controller.run_batch(
+            self.executor,
+            BatchSlice::of(&pair, 0..2),
             wants::ALL,
             self.timeout,
         )?;
-        let run = match lap.passed {
-            1 => lap.end.run(),
+        let run = match batch_run.passed {
+            1 => batch_run.end.run(),
             _ => self
-                .link
-                .run_one(self.plain, self.rewound.input, 0, self.timeout)?,
+                .controller
+                .run_one(self.executor, self.rewound.input, 0, self.timeout)?,
         };
         Ok(run.unwrap_or_else(Run::interrupted))
     }
 
     /// Forks, and weighs its time against what the rewound run cost. A repeat would cost less,
     /// since its pages would be ready.
-    fn race(&mut self) -> Result<Sight> {
-        let (cost, started) = (self.link.ring.cost(), Instant::now());
+    fn race(&mut self) -> Result<Observation> {
+        let (cost, started) = (self.controller.ring.cost(), Instant::now());
         let forked = self.run(Way::Forked)?;
         let forking = started.elapsed();
         if let (Some(rewinding), Verdict::Ok) = (cost, forked.run.verdict) {
             // It follows a rise only slowly, since one stall of the machine is not the fork's cost.
-            let limit = 2 * self.link.fork_time + Duration::from_millis(1);
-            self.link.fork_time = forking.saturating_sub(rewinding).min(limit);
-            if self.link.payoff.note_race(rewinding, forking) {
-                self.link.payoff.pause(self.plain.runs, SLOWER.into());
+            let limit = 2 * self.controller.fork_time + Duration::from_millis(1);
+            self.controller.fork_time = forking.saturating_sub(rewinding).min(limit);
+            if self.controller.payoff.note_race(rewinding, forking) {
+                self.controller
+                    .payoff
+                    .pause(self.executor.runs, SLOWER.into());
             }
         }
         Ok(forked)
     }
 }
 
-fn confirm_timeout(link: &mut Link, plain: &mut Plain, rewound: &Rewound<'_>) -> Result<Run> {
-    let run = plain.run(rewound.input, link.fork_timeout(rewound.timeout))?;
+fn confirm_timeout(
+    controller: &mut Controller,
+    executor: &mut ForkserverExecutor,
+    rewound: &Rewound<'_>,
+) -> Result<Run> {
+    let run = executor.run(rewound.input, controller.fork_timeout(rewound.timeout))?;
     let was_quick = run.verdict != Verdict::Interrupted && run.duration < rewound.timeout / 2;
-    if was_quick && link.payoff.note_false_timeout() {
-        link.payoff.pause(plain.runs, SLOWER.into());
+    if was_quick && controller.payoff.note_false_timeout() {
+        controller.payoff.pause(executor.runs, SLOWER.into());
     }
     Ok(run)
 }

@@ -16,13 +16,13 @@ use invocation::Invocation;
 use runtime::Runtime;
 
 /// Never parsed: every word belongs to the compiler.
-pub struct Args {
+pub struct CcArgs {
     /// Called as `c++`.
     pub cxx: bool,
     pub arguments: Vec<OsString>,
 }
 
-pub fn run(args: Args, context: &Context) -> anyhow::Result<ExitCode> {
+pub fn run(args: CcArgs, context: &Context) -> anyhow::Result<ExitCode> {
     let status = match &args.arguments[..] {
         [first, program, rest @ ..] if first == inline::gcc::STEP => {
             inline::gcc::run_step(program, rest)?
@@ -33,7 +33,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::from(as_a_shell_would.unwrap_or(1) as u8))
 }
 
-fn build(args: Args, context: &Context) -> anyhow::Result<ExitStatus> {
+fn build(args: CcArgs, context: &Context) -> anyhow::Result<ExitStatus> {
     let compiler = Compiler::find(args.cxx, context)?;
     let words = flags::requested_sanitizers(context).chain(args.arguments);
     let invocation = Invocation::read(words);

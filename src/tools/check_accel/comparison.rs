@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use serde::Serialize;
 
-use super::subject::{Outcome, Subject};
+use super::runner::{Outcome, Runner};
 use crate::batch::Batch;
 use crate::signals;
 use crate::target::{Feature, TargetSpec, Verdict};
@@ -36,8 +36,8 @@ pub struct Counts {
 }
 
 pub struct Comparison<'a> {
-    pub accelerated: Subject,
-    pub reference: Subject,
+    pub accelerated: Runner,
+    pub reference: Runner,
     pub counts: Counts,
     spec: &'a TargetSpec,
     timeout: Duration,
@@ -47,8 +47,8 @@ pub struct Comparison<'a> {
 impl<'a> Comparison<'a> {
     pub fn start(spec: &'a TargetSpec, timeout: Duration) -> Result<Self> {
         Ok(Self {
-            accelerated: Subject::start(spec, false)?,
-            reference: Subject::start(spec, true)?,
+            accelerated: Runner::start(spec, false)?,
+            reference: Runner::start(spec, true)?,
             counts: Counts::default(),
             spec,
             timeout,
@@ -99,7 +99,10 @@ impl<'a> Comparison<'a> {
         let counts = &mut self.counts;
         counts.inputs += 1;
         counts.accelerated += u64::from(with.is_accelerated);
-        counts.crashes += u64::from(matches!(without.sight.run.verdict, Verdict::Crash { .. }));
+        counts.crashes += u64::from(matches!(
+            without.observation.run.verdict,
+            Verdict::Crash { .. }
+        ));
         counts.timeouts += u64::from(without.timed_out());
         if let Some(kind) = with
             .report
@@ -123,7 +126,7 @@ impl<'a> Comparison<'a> {
                 break;
             }
             let again = match restarts.contains(&attempt) {
-                true => Subject::start(self.spec, true)?.replay_last(input, timeout)?,
+                true => Runner::start(self.spec, true)?.replay_last(input, timeout)?,
                 false => self.reference.replay_last(input, timeout)?,
             };
             let varied = differences(&again, first);
@@ -139,7 +142,7 @@ impl<'a> Comparison<'a> {
 }
 
 fn differences(one: &Outcome, other: &Outcome) -> Vec<Feature> {
-    let mut features = one.sight.differences(&other.sight);
+    let mut features = one.observation.differences(&other.observation);
     if one.report != other.report && !one.timed_out() && !features.contains(&Feature::Ending) {
         features.insert(0, Feature::Ending);
     }
@@ -154,7 +157,7 @@ fn describe(suspects: &[Feature], with: &Outcome, without: &Outcome) -> String {
             without.ending()
         );
     };
-    let [with, without] = [with, without].map(|it| it.sight.trace[edge]);
+    let [with, without] = [with, without].map(|it| it.observation.trace[edge]);
     format!(
         "edge {edge} has the count {with} with the accelerator, {without} without; {} in all differ",
         suspects.len()

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::batch::{Batch, MAX_INPUT_LEN};
-use crate::mutate::{Materials, Mutant, Operator, Vocabulary};
+use crate::mutate::{Mutant, MutationContext, Operator, Vocabulary};
 use crate::problem::Problem;
 use crate::rng::Rng;
 use crate::store::layout;
@@ -14,7 +14,7 @@ use crate::tools::replay::files;
 /// Every trace of a batch is held at once.
 const BATCH_LEN: usize = 256;
 
-pub struct Inputs {
+pub struct InputList {
     originals: Vec<Vec<u8>>,
     mutations: usize,
     given: usize,
@@ -23,7 +23,7 @@ pub struct Inputs {
     vocabulary: Vocabulary,
 }
 
-impl Inputs {
+impl InputList {
     pub fn load(folders: &[PathBuf], mutations: usize, seed: u64) -> Result<Self> {
         let mut found = Vec::new();
         for folder in folders {
@@ -83,7 +83,7 @@ impl Inputs {
     fn mutate(&mut self) -> &[u8] {
         let rng = &mut self.rng;
         let [parent, donor] = [(); 2].map(|()| &self.originals[rng.below(self.originals.len())]);
-        let materials = Materials {
+        let context = MutationContext {
             donor,
             vocabulary: &self.vocabulary,
             min_len: 1,
@@ -95,11 +95,11 @@ impl Inputs {
         for _ in 0..1 << rng.below(4) {
             if let Some(operator) = rng
                 .pick(Operator::ALL)
-                .filter(|it| it.is_available(&materials))
+                .filter(|it| it.is_available(&context))
             {
-                operator.apply(&mut self.mutant, rng, &materials);
+                operator.apply(&mut self.mutant, rng, &context);
             }
         }
-        self.mutant.finish(rng, &materials)
+        self.mutant.finish(rng, &context)
     }
 }

@@ -2,7 +2,7 @@
 
 mod comparison;
 mod inputs;
-mod subject;
+mod runner;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -13,10 +13,10 @@ use anyhow::Result;
 use serde::Serialize;
 
 use self::comparison::{Comparison, Counts};
-use self::inputs::Inputs;
+use self::inputs::InputList;
 use super::Context;
 use super::replay::files;
-use super::replay::progress::Progress;
+use super::replay::progress::ProgressMeter;
 use super::replay::target_flags::TargetFlags;
 use crate::batch::Batch;
 use crate::problem::Problem;
@@ -26,7 +26,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 const DISAGREED: u8 = 2;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct CheckAccelArgs {
     /// A directory of inputs; an instance directory means its queue and crashes; may be repeated
     #[arg(short = 'i', long, value_name = "DIR", required = true)]
     inputs: Vec<PathBuf>,
@@ -58,7 +58,7 @@ struct Summary {
     seconds_without: f64,
 }
 
-pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+pub fn run(args: CheckAccelArgs, context: &Context) -> Result<ExitCode> {
     let spec = args.target.spec(context)?;
     if spec.no_accelerator {
         return Err(
@@ -67,12 +67,12 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
                 .into(),
         );
     }
-    let mut inputs = Inputs::load(&args.inputs, args.mutations, args.seed)?;
+    let mut inputs = InputList::load(&args.inputs, args.mutations, args.seed)?;
     if let Some(folder) = &args.output {
         files::create_folder(folder)?;
     }
     let mut comparison = Comparison::start(&spec, args.target.timeout.unwrap_or(DEFAULT_TIMEOUT))?;
-    let progress = Progress::new(Some(inputs.len()), false);
+    let progress = ProgressMeter::new(Some(inputs.len()), false);
     let mut batch = Batch::default();
     while !comparison.has_seen_enough() && inputs.fill(&mut batch) {
         let first = comparison.counts.inputs;
@@ -132,7 +132,7 @@ impl Summary {
             "Ran {inputs} inputs, {accelerated} of them accelerated: {crashes} crashed, {timeouts} timed out.\n\
              {fallback}{obstacles}\
              They took {with:.2} s with the accelerator and {without:.2} s without.\n\
-             Inputs on which the target itself is unstable: {unstable}\n\
+             InputList on which the target itself is unstable: {unstable}\n\
              Disagreements: {disagreements}\n"
         )
     }

@@ -14,11 +14,11 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 
-use self::survey::{Findings, Survey, Wanted};
+use self::survey::{Survey, SurveyResults, Wanted};
 use super::Context;
 use super::replay::files::{self, Input, Names};
 use super::replay::target_flags::TargetFlags;
-use super::replay::view::View;
+use super::replay::view::CountView;
 use crate::log;
 use crate::problem::Problem;
 use crate::store::{layout, read};
@@ -26,7 +26,7 @@ use crate::store::{layout, read};
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct CminArgs {
     /// A directory of inputs, or a quoted pattern for several; may be repeated
     #[arg(short = 'i', long, value_name = "DIR", required = true)]
     inputs: Vec<PathBuf>,
@@ -70,7 +70,7 @@ fn workers(text: &str) -> Result<NonZeroUsize, &'static str> {
     }
 }
 
-pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+pub fn run(args: CminArgs, context: &Context) -> Result<ExitCode> {
     let spec = args.target.spec(context)?;
     if spec.input.file.is_some() && args.workers.get() > 1 {
         return Err(
@@ -87,14 +87,14 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
         spec: &spec,
         timeout: args.target.timeout.unwrap_or(DEFAULT_TIMEOUT),
         view: if args.edges_only {
-            View::Edge
+            CountView::Edge
         } else {
-            View::Class
+            CountView::Class
         },
         wanted,
         skip_copies: !args.no_dedup,
     };
-    let Findings {
+    let SurveyResults {
         candidates,
         crashes,
         timeouts,
@@ -131,7 +131,7 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn wanted(args: &Args, context: &Context) -> Wanted {
+fn wanted(args: &CminArgs, context: &Context) -> Wanted {
     if args.crashes_only || context.is_set("AFL_CMIN_CRASHES_ONLY") {
         Wanted::Crashes
     } else if args.allow_any || context.is_set("AFL_CMIN_ALLOW_ANY") {
@@ -174,7 +174,7 @@ fn prepare_output(folder: &Path) -> Result<()> {
     files::create_folder(folder)
 }
 
-fn save_corpus(kept: &[&Input], args: &Args, by_content: bool) -> Result<()> {
+fn save_corpus(kept: &[&Input], args: &CminArgs, by_content: bool) -> Result<()> {
     let mut names = Names::default();
     for (id, input) in kept.iter().enumerate() {
         let label = if by_content { "hash" } else { "orig" };

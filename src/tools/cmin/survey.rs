@@ -10,8 +10,8 @@ use xxhash_rust::xxh3::xxh3_128;
 use crate::signals;
 use crate::target::{Executor, TargetSpec, Verdict};
 use crate::tools::replay::files::Input;
-use crate::tools::replay::progress::Progress;
-use crate::tools::replay::view::View;
+use crate::tools::replay::progress::ProgressMeter;
+use crate::tools::replay::view::CountView;
 
 /// An input is a candidate only while it is among this many smallest to have some tuple. That
 /// leaves ample choice, favours small files, and bounds memory however large the corpus is.
@@ -32,14 +32,14 @@ pub struct Survey<'a> {
     pub inputs: &'a [Input],
     pub spec: &'a TargetSpec,
     pub timeout: Duration,
-    pub view: View,
+    pub view: CountView,
     pub wanted: Wanted,
     pub skip_copies: bool,
 }
 
 /// Inputs are named by their index.
 #[derive(Default)]
-pub struct Findings {
+pub struct SurveyResults {
     /// Each with its tuples, in order of index.
     pub candidates: Vec<(usize, Vec<u32>)>,
     pub crashes: Vec<usize>,
@@ -47,17 +47,17 @@ pub struct Findings {
 }
 
 impl Survey<'_> {
-    pub fn run(&self, workers: usize) -> Result<Findings> {
+    pub fn run(&self, workers: usize) -> Result<SurveyResults> {
         let (next, progress) = (
             AtomicUsize::new(0),
-            Progress::new(Some(self.inputs.len()), false),
+            ProgressMeter::new(Some(self.inputs.len()), false),
         );
         let work = || {
             // One worker's failure ends them all.
             self.work(&next, &progress)
                 .inspect_err(|_| next.store(self.inputs.len(), Ordering::Relaxed))
         };
-        let mut all = Findings::default();
+        let mut all = SurveyResults::default();
         std::thread::scope(|scope| -> Result<()> {
             let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work);
             for worker in (0..workers.min(self.inputs.len()))
@@ -75,11 +75,11 @@ impl Survey<'_> {
         Ok(all)
     }
 
-    fn work(&self, next: &AtomicUsize, progress: &Progress) -> Result<Findings> {
+    fn work(&self, next: &AtomicUsize, progress: &ProgressMeter) -> Result<SurveyResults> {
         let mut executor = Executor::start(self.spec)?;
         let mut shortlist = Shortlist::new(executor.info().map_len);
         let (mut findings, mut contents, mut data) =
-            (Findings::default(), HashSet::new(), Vec::new());
+            (SurveyResults::default(), HashSet::new(), Vec::new());
         let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
         for index in indices.take_while(|&index| index < self.inputs.len()) {
             progress.step();
@@ -127,9 +127,9 @@ impl Shortlist {
     }
 
     /// The tuples of a trace, if its input is a candidate.
-    fn admit(&mut self, trace: &[u8], view: View) -> Option<Vec<u32>> {
+    fn admit(&mut self, trace: &[u8], view: CountView) -> Option<Vec<u32>> {
         let hash = match view {
-            View::Edge => crate::coverage::hash_edges(trace),
+            CountView::Edge => crate::coverage::hash_edges(trace),
             _ => crate::coverage::hash(trace),
         };
         if !self.traces.insert(hash) {

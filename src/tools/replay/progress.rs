@@ -8,13 +8,13 @@ use crate::log;
 
 const SECONDS_BETWEEN_LINES: u64 = 5;
 
-pub struct Progress {
+pub struct ProgressMeter {
     bar: ProgressBar,
     is_quiet: bool,
     lines: AtomicU64,
 }
 
-impl Progress {
+impl ProgressMeter {
     /// Counts runs, towards `total` if that is known.
     pub fn new(total: Option<usize>, is_quiet: bool) -> Self {
         let (bar, template) = match total {

@@ -6,7 +6,7 @@ use crate::coverage::{bucket, hits};
 
 /// What is shown of each hit count.
 #[derive(Clone, Copy)]
-pub enum View {
+pub enum CountView {
     /// Its bucket, numbered 1 to 8.
     Class,
     /// Its bucket's bit.
@@ -16,7 +16,7 @@ pub enum View {
     Raw,
 }
 
-impl View {
+impl CountView {
     /// The edges that the target hit, in order, each with its value.
     pub fn tuples(self, trace: &[u8]) -> impl Iterator<Item = (u32, u8)> {
         // The runtime adds one to the first byte as a sign of life.
@@ -37,7 +37,7 @@ impl View {
 }
 
 #[derive(Clone, Copy)]
-pub enum Format {
+pub enum TraceFormat {
     Text,
     /// What afl-cmin's scripts read.
     Cmin,
@@ -45,7 +45,7 @@ pub enum Format {
     Binary(usize),
 }
 
-impl Format {
+impl TraceFormat {
     pub fn render(self, tuples: &[(u32, u8)]) -> Vec<u8> {
         let mut out = match self {
             Self::Binary(len) => vec![0; len],

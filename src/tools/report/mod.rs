@@ -17,7 +17,7 @@ use crate::store::read::{self, Instance, PlotRow};
 use crate::{log, signals};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ReportArgs {
     /// A campaign's output directory
     #[arg(value_name = "OUT")]
     campaign: PathBuf,
@@ -37,7 +37,7 @@ struct Member {
     plot: Vec<PlotRow>,
 }
 
-pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
     let members: Vec<Member> = read::instances(&args.campaign)?
         .iter()
         .map(member)
@@ -69,7 +69,7 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn triaged_bugs(args: &Args, context: &Context) -> Result<page::Bugs> {
+fn triaged_bugs(args: &ReportArgs, context: &Context) -> Result<page::Bugs> {
     let sets = sources::in_directory(&args.campaign, &args.replays.command, &context.target)?;
     Ok(page::bugs(&args.replays.find_bugs(&sets)?))
 }

@@ -13,9 +13,9 @@ use anyhow::{Context as _, Result, bail};
 
 use super::Context;
 use super::replay::files::{self, Input, Names};
-use super::replay::progress::Progress;
+use super::replay::progress::ProgressMeter;
 use super::replay::target_flags::TargetFlags;
-use super::replay::view::{Format, View};
+use super::replay::view::{CountView, TraceFormat};
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
 use crate::target::{Executor, TargetSpec, Verdict};
@@ -25,7 +25,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit status, by the last input: 0 normal, 1 timeout or error, 2 crash.")]
-pub struct Args {
+pub struct ShowmapArgs {
     /// Where the map goes (`-` is stdout); with -i or -I, and no -C, a directory of maps
     #[arg(
         short = 'o',
@@ -71,7 +71,7 @@ pub struct Args {
     target: TargetFlags,
 }
 
-pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+pub fn run(args: ShowmapArgs, context: &Context) -> Result<ExitCode> {
     let mut spec = args.target.spec(context)?;
     spec.input.file = spec.input.file.or_else(|| args.old_file.clone());
     spec.allow_cores |= args.allow_cores;
@@ -97,7 +97,7 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
     }))
 }
 
-fn list_inputs(args: &Args) -> Result<Option<Vec<Input>>> {
+fn list_inputs(args: &ShowmapArgs) -> Result<Option<Vec<Input>>> {
     let (source, inputs) = match (&args.inputs, &args.list) {
         (Some(folder), _) => (folder, files::list(folder)?),
         (_, Some(list)) => (list, read_list(list)?),
@@ -128,7 +128,7 @@ fn read_list(list: &Path) -> Result<Vec<Input>> {
 
 /// Runs the command as a shell would: executed afresh, with the caller's stdin and output.
 fn map_one_run<'a>(
-    args: &'a Args,
+    args: &'a ShowmapArgs,
     context: &'a Context,
     mut spec: TargetSpec,
     output: &Path,
@@ -175,43 +175,43 @@ fn map_one_run<'a>(
     Ok(mapper)
 }
 
-impl Args {
+impl ShowmapArgs {
     fn is_quiet(&self) -> bool {
         self.quiet || self.cmin_format
     }
 
-    fn view(&self) -> View {
+    fn view(&self) -> CountView {
         if self.edges_only {
-            View::Edge
+            CountView::Edge
         } else if self.raw {
-            View::Raw
+            CountView::Raw
         } else if self.binary || self.collect {
-            View::Bucket
+            CountView::Bucket
         } else {
-            View::Class
+            CountView::Class
         }
     }
 }
 
 struct Mapper<'a> {
-    args: &'a Args,
+    args: &'a ShowmapArgs,
     context: &'a Context,
     executor: Executor,
     timeout: Duration,
-    view: View,
-    format: Format,
+    view: CountView,
+    format: TraceFormat,
     /// Of the latest run.
     verdict: Verdict,
     mapped: usize,
 }
 
 impl<'a> Mapper<'a> {
-    fn start(args: &'a Args, context: &'a Context, spec: &TargetSpec) -> Result<Self> {
+    fn start(args: &'a ShowmapArgs, context: &'a Context, spec: &TargetSpec) -> Result<Self> {
         let executor = Executor::start(spec)?;
         let format = match (args.binary, args.cmin_format) {
-            (true, _) => Format::Binary(executor.info().map_len),
-            (_, true) => Format::Cmin,
-            _ => Format::Text,
+            (true, _) => TraceFormat::Binary(executor.info().map_len),
+            (_, true) => TraceFormat::Cmin,
+            _ => TraceFormat::Text,
         };
         Ok(Self {
             args,
@@ -255,7 +255,7 @@ impl<'a> Mapper<'a> {
         if is_folder {
             files::create_folder(output)?;
         }
-        let progress = Progress::new(Some(inputs.len()), self.args.is_quiet());
+        let progress = ProgressMeter::new(Some(inputs.len()), self.args.is_quiet());
         let (mut names, mut data) = (Names::default(), Vec::new());
         let mut merged = vec![0; self.executor.info().map_len];
         for input in inputs {

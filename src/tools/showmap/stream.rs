@@ -8,10 +8,10 @@ use anyhow::{Context, Result, bail};
 use crate::batch::MAX_INPUT_LEN;
 use crate::signals;
 use crate::target::{Executor, Run, Verdict};
-use crate::tools::replay::view::View;
+use crate::tools::replay::view::CountView;
 
 /// Serves requests until one is empty or stdin ends.
-pub fn serve(executor: &mut Executor, view: View, timeout: Duration) -> Result<()> {
+pub fn serve(executor: &mut Executor, view: CountView, timeout: Duration) -> Result<()> {
     let (mut requests, mut answers) = (Stoppable(io::stdin().lock()), io::stdout().lock());
     let mut input = Vec::new();
     while read_request(&mut requests, &mut input)? {

@@ -13,9 +13,9 @@ use anyhow::{Context as _, Result, bail};
 pub use self::minimize::minimize;
 use super::Context;
 use super::replay::files;
-use super::replay::progress::Progress;
+use super::replay::progress::ProgressMeter;
 use super::replay::target_flags::TargetFlags;
-use super::replay::view::View;
+use super::replay::view::CountView;
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
 use crate::target::{Executor, Launcher, Mark, Program, TargetSpec, Verdict};
@@ -26,7 +26,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_FILE_LEN: usize = 10 << 20;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct TminArgs {
     /// The input to shrink
     #[arg(short = 'i', long, value_name = "FILE")]
     input: PathBuf,
@@ -52,7 +52,7 @@ pub struct Args {
     target: TargetFlags,
 }
 
-pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+pub fn run(args: TminArgs, context: &Context) -> Result<ExitCode> {
     let mut input = read_input(&args.input)?;
     files::check_writable(&args.output)?;
     let mut judge = Judge::start(&args, context)?;
@@ -63,7 +63,7 @@ pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
         goal.describe()
     ));
 
-    let progress = Progress::new(None, false);
+    let progress = ProgressMeter::new(None, false);
     let finished = minimize(&mut input, args.smallest_cut as usize, &mut |candidate| {
         progress.step();
         let is_kept = judge.keeps(&goal, candidate)?;
@@ -127,13 +127,13 @@ impl Goal {
 }
 
 struct Judge<'a> {
-    args: &'a Args,
+    args: &'a TminArgs,
     executor: Executor,
     mask: Vec<u8>,
 }
 
 impl<'a> Judge<'a> {
-    fn start(args: &'a Args, context: &Context) -> Result<Self> {
+    fn start(args: &'a TminArgs, context: &Context) -> Result<Self> {
         let read = |path: &PathBuf| {
             std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
         };
@@ -202,7 +202,7 @@ impl<'a> Judge<'a> {
     /// None if the forkserver was lost.
     fn run(&mut self, input: &[u8]) -> Result<Option<Ending>> {
         let timeout = self.args.target.timeout.unwrap_or(DEFAULT_TIMEOUT);
-        // Only the plain engine takes inputs over a campaign's limit.
+        // Only a plain fork takes inputs over a campaign's limit.
         let run = match input.len() {
             ..=MAX_INPUT_LEN => self.executor.run(input, timeout)?,
             _ => self.executor.run_plain(input, timeout)?,
@@ -221,9 +221,9 @@ impl<'a> Judge<'a> {
 
     fn tuples(&self) -> Tuples {
         let view = if self.args.edges_only {
-            View::Edge
+            CountView::Edge
         } else {
-            View::Bucket
+            CountView::Bucket
         };
         let ignored = |edge: u32| self.mask.get(edge as usize).copied().unwrap_or(0);
         let masked = view

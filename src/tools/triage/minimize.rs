@@ -5,13 +5,13 @@ use anyhow::{Context, Result, ensure};
 use crate::log::harmless;
 use crate::signals;
 use crate::store::{atomic, layout};
-use crate::tools::replay::progress::Progress;
+use crate::tools::replay::progress::ProgressMeter;
 use crate::tools::tmin;
 use crate::triage::{Bug, Replayer, Settings};
 
 /// A stop request keeps what has been gained so far.
 pub fn all(bugs: &mut [Bug], settings: Settings) -> Result<()> {
-    let progress = Progress::new(None, false);
+    let progress = ProgressMeter::new(None, false);
     for bug in bugs {
         if bug.reproduces() && !bug.needs_history() && !signals::stop_requested() {
             progress.describe(&harmless(&bug.fault.signature.title));
@@ -21,8 +21,8 @@ pub fn all(bugs: &mut [Bug], settings: Settings) -> Result<()> {
     Ok(())
 }
 
-fn minimize(bug: &mut Bug, settings: Settings, progress: &Progress) -> Result<()> {
-    let mut replayer = Replayer::new(bug.subject, settings)?;
+fn minimize(bug: &mut Bug, settings: Settings, progress: &ProgressMeter) -> Result<()> {
+    let mut replayer = Replayer::new(bug.target, settings)?;
     let mut small = bug.read_input()?;
     let search = tmin::minimize(&mut small, 1, &mut |candidate| {
         ensure!(!signals::stop_requested(), "stopped");

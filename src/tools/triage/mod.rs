@@ -12,14 +12,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::replay::progress::Progress;
+use super::replay::progress::ProgressMeter;
 use super::{Context, campaigns};
 use crate::sync::remote;
 use crate::triage::{self, Bug, Crashes, Settings};
 use crate::{log, signals};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct TriageArgs {
     /// A campaign's output directory, or the URL of its object store
     #[arg(value_name = "OUT")]
     output: PathBuf,
@@ -76,7 +76,7 @@ impl Replays {
     pub fn find_bugs<'a>(&self, sets: &'a [Crashes]) -> Result<Vec<Bug<'a>>> {
         let jobs = self.jobs.or(std::thread::available_parallelism().ok());
         let crashes = sets.iter().map(|set| set.files.len()).sum();
-        let progress = Progress::new(Some(crashes), false);
+        let progress = ProgressMeter::new(Some(crashes), false);
         let bugs = triage::find_bugs(sets, self.settings(), jobs.map_or(1, usize::from), &|| {
             progress.step()
         });
@@ -88,7 +88,7 @@ impl Replays {
     }
 }
 
-pub fn run(args: Args, context: &Context) -> Result<ExitCode> {
+pub fn run(args: TriageArgs, context: &Context) -> Result<ExitCode> {
     let (settings, command) = (args.replays.settings(), &args.replays.command);
     let mut template = context.target.clone();
     template.input.file = args.file.as_deref().map(std::path::absolute).transpose()?;

@@ -10,7 +10,7 @@ use crate::problem::Problem;
 use crate::store::{layout, read};
 use crate::sync::remote;
 use crate::target::TargetSpec;
-use crate::triage::{Crashes, Subject};
+use crate::triage::{Crashes, ReplayTarget};
 
 /// Each instance has its own recorded command: a campaign may mix builds.
 pub fn in_directory(
@@ -24,9 +24,9 @@ pub fn in_directory(
         if files.is_empty() {
             continue;
         }
-        let subject = Subject::of(Some(&instance), command, template)
+        let target = ReplayTarget::of(Some(&instance), command, template)
             .with_context(|| format!("cannot replay the crashes of {}", instance.dir.display()))?;
-        if let Some(file) = subject
+        if let Some(file) = target
             .fixed_file()
             .filter(|_| template.input.file.is_none() && instance.is_running())
         {
@@ -38,7 +38,7 @@ pub fn in_directory(
                 .cure("stop the campaign first, or name a command with @@ after --")
                 .into());
         }
-        sets.push(Crashes { subject, files });
+        sets.push(Crashes { target, files });
     }
     Ok(sets)
 }
@@ -50,7 +50,7 @@ pub fn in_store(
     command: &[OsString],
     template: &TargetSpec,
 ) -> Result<Vec<Crashes>> {
-    let subject = Subject::of(None, command, template)?;
+    let target = ReplayTarget::of(None, command, template)?;
     let files = remote::download_crashes(store, &directory.join(layout::CRASHES))?;
-    Ok(vec![Crashes { subject, files }])
+    Ok(vec![Crashes { target, files }])
 }

@@ -14,7 +14,7 @@ use memory::Memory;
 pub use memory::VDSO;
 use module::Modules;
 pub use registers::Registers;
-use unwind::Step;
+use unwind::UnwindStep;
 
 /// Enough to see a recursion go round many times.
 const MAX_FRAMES: usize = 256;
@@ -88,23 +88,23 @@ impl Walker<'_> {
         for _ in 0..MAX_FRAMES {
             stack.frames.extend(self.address(registers.instruction()));
             registers = match self.step(&registers) {
-                Step::Caller(caller) if self.memory.is_code(caller.pc) => caller,
+                UnwindStep::Caller(caller) if self.memory.is_code(caller.pc) => caller,
                 // Coroutines and some C libraries end their stacks so.
-                Step::Caller(caller) if caller.pc == 0 => break,
+                UnwindStep::Caller(caller) if caller.pc == 0 => break,
                 // A guessed frame leaves saved registers unknown, so a dead end proves nothing.
-                Step::Caller(_) | Step::Unreadable if has_guessed => break,
-                Step::Caller(_) | Step::Unreadable => {
+                UnwindStep::Caller(_) | UnwindStep::Unreadable if has_guessed => break,
+                UnwindStep::Caller(_) | UnwindStep::Unreadable => {
                     stack.shape = Shape::Smashed;
                     break;
                 }
-                Step::Unknown => {
+                UnwindStep::Unknown => {
                     let Some(caller) = self.likeliest_caller(&registers) else {
                         break;
                     };
                     has_guessed = true;
                     caller
                 }
-                Step::Outermost => break,
+                UnwindStep::Outermost => break,
             };
             stack.in_handler |= registers.is_exact;
         }
@@ -159,7 +159,7 @@ impl Walker<'_> {
             .return_addresses(sp.saturating_sub(SEARCH_BYTES)..sp);
         let found = slots.into_iter().rev().find(|&(slot, pc)| {
             let before = registers.returning_from(slot, pc).with_frame_ending_at(sp);
-            matches!(self.step(&before), Step::Caller(after) if after.sp() == sp)
+            matches!(self.step(&before), UnwindStep::Caller(after) if after.sp() == sp)
         });
         self.address(found?.1 - 1)
     }
@@ -177,8 +177,7 @@ impl Walker<'_> {
                 .checked_sub(memory.callee(caller.pc)?)?;
             (distance < SMALL_FUNCTION_BYTES).then_some((distance, caller))
         });
-        let mut leads_on =
-            |caller| matches!(self.step(caller), Step::Caller(next) if memory.is_code(next.pc));
+        let mut leads_on = |caller| matches!(self.step(caller), UnwindStep::Caller(next) if memory.is_code(next.pc));
         let closest = distances.min_by_key(|&(distance, caller)| (distance, !leads_on(caller)));
         closest
             .map(|(_, caller)| caller)
@@ -198,10 +197,10 @@ impl Walker<'_> {
         callers.collect()
     }
 
-    fn step(&mut self, registers: &Registers) -> Step {
+    fn step(&mut self, registers: &Registers) -> UnwindStep {
         match self.modules.locate(self.memory, registers.instruction()) {
             Some((module, offset)) => unwind::step(module, offset, registers, self.memory),
-            None => Step::Unknown,
+            None => UnwindStep::Unknown,
         }
     }
 

@@ -16,7 +16,7 @@ type Bytes<'a> = EndianSlice<'a, LittleEndian>;
 const MAX_OPERATIONS: u32 = 1000;
 
 #[expect(clippy::large_enum_variant, reason = "a step is never stored")]
-pub enum Step {
+pub enum UnwindStep {
     Caller(Registers),
     Outermost,
     /// The frame is not where its registers say.
@@ -26,7 +26,7 @@ pub enum Step {
 }
 
 /// `address` is the linked address of the instruction that `registers` are at.
-pub fn step(module: &Module, address: u64, registers: &Registers, memory: &Memory) -> Step {
+pub fn step(module: &Module, address: u64, registers: &Registers, memory: &Memory) -> UnwindStep {
     let word_size = registers.word_size() as u8;
     let bases = BaseAddresses::default()
         .set_eh_frame(module.eh_frame.address)
@@ -54,7 +54,7 @@ pub fn step(module: &Module, address: u64, registers: &Registers, memory: &Memor
     section.set_address_size(word_size);
     match section.fde_for_address(&bases, address, DebugFrame::cie_from_offset) {
         Ok(entry) => frame.caller(&section, &entry),
-        Err(_) => Step::Unknown,
+        Err(_) => UnwindStep::Unknown,
     }
 }
 
@@ -70,16 +70,16 @@ impl Frame<'_> {
         &self,
         section: &impl UnwindSection<Bytes<'b>>,
         entry: &FrameDescriptionEntry<Bytes<'b>>,
-    ) -> Step {
+    ) -> UnwindStep {
         let mut context = UnwindContext::new();
         let Ok(row) =
             entry.unwind_info_for_address(section, self.bases, &mut context, self.address)
         else {
-            return Step::Unknown;
+            return UnwindStep::Unknown;
         };
         let link = entry.cie().return_address_register();
         if row.register(link) == Some(RegisterRule::Undefined) {
-            return Step::Outermost;
+            return UnwindStep::Outermost;
         }
         let evaluate = |expression: &UnwindExpression<usize>, base| {
             self.evaluate(
@@ -98,7 +98,7 @@ impl Frame<'_> {
             CfaRule::Expression(expression) => evaluate(expression, None),
         };
         let Some(base) = base else {
-            return Step::Unreadable;
+            return UnwindStep::Unreadable;
         };
         let mut caller = self.registers.returning_to(0, base);
         for (register, rule) in row.registers() {
@@ -114,13 +114,13 @@ impl Frame<'_> {
             };
             match value {
                 Some(value) => caller.set(register.0, value),
-                None if *register == link => return Step::Unreadable,
+                None if *register == link => return UnwindStep::Unreadable,
                 None => {}
             }
         }
         caller.pc = caller.get(link.0).unwrap_or(0);
         caller.is_exact = entry.is_signal_trampoline();
-        Step::Caller(caller)
+        UnwindStep::Caller(caller)
     }
 
     fn evaluate(&self, mut evaluation: gimli::Evaluation<Bytes>, base: Option<u64>) -> Option<u64> {

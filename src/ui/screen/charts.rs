@@ -10,13 +10,13 @@ use ratatui::widgets::canvas::{self, Canvas};
 
 use super::panel::{heading, take_bottom, take_top};
 use super::theme;
-use crate::ui::history::{History, Sample};
+use crate::ui::history::{Sample, Timeline};
 use crate::ui::text;
 
 /// The longest count and a space.
 const AXIS_WIDTH: u16 = 6;
 
-pub fn edges(history: &History, area: Rect, frame: &mut Buffer) {
+pub fn edges(history: &Timeline, area: Rect, frame: &mut Buffer) {
     let points = points(history, |sample| sample.edges, area.width);
     // Late finds are small beside the total, so the scale starts where the run did.
     let floor = points.iter().map(|point| point.1).reduce(f64::min);
@@ -24,13 +24,13 @@ pub fn edges(history: &History, area: Rect, frame: &mut Buffer) {
     plot(&points, floor.unwrap_or(0.0), Color::Green, body, frame);
 }
 
-pub fn speed(history: &History, area: Rect, frame: &mut Buffer) {
+pub fn speed(history: &Timeline, area: Rect, frame: &mut Buffer) {
     let points = points(history, |sample| sample.speed, area.width);
     let body = heading("Runs per second", &span(history), area, frame);
     plot(&points, 0.0, Color::Cyan, body, frame);
 }
 
-fn span(history: &History) -> String {
+fn span(history: &Timeline) -> String {
     match history.samples() {
         [first, .., last] => format!(
             "last {}",
@@ -41,7 +41,7 @@ fn span(history: &History) -> String {
 }
 
 /// About one point for each column, the mean of its samples; both ends are exact.
-fn points(history: &History, value: fn(&Sample) -> f64, width: u16) -> Vec<(f64, f64)> {
+fn points(history: &Timeline, value: fn(&Sample) -> f64, width: u16) -> Vec<(f64, f64)> {
     let [first, between @ .., last] = history.samples() else {
         return Vec::new();
     };

@@ -17,7 +17,7 @@ use ratatui::layout::Rect;
 use ratatui::style::Color;
 use unicode_width::UnicodeWidthStr;
 
-use super::lines::{self, Lines, Pace};
+use super::lines::{self, Interval, Lines};
 use super::view::{Message, View};
 use super::{Output, Summary, stdout};
 use crate::signals;
@@ -34,7 +34,7 @@ pub struct Screen {
     colour: bool,
     /// What the terminal shows, if that is known.
     shown: Option<Buffer>,
-    pace: Pace,
+    pace: Interval,
     held: Vec<Message>,
     /// After Ctrl-Z the terminal is the shell's until `fg`.
     suspended: bool,
@@ -47,7 +47,7 @@ impl Screen {
         Self {
             colour,
             shown: None,
-            pace: Pace::new(REDRAW_INTERVAL),
+            pace: Interval::new(REDRAW_INTERVAL),
             held: Vec::new(),
             suspended: false,
             plain: Lines::new(lines::status_line),

@@ -13,7 +13,7 @@ use nix::sys::termios::{self, LocalFlags, SetArg, SpecialCharacterIndices, Termi
 use nix::unistd::{getpgrp, tcgetpgrp};
 use ratatui::layout::Rect;
 
-use crate::last_words::{self, Duty};
+use crate::fatal_signals::{self, Duty};
 use crate::ui::stdout;
 
 pub const STANDARD_SIZE: Rect = Rect::new(0, 0, 80, 24);
@@ -149,7 +149,7 @@ fn install_guards() {
     }));
     // SAFETY: `abandon` uses only atomics and async-signal-safe calls, and allocates nothing:
     // the handles of stdin and stdout were set up before the screen was entered.
-    unsafe { last_words::assign(Duty::RestoreTerminal, |_| abandon()) };
+    unsafe { fatal_signals::assign(Duty::RestoreTerminal, |_| abandon()) };
 }
 
 #[cfg(test)]

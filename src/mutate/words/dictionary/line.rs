@@ -6,15 +6,15 @@ use super::encoding::trim;
 use crate::mutate::words::{MAX_TOKEN_LEN, Token};
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Entry {
+pub struct DictionaryLine {
     pub token: Token,
     pub level: u32,
     /// Something that may not be what the author meant. The token is kept.
-    pub doubt: Option<Flaw>,
+    pub doubt: Option<LineError>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flaw {
+pub enum LineError {
     NoOpeningQuote,
     NoClosingQuote,
     TextAfterToken,
@@ -26,7 +26,7 @@ pub enum Flaw {
     NotUtf8,
 }
 
-impl fmt::Display for Flaw {
+impl fmt::Display for LineError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NoOpeningQuote => out.write_str("the token is not in straight double quotes"),
@@ -54,17 +54,17 @@ impl fmt::Display for Flaw {
 }
 
 /// Parses a trimmed line. Blank lines and comments give nothing.
-pub fn parse(line: &[u8]) -> Result<Option<Entry>, Flaw> {
+pub fn parse(line: &[u8]) -> Result<Option<DictionaryLine>, LineError> {
     if matches!(line.first(), None | Some(b'#')) {
         return Ok(None);
     }
-    let quote = memchr::memchr(b'"', line).ok_or(Flaw::NoOpeningQuote)?;
+    let quote = memchr::memchr(b'"', line).ok_or(LineError::NoOpeningQuote)?;
     let level = level(&line[..quote])?;
     let (token, doubt) = unescape(quoted_text(&line[quote + 1..])?)?;
     match token.len() {
-        0 => Err(Flaw::Empty),
-        len if len > MAX_TOKEN_LEN => Err(Flaw::TooLong(len)),
-        _ => Ok(Some(Entry {
+        0 => Err(LineError::Empty),
+        len if len > MAX_TOKEN_LEN => Err(LineError::TooLong(len)),
+        _ => Ok(Some(DictionaryLine {
             token,
             level,
             doubt,
@@ -72,19 +72,19 @@ pub fn parse(line: &[u8]) -> Result<Option<Entry>, Flaw> {
     }
 }
 
-fn level(label: &[u8]) -> Result<u32, Flaw> {
+fn level(label: &[u8]) -> Result<u32, LineError> {
     let Some(at) = memchr::memchr(b'@', label) else {
         return Ok(0);
     };
     let digits = label[at + 1..].iter().take_while(|b| b.is_ascii_digit());
     let level = digits.map(|digit| u32::from(digit - b'0'));
     let level = level.reduce(|level, digit| level.saturating_mul(10).saturating_add(digit));
-    level.ok_or(Flaw::BadLevel)
+    level.ok_or(LineError::BadLevel)
 }
 
 /// What precedes the closing quote. AFL lets a token hold bare quotes, so that is the first quote
 /// before a spaced comment, or else the one that ends the line, or else one before any comment.
-fn quoted_text(rest: &[u8]) -> Result<&[u8], Flaw> {
+fn quoted_text(rest: &[u8]) -> Result<&[u8], LineError> {
     let mut escaped = false;
     let quotes: Vec<usize> = (0..rest.len())
         .filter(|&at| {
@@ -93,22 +93,25 @@ fn quoted_text(rest: &[u8]) -> Result<&[u8], Flaw> {
             is_quote
         })
         .collect();
-    let &last = quotes.last().ok_or(Flaw::NoClosingQuote)?;
+    let &last = quotes.last().ok_or(LineError::NoClosingQuote)?;
     let before_comment = |&quote: &usize| trim(&rest[quote + 1..]).starts_with(b"#");
     let mut commented = quotes.iter().copied().filter(before_comment);
     let closing = (commented.clone().find(|&quote| rest[quote + 1] != b'#'))
         .or((last + 1 == rest.len()).then_some(last))
         .or_else(|| commented.next());
-    Ok(&rest[..closing.ok_or(Flaw::TextAfterToken)?])
+    Ok(&rest[..closing.ok_or(LineError::TextAfterToken)?])
 }
 
-fn unescape(mut text: &[u8]) -> Result<(Token, Option<Flaw>), Flaw> {
-    let mut doubt = str::from_utf8(text).err().map(|_| Flaw::NotUtf8);
+fn unescape(mut text: &[u8]) -> Result<(Token, Option<LineError>), LineError> {
+    let mut doubt = str::from_utf8(text).err().map(|_| LineError::NotUtf8);
     let mut token = Vec::new();
     while !text.is_empty() {
         let (byte, used) = match *text {
             [b'\\', byte @ (b'\\' | b'"'), ..] => (byte, 2),
-            [b'\\', b'x', ..] => (number(text.get(2..4), 16).ok_or(Flaw::BadHexEscape)?, 4),
+            [b'\\', b'x', ..] => (
+                number(text.get(2..4), 16).ok_or(LineError::BadHexEscape)?,
+                4,
+            ),
             [b'\\', b'n', ..] => (b'\n', 2),
             [b'\\', b'r', ..] => (b'\r', 2),
             [b'\\', b't', ..] => (b'\t', 2),
@@ -116,7 +119,7 @@ fn unescape(mut text: &[u8]) -> Result<(Token, Option<Flaw>), Flaw> {
             [b'\\', other, ..] => match number(text.get(1..4), 8) {
                 Some(byte) => (byte, 4),
                 None => {
-                    doubt = Some(Flaw::UnknownEscape(other));
+                    doubt = Some(LineError::UnknownEscape(other));
                     (b'\\', 1)
                 }
             },

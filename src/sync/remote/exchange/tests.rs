@@ -4,7 +4,7 @@ use std::fs;
 
 use tempfile::TempDir;
 
-use super::super::address::Address;
+use super::super::address::BucketAddress;
 use super::*;
 
 struct Fleet(TempDir);
@@ -26,7 +26,7 @@ impl Fleet {
     }
 
     fn bucket(&self) -> Bucket {
-        Bucket::open(&Address::Directory(self.store())).unwrap()
+        Bucket::open(&BucketAddress::Directory(self.store())).unwrap()
     }
 
     /// Starts a host, or resumes it if it has run before.
@@ -49,7 +49,12 @@ impl Fleet {
 
     /// Stores `body` as a batch that was published `age_s` ago.
     fn plant(&self, age_s: u64, body: Vec<u8>) -> PathBuf {
-        let name = Name::of(Kind::Queue, Clock::default().now() - age_s, "other", &body);
+        let name = ObjectName::of(
+            ObjectKind::Queue,
+            StoreClock::default().now() - age_s,
+            "other",
+            &body,
+        );
         self.bucket().put(&name, body).unwrap();
         self.store().join(name.key())
     }
@@ -63,7 +68,7 @@ impl Host {
     /// Returns the number of inputs uploaded.
     fn publish(&mut self) -> u64 {
         let before = self.exchange.status.uploaded;
-        self.exchange.scan(Kind::Queue, true);
+        self.exchange.scan(ObjectKind::Queue, true);
         for lane in [Lane::Finds, Lane::Seeds] {
             while self.exchange.has_to_publish(lane) {
                 self.exchange.publish(lane).unwrap();
@@ -72,24 +77,24 @@ impl Host {
         self.exchange.status.uploaded - before
     }
 
-    fn download(&mut self) -> Vec<Parcel> {
-        let mut parcels = Vec::new();
+    fn download(&mut self) -> Vec<Download> {
+        let mut downloads = Vec::new();
         self.exchange.poll().unwrap();
         while self.exchange.wants_batches() {
             self.exchange
-                .fetch(&mut |parcel| parcels.push(parcel))
+                .fetch(&mut |download| downloads.push(download))
                 .unwrap();
         }
-        parcels
+        downloads
     }
 
     /// Downloads what is new, and takes it to have run.
     fn import(&mut self) -> Vec<String> {
         let mut inputs = Vec::new();
-        for parcel in self.download() {
-            self.exchange.record(&parcel.marks);
+        for download in self.download() {
+            self.exchange.record(&download.marks);
             inputs.extend(
-                parcel
+                download
                     .inputs
                     .into_iter()
                     .map(|data| String::from_utf8(data).unwrap()),

@@ -7,7 +7,7 @@ use std::mem;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::gcc_flow::{self, Counter, Plan};
-use super::gcc_lines::{self, HOOK, Kind, Line};
+use super::gcc_lines::{self, HOOK, Line, LineKind};
 use super::probe;
 
 /// Leaves the variable's offset in %rax. In a program the linker makes this a constant; in a
@@ -39,12 +39,12 @@ pub fn rewrite(assembly: &str) -> String {
     let mut out: Vec<_> = lines.iter().map(|it| Cow::from(it.text)).collect();
     for (at, line) in lines.iter().enumerate() {
         match line.kind {
-            Kind::Block { is_tail } => {
+            LineKind::Block { is_tail } => {
                 let id = xxh3_64_with_seed(&at.to_le_bytes(), seed) as u32;
                 let end = if is_tail { "ret\n" } else { "" };
                 out[at] = (block(plans[&at], id) + end).into();
             }
-            Kind::Compare(hook) => {
+            LineKind::Compare(hook) => {
                 let mut stub = String::new();
                 for index in argument_moves(&lines[..at]) {
                     stub.insert_str(0, &mem::take(&mut out[index]));
@@ -91,13 +91,13 @@ fn block(plan: Plan, id: u32) -> String {
 /// wait until the probe is on.
 fn argument_moves<'a>(before: &'a [Line]) -> impl Iterator<Item = usize> + 'a {
     let code = before.iter().enumerate().rev();
-    code.filter(|(_, line)| line.kind != Kind::Note)
+    code.filter(|(_, line)| line.kind != LineKind::Note)
         .take_while(|(_, line)| is_argument_move(line.kind))
         .map(|(index, _)| index)
 }
 
-fn is_argument_move(kind: Kind) -> bool {
-    let Kind::Other { mnemonic, operands } = kind else {
+fn is_argument_move(kind: LineKind) -> bool {
+    let LineKind::Other { mnemonic, operands } = kind else {
         return false;
     };
     let Some((from, to @ ("%edi" | "%esi" | "%rdi" | "%rsi"))) = operands.rsplit_once(", ") else {

@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::gcc_lines::{Kind, Line, labels_in};
+use super::gcc_lines::{Line, LineKind, labels_in};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Counter {
@@ -31,7 +31,7 @@ pub fn plan(lines: &[Line]) -> HashMap<usize, Plan> {
     let mut successors = HashMap::new();
     let mut predecessors: HashMap<usize, Vec<usize>> = HashMap::new();
     for (at, line) in lines.iter().enumerate() {
-        if let Kind::Block { is_tail } = line.kind {
+        if let LineKind::Block { is_tail } = line.kind {
             let mut next = flow.reach(if is_tail { vec![] } else { vec![at + 1] });
             next.escapes |= is_tail;
             for &block in &next.blocks {
@@ -80,7 +80,7 @@ struct Flow<'a> {
 impl<'a> Flow<'a> {
     fn new(lines: &'a [Line<'a>]) -> Self {
         let labels = (0..).zip(lines).filter_map(|(at, line)| match line.kind {
-            Kind::Label(name) => Some((name, at)),
+            LineKind::Label(name) => Some((name, at)),
             _ => None,
         });
         let labels = labels.collect();
@@ -91,11 +91,11 @@ impl<'a> Flow<'a> {
     fn entrances(&self) -> Vec<usize> {
         let mut entrances = Vec::new();
         for (at, line) in self.lines.iter().enumerate() {
-            if matches!(line.kind, Kind::Symbol | Kind::Detour) {
+            if matches!(line.kind, LineKind::Symbol | LineKind::Detour) {
                 entrances.push(at + 1);
             }
             // Jump tables, exception tables and computed gotos.
-            if !matches!(line.kind, Kind::Label(_) | Kind::Jump { .. }) {
+            if !matches!(line.kind, LineKind::Label(_) | LineKind::Jump { .. }) {
                 entrances.extend(labels_in(line.text).filter_map(|it| self.labels.get(it)));
             }
         }
@@ -108,10 +108,10 @@ impl<'a> Flow<'a> {
         while let Some(start) = pending.pop() {
             for (at, line) in (start..).zip(&self.lines[start..]) {
                 match line.kind {
-                    Kind::Block { .. } => drop(reach.blocks.insert(at)),
-                    Kind::Symbol | Kind::Detour | Kind::Exit => reach.escapes = true,
-                    Kind::Label(_) if !followed.insert(at) => {}
-                    Kind::Jump { to, is_conditional } => {
+                    LineKind::Block { .. } => drop(reach.blocks.insert(at)),
+                    LineKind::Symbol | LineKind::Detour | LineKind::Exit => reach.escapes = true,
+                    LineKind::Label(_) if !followed.insert(at) => {}
+                    LineKind::Jump { to, is_conditional } => {
                         match self.labels.get(to) {
                             Some(&label) => pending.push(label),
                             None => reach.escapes = true,

@@ -3,7 +3,7 @@
 pub const HOOK: &str = "__sanitizer_cov_trace_";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind<'a> {
+pub enum LineKind<'a> {
     /// The call that reports a basic block. As a tail call, it also leaves the function.
     Block {
         is_tail: bool,
@@ -32,7 +32,7 @@ pub enum Kind<'a> {
 
 pub struct Line<'a> {
     pub text: &'a str,
-    pub kind: Kind<'a>,
+    pub kind: LineKind<'a>,
 }
 
 pub fn parse(assembly: &str) -> Vec<Line<'_>> {
@@ -40,7 +40,7 @@ pub fn parse(assembly: &str) -> Vec<Line<'_>> {
     let lines = assembly.split_inclusive('\n').map(|text| {
         is_programs_own = text == "#APP\n" || is_programs_own && text != "#NO_APP\n";
         let kind = match is_programs_own {
-            true => Kind::Detour,
+            true => LineKind::Detour,
             false => kind_of(text),
         };
         Line { text, kind }
@@ -61,12 +61,12 @@ fn is_label(word: &str) -> bool {
     labels_in(word).next() == Some(word)
 }
 
-fn kind_of(text: &str) -> Kind<'_> {
+fn kind_of(text: &str) -> LineKind<'_> {
     let code = text.split('#').next().unwrap_or_default().trim();
     match code.strip_suffix(':') {
-        Some(name) if is_label(name) => return Kind::Label(name),
-        Some(name) if !name.starts_with('.') => return Kind::Symbol,
-        _ if code.is_empty() || code.starts_with('.') => return Kind::Note,
+        Some(name) if is_label(name) => return LineKind::Label(name),
+        Some(name) if !name.starts_with('.') => return LineKind::Symbol,
+        _ if code.is_empty() || code.starts_with('.') => return LineKind::Note,
         _ => {}
     }
     let code = code.strip_prefix("notrack ").unwrap_or(code);
@@ -74,17 +74,17 @@ fn kind_of(text: &str) -> Kind<'_> {
     // As `name`, `name@PLT` or `*name@GOTPCREL(%rip)`.
     let hook = operands.trim_start_matches('*').strip_prefix(HOOK);
     match (mnemonic, hook.and_then(|it| it.split('@').next())) {
-        ("call" | "jmp", Some("pc")) => Kind::Block {
+        ("call" | "jmp", Some("pc")) => LineKind::Block {
             is_tail: mnemonic == "jmp",
         },
-        ("call", Some(hook)) if hook.contains("cmp") || hook == "switch" => Kind::Compare(hook),
-        ("call", _) => Kind::Detour,
-        _ if mnemonic.starts_with('j') && is_label(operands) => Kind::Jump {
+        ("call", Some(hook)) if hook.contains("cmp") || hook == "switch" => LineKind::Compare(hook),
+        ("call", _) => LineKind::Detour,
+        _ if mnemonic.starts_with('j') && is_label(operands) => LineKind::Jump {
             to: operands,
             is_conditional: mnemonic != "jmp",
         },
-        ("jmp" | "ret" | "ud2", _) => Kind::Exit,
-        _ if mnemonic.starts_with('j') || operands == "ret" => Kind::Detour,
-        _ => Kind::Other { mnemonic, operands },
+        ("jmp" | "ret" | "ud2", _) => LineKind::Exit,
+        _ if mnemonic.starts_with('j') || operands == "ret" => LineKind::Detour,
+        _ => LineKind::Other { mnemonic, operands },
     }
 }

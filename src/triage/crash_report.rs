@@ -1,6 +1,6 @@
 //! What a dying target says on stderr: a sanitizer's report, a panic, a traceback or libc's complaint.
 
-use super::class::Class;
+use super::class::FaultClass;
 use super::stack::Address;
 use super::symbols::Frame;
 
@@ -9,30 +9,30 @@ const MAX_DETAIL_CHARS: usize = 300;
 
 /// What the C and C++ runtimes print just before they abort. Within a line the earlier row wins:
 /// exceptions and assertions quote the target's own words, such as `void Pool::free()`.
-const LAST_MESSAGES: [(&str, Class, &[&str]); 7] = [
+const LAST_MESSAGES: [(&str, FaultClass, &[&str]); 7] = [
     (
         "uncaught-exception",
-        Class::Exception,
+        FaultClass::Exception,
         &["terminate called after throwing", "uncaught exception"],
     ),
-    ("heap-corruption", Class::Memory, MALLOC_ASSERTIONS),
+    ("heap-corruption", FaultClass::Memory, MALLOC_ASSERTIONS),
     (
         "assertion-failure",
-        Class::Assertion,
+        FaultClass::Assertion,
         &[": Assertion ", "Assertion failed"],
     ),
     (
         "stack-smash",
-        Class::StackSmash,
+        FaultClass::StackSmash,
         &["stack smashing detected"],
     ),
     (
         "buffer-overflow",
-        Class::Memory,
+        FaultClass::Memory,
         &["buffer overflow detected"],
     ),
-    ("double-free", Class::Memory, &["double free"]),
-    ("heap-corruption", Class::Memory, MALLOC_CHECKS),
+    ("double-free", FaultClass::Memory, &["double free"]),
+    ("heap-corruption", FaultClass::Memory, MALLOC_CHECKS),
 ];
 /// As glibc words them before, in and after 2.36.
 const MALLOC_ASSERTIONS: &[&str] = &[
@@ -56,9 +56,9 @@ const MALLOC_CHECKS: &[&str] = &[
 const LAST_LINES: usize = 3;
 
 #[derive(Debug)]
-pub struct Testimony {
+pub struct CrashReport {
     pub kind: String,
-    pub class: Class,
+    pub class: FaultClass,
     pub detail: String,
     /// The first stack of a sanitizer's report.
     pub stack: Vec<Address>,
@@ -66,8 +66,8 @@ pub struct Testimony {
     pub place: Option<Frame>,
 }
 
-impl Testimony {
-    pub fn new(kind: &str, class: Class, detail: &str) -> Self {
+impl CrashReport {
+    pub fn new(kind: &str, class: FaultClass, detail: &str) -> Self {
         Self {
             kind: kind.into(),
             class,
@@ -79,22 +79,22 @@ impl Testimony {
 }
 
 /// The first sanitizer report.
-pub fn sanitizer(stderr: &str) -> Option<Testimony> {
+pub fn sanitizer(stderr: &str) -> Option<CrashReport> {
     let mut lines = stderr.lines().skip_while(|line| !opens_report(line));
     let opening = lines.next()?;
     let body: Vec<&str> = lines.collect();
     let summary = body
         .iter()
         .find_map(|line| line.strip_prefix("SUMMARY: ")?.split_once(": "));
-    let mut testimony = if let Some((place, message)) = opening.split_once(": runtime error: ") {
+    let mut report = if let Some((place, message)) = opening.split_once(": runtime error: ") {
         let kind = summary.map_or("undefined-behavior".into(), |(_, rest)| kind_in(rest));
-        Testimony {
+        CrashReport {
             place: source_line(place),
-            ..Testimony::new(&kind, Class::Undefined, message)
+            ..CrashReport::new(&kind, FaultClass::Undefined, message)
         }
     } else if opening.contains("LeakSanitizer") {
         let size = summary.map(|(_, rest)| rest).unwrap_or_default();
-        Testimony::new("memory-leak", Class::Leak, size)
+        CrashReport::new("memory-leak", FaultClass::Leak, size)
     } else {
         let (_, claim) = opening.split_once("Sanitizer: ")?;
         let kind = kind_in(summary.map_or(claim, |(_, rest)| rest));
@@ -104,9 +104,9 @@ pub fn sanitizer(stderr: &str) -> Option<Testimony> {
             .find(is_access)
             .and_then(|line| line.split(" at ").next());
         let detail = access.or((kind_in(claim) != kind).then_some(claim));
-        Testimony::new(
+        CrashReport::new(
             &kind,
-            Class::of_sanitizer(&kind),
+            FaultClass::of_sanitizer(&kind),
             detail.unwrap_or_default(),
         )
     };
@@ -115,8 +115,8 @@ pub fn sanitizer(stderr: &str) -> Option<Testimony> {
         .iter()
         .skip_while(|line| !is_frame(line))
         .take_while(is_frame);
-    testimony.stack = frames.filter_map(|line| address_in(line)).collect();
-    Some(testimony)
+    report.stack = frames.filter_map(|line| address_in(line)).collect();
+    Some(report)
 }
 
 fn opens_report(line: &str) -> bool {
@@ -166,7 +166,7 @@ fn source_line(place: &str) -> Option<Frame> {
 }
 
 /// The first Rust panic: later ones are its consequences.
-pub fn panic(stderr: &str) -> Option<Testimony> {
+pub fn panic(stderr: &str) -> Option<CrashReport> {
     let mut lines = stderr.lines();
     let claim = lines.find_map(|line| {
         Some(
@@ -184,14 +184,14 @@ pub fn panic(stderr: &str) -> Option<Testimony> {
             claim.trim_end_matches(':'),
         ),
     };
-    Some(Testimony {
+    Some(CrashReport {
         place: source_line(place),
-        ..Testimony::new("panic", Class::Panic, message)
+        ..CrashReport::new("panic", FaultClass::Panic, message)
     })
 }
 
 /// The innermost frame and the exception of the last Python traceback.
-pub fn traceback(stderr: &str) -> Option<Testimony> {
+pub fn traceback(stderr: &str) -> Option<CrashReport> {
     let (_, traceback) = stderr.rsplit_once("Traceback (most recent call last):\n")?;
     let (_, innermost) = traceback.rsplit_once("  File \"")?;
     let (file, rest) = innermost.split_once("\", line ")?;
@@ -204,14 +204,14 @@ pub fn traceback(stderr: &str) -> Option<Testimony> {
         ..Frame::default()
     };
     let exception = lines.find(|line| !line.starts_with(' '))?;
-    Some(Testimony {
+    Some(CrashReport {
         place: Some(place),
-        ..Testimony::new("uncaught-exception", Class::Exception, exception)
+        ..CrashReport::new("uncaught-exception", FaultClass::Exception, exception)
     })
 }
 
 /// Why the C or C++ runtime aborted, by the latest line that says so.
-pub fn last_message(stderr: &str) -> Option<Testimony> {
+pub fn last_message(stderr: &str) -> Option<CrashReport> {
     let mut last: Vec<&str> = stderr
         .lines()
         .rev()
@@ -232,8 +232,12 @@ pub fn last_message(stderr: &str) -> Option<Testimony> {
         let message = last[at..].join(" ");
         let from = message
             .find("Assertion ")
-            .filter(|_| *class == Class::Assertion);
-        Some(Testimony::new(kind, *class, &message[from.unwrap_or(0)..]))
+            .filter(|_| *class == FaultClass::Assertion);
+        Some(CrashReport::new(
+            kind,
+            *class,
+            &message[from.unwrap_or(0)..],
+        ))
     })
 }
 
@@ -253,7 +257,7 @@ mod tests {
         let report = report.unwrap();
         assert_eq!(
             (report.kind.as_str(), report.class),
-            ("double-free", Class::Memory)
+            ("double-free", FaultClass::Memory)
         );
         let first = Address {
             module: "/my (old) dir/a".into(),
@@ -294,8 +298,8 @@ mod tests {
         let assertion = "a: a.cc:3: void Pool::free(): Assertion `used' failed.\n";
         let exception =
             "terminate called after throwing an instance of 'E'\n  what():  double free\n";
-        assert_eq!(class(assertion), Class::Assertion);
-        assert_eq!(class(exception), Class::Exception);
+        assert_eq!(class(assertion), FaultClass::Assertion);
+        assert_eq!(class(exception), FaultClass::Exception);
     }
 
     #[test]
@@ -309,8 +313,8 @@ mod tests {
             stderr in "(ERROR: ASanitizer: |SUMMARY: |: runtime error: |thread '| panicked at |\
                        a:1:2|#0 \\(|\\+0x|: Assertion |é{200}|[':,) \n]){0,30}"
         ) {
-            for testimony in [sanitizer(&stderr), panic(&stderr), last_message(&stderr)].iter().flatten() {
-                prop_assert!(testimony.detail.chars().count() <= MAX_DETAIL_CHARS);
+            for report in [sanitizer(&stderr), panic(&stderr), last_message(&stderr)].iter().flatten() {
+                prop_assert!(report.detail.chars().count() <= MAX_DETAIL_CHARS);
             }
         }
     }

@@ -4,7 +4,7 @@ use super::outcome::{Run, Verdict};
 use crate::coverage::bucket;
 
 #[derive(Clone)]
-pub struct Sight {
+pub struct Observation {
     pub run: Run,
     pub trace: Vec<u8>,
 }
@@ -16,7 +16,7 @@ pub enum Feature {
     Edge(usize),
 }
 
-impl Sight {
+impl Observation {
     pub fn new(run: Run, trace: &[u8]) -> Self {
         Self {
             run,

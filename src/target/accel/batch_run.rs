@@ -1,4 +1,4 @@
-//! One lap: a single request to the forkserver, during which the library runs many inputs.
+//! One batch run: a single request to the forkserver, during which the library runs many inputs.
 
 use std::time::Duration;
 
@@ -8,8 +8,8 @@ use super::ring::{Order, Report, Ring};
 use crate::signals;
 use crate::target::channel::Budget;
 use crate::target::forkserver::{Forkserver, Lost, Waited};
+use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::outcome::{Run, Verdict};
-use crate::target::plain::Plain;
 
 /// The cursor is looked at this often in one timeout, which is thus at most an eighth too long.
 const LOOKS_PER_TIMEOUT: u32 = 8;
@@ -19,16 +19,16 @@ pub const BUSY_ALLOWANCE: Duration = Duration::from_secs(2);
 /// After a request to stop, the input that is running gets this long.
 const STOP_GRACE: Duration = Duration::from_millis(50);
 
-pub struct Lap {
+pub struct BatchRun {
     /// This many inputs ended well and were not new.
     pub passed: usize,
     /// What became of the next one.
-    pub end: End,
+    pub end: BatchEnd,
     /// rfuzz has sent the child a signal.
     pub was_cut_short: bool,
 }
 
-pub enum End {
+pub enum BatchEnd {
     /// Its trace is in the map.
     Ran(Run),
     /// It is still to be run.
@@ -37,7 +37,7 @@ pub enum End {
     Garbled,
 }
 
-impl End {
+impl BatchEnd {
     pub fn run(&self) -> Option<Run> {
         match self {
             Self::Ran(run) => Some(*run),
@@ -48,31 +48,33 @@ impl End {
 
 /// Runs the `count` inputs that are in the ring, of which `first` is the first.
 pub fn run(
-    plain: &mut Plain,
+    executor: &mut ForkserverExecutor,
     ring: &mut Ring,
     first: &[u8],
     count: usize,
     timeout: Duration,
-) -> Result<Lap> {
-    plain.prepare_map();
-    plain.rig.deliver(first, plain.hello.shared_input)?;
+) -> Result<BatchRun> {
+    executor.prepare_map();
+    executor
+        .spawner
+        .deliver(first, executor.hello.shared_input)?;
     ring.clear_report();
     ring.set(Order::Count, count as u32);
-    let watched = match plain.server()? {
+    let watched = match executor.server()? {
         Some(server) => server
             .request()
             .and_then(|()| watch(server, ring, count, timeout)),
         None => Ok(None),
     };
     if count > 1 {
-        plain.rig.input.forget_len();
+        executor.spawner.input.forget_len();
     }
     let ended_by_itself =
         |run: &Run| !matches!(run.verdict, Verdict::Timeout | Verdict::Interrupted);
     let was_cut_short = !matches!(&watched, Ok(Some(run)) if ended_by_itself(run));
     let run = match watched {
         Ok(run) => run.filter(|_| ring.report(Report::Unrun).is_none()),
-        Err(lost) => plain.lose_server(&lost).map(|()| None)?,
+        Err(lost) => executor.lose_server(&lost).map(|()| None)?,
     };
     let cursor = if count > 1 {
         ring.cursor(count)
@@ -80,20 +82,20 @@ pub fn run(
         Some(0)
     };
     let end = match (cursor, run) {
-        (None, _) => End::Garbled,
-        (Some(_), Some(run)) => End::Ran(run),
-        (Some(_), None) => End::Unrun,
+        (None, _) => BatchEnd::Garbled,
+        (Some(_), Some(run)) => BatchEnd::Ran(run),
+        (Some(_), None) => BatchEnd::Unrun,
     };
     let passed = cursor.unwrap_or(0);
-    plain.count_runs(passed as u64 + u64::from(run.is_some()));
-    Ok(Lap {
+    executor.count_runs(passed as u64 + u64::from(run.is_some()));
+    Ok(BatchRun {
         passed,
         end,
         was_cut_short,
     })
 }
 
-/// Waits for the lap to end, or ends it. None if that cut an input short through no fault of its own.
+/// Waits for the batch run to end, or ends it. None if that cut an input short through no fault of its own.
 fn watch(
     server: &mut Forkserver,
     ring: &mut Ring,
@@ -142,7 +144,7 @@ struct InputClock {
 }
 
 impl InputClock {
-    /// Only a cursor that moves forward restarts the clock, so that every lap ends.
+    /// Only a cursor that moves forward restarts the clock, so that every batch run ends.
     fn advance(&mut self, cursor: Option<usize>, is_busy: bool, slept: Duration) {
         if let Some(cursor) = cursor.filter(|&at| at > self.cursor) {
             *self = Self {

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use nix::sys::signal::Signal;
 
 use super::channel::MAX_REPORT_BYTES;
-use super::slot::{Ending, Slot};
+use super::slot::{Slot, WorkerExit};
 use super::{Jobs, plan};
 use crate::config::{Affinity, Config};
 use crate::log::{self, Level};
@@ -32,7 +32,7 @@ pub fn run(
 ) -> Result<Vec<Snapshot>> {
     let count = plan::count(config, jobs)?;
     announce(config, count);
-    let mut crew = Crew {
+    let mut supervisor = Supervisor {
         config,
         slots: (0..count)
             .map(|index| Slot::new(config, index, count))
@@ -42,11 +42,11 @@ pub fn run(
         started: Instant::now(),
         latest_find: (0, Instant::now()),
     };
-    let outcome = crew.supervise(observe);
-    let stopped = crew.stop();
-    let mut last = crew.snapshots();
+    let outcome = supervisor.supervise(observe);
+    let stopped = supervisor.stop();
+    let mut last = supervisor.snapshots();
     outcome.and(stopped)?;
-    if count > 1 && crew.slots[0].has_opened_directory() {
+    if count > 1 && supervisor.slots[0].has_opened_directory() {
         publish_stragglers(config, &mut last[0])?;
     }
     Ok(last)
@@ -82,7 +82,7 @@ fn publish_stragglers(config: &Config, first: &mut Snapshot) -> Result<()> {
     Ok(())
 }
 
-struct Crew<'a> {
+struct Supervisor<'a> {
     config: &'a Config,
     slots: Vec<Slot>,
     relay: Relay,
@@ -92,7 +92,7 @@ struct Crew<'a> {
     latest_find: (u64, Instant),
 }
 
-impl Crew<'_> {
+impl Supervisor<'_> {
     fn supervise(&mut self, observe: &mut dyn FnMut(&[Snapshot])) -> Result<()> {
         for tick in (0..TICKS_PER_FRAME).cycle() {
             if signals::stop_requested() || self.slots.iter().all(Slot::is_finished) {
@@ -106,13 +106,13 @@ impl Crew<'_> {
             thread::sleep(TICK);
             for index in 0..self.slots.len() {
                 match self.attend(index) {
-                    Ending::Alone => {}
-                    Ending::Everyone if index == 0 => return Ok(()),
-                    Ending::Everyone => {
+                    WorkerExit::Alone => {}
+                    WorkerExit::Everyone if index == 0 => return Ok(()),
+                    WorkerExit::Everyone => {
                         self.explain_stop("Stopping at the first crash (AFL_BENCH_UNTIL_CRASH)");
                         return Ok(());
                     }
-                    Ending::Refused(error) => return Err(anyhow!(error)),
+                    WorkerExit::Refused(error) => return Err(anyhow!(error)),
                 }
             }
             self.give_up_if_hopeless()?;
@@ -159,14 +159,14 @@ impl Crew<'_> {
         }
     }
 
-    fn attend(&mut self, index: usize) -> Ending {
+    fn attend(&mut self, index: usize) -> WorkerExit {
         let slot = &mut self.slots[index];
         let mut relay = |level, text| self.relay.pass_on(index, level, text);
         match slot.listen(&mut self.buffer, &mut relay) {
-            None => Ending::Alone,
+            None => WorkerExit::Alone,
             // A terminal sends Ctrl-C to the workers too.
             Some(_) if signals::stop_requested() => {
-                slot.retire().map_or(Ending::Alone, Ending::Refused)
+                slot.retire().map_or(WorkerExit::Alone, WorkerExit::Refused)
             }
             Some(status) => slot.handle_exit(status, &self.config.limits),
         }

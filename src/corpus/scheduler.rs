@@ -2,7 +2,7 @@
 
 use super::Corpus;
 use super::entry::Entry;
-use super::lottery::Lottery;
+use super::sum_tree::SumTree;
 use crate::rng::Rng;
 
 /// A fresh entry is expected to give one find in this many runs.
@@ -16,7 +16,7 @@ const SLOW_RELATIVE_COST: f64 = 8.0;
 const TIMEOUT_PENALTY: f64 = 20.0;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Preferences {
+pub struct SchedulerOptions {
     /// Walk the queue as AFL does.
     pub in_order: bool,
     pub favour_rare_edges: bool,
@@ -25,10 +25,10 @@ pub struct Preferences {
 }
 
 #[derive(Default)]
-pub struct Schedule {
-    preferences: Preferences,
-    lottery: Lottery,
-    /// How many entries the lottery knows, and after which cull it weighed them.
+pub struct Scheduler {
+    options: SchedulerOptions,
+    tree: SumTree,
+    /// How many entries the tree knows, and after which cull it weighed them.
     weighed: (usize, u64),
     /// The time of a run, as it was when all were weighed.
     typical_seconds: f64,
@@ -37,10 +37,10 @@ pub struct Schedule {
     cycles: u64,
 }
 
-impl Schedule {
-    pub fn new(preferences: Preferences, position: usize, cycles: u64) -> Self {
+impl Scheduler {
+    pub fn new(options: SchedulerOptions, position: usize, cycles: u64) -> Self {
         Self {
-            preferences,
+            options,
             position,
             cycles,
             ..Self::default()
@@ -54,9 +54,9 @@ impl Schedule {
 
     /// The index of the next entry. The corpus must have one that is not disabled.
     pub fn next(&mut self, corpus: &Corpus, rng: &mut Rng) -> usize {
-        if !self.preferences.in_order {
+        if !self.options.in_order {
             self.catch_up(corpus);
-            if let Some(index) = self.lottery.draw(rng.fraction()) {
+            if let Some(index) = self.tree.draw(rng.fraction()) {
                 self.advance(corpus);
                 return index;
             }
@@ -72,9 +72,9 @@ impl Schedule {
     /// Weighs an entry again, now that its turn is over.
     pub fn review(&mut self, corpus: &Corpus, index: usize) {
         if index < self.weighed.0 {
-            self.lottery.set(
+            self.tree.set(
                 index,
-                self.preferences
+                self.options
                     .weight(&corpus[index], corpus, self.typical_seconds),
             );
         }
@@ -91,18 +91,18 @@ impl Schedule {
 
     fn catch_up(&mut self, corpus: &Corpus) {
         let (known, cull) = std::mem::replace(&mut self.weighed, (corpus.len(), corpus.culls()));
-        if cull == corpus.culls() && self.lottery.has_room_for(corpus.len() - 1) {
+        if cull == corpus.culls() && self.tree.has_room_for(corpus.len() - 1) {
             (known..corpus.len()).for_each(|index| self.review(corpus, index));
         } else {
             self.typical_seconds = corpus.averages().typical_seconds;
-            let weigh = |entry| self.preferences.weight(entry, corpus, self.typical_seconds);
-            self.lottery.refill(corpus.entries().iter().map(weigh));
+            let weigh = |entry| self.options.weight(entry, corpus, self.typical_seconds);
+            self.tree.refill(corpus.entries().iter().map(weigh));
         }
     }
 
     fn skip_percent(&self, entry: &Entry, corpus: &Corpus) -> usize {
         let favored = entry.standing.favored;
-        if self.preferences.excludes(entry, corpus) {
+        if self.options.excludes(entry, corpus) {
             100
         } else if corpus.pending_favored() > 0 {
             if favored && entry.is_pending() { 0 } else { 99 }
@@ -116,7 +116,7 @@ impl Schedule {
     }
 }
 
-impl Preferences {
+impl SchedulerOptions {
     fn excludes(&self, entry: &Entry, corpus: &Corpus) -> bool {
         entry.disabled || (self.favored_only && !entry.standing.favored && corpus.favored() > 0)
     }
@@ -187,8 +187,8 @@ mod tests {
         corpus
     }
 
-    fn picks(corpus: &Corpus, preferences: Preferences) -> Vec<u32> {
-        let (mut schedule, mut rng) = (Schedule::new(preferences, 0, 0), Rng::new(1));
+    fn picks(corpus: &Corpus, options: SchedulerOptions) -> Vec<u32> {
+        let (mut schedule, mut rng) = (Scheduler::new(options, 0, 0), Rng::new(1));
         let mut counts = vec![0; corpus.len()];
         (0..20_000).for_each(|_| counts[schedule.next(corpus, &mut rng)] += 1);
         counts
@@ -196,11 +196,11 @@ mod tests {
 
     #[test]
     fn in_order_skips_others_99_times_in_100_while_a_favored_entry_waits() {
-        let preferences = Preferences {
+        let options = SchedulerOptions {
             in_order: true,
-            ..Preferences::default()
+            ..SchedulerOptions::default()
         };
-        let counts = picks(&corpus(&[&[1], &[1]]), preferences);
+        let counts = picks(&corpus(&[&[1], &[1]]), options);
         assert!((130..270).contains(&counts[1]), "{counts:?}");
     }
 
@@ -210,9 +210,9 @@ mod tests {
         (0..11).for_each(|index| corpus.finish_turn(index));
         let counts = picks(
             &corpus,
-            Preferences {
+            SchedulerOptions {
                 in_order: true,
-                ..Preferences::default()
+                ..SchedulerOptions::default()
             },
         );
         let per_turn_of_the_favored = f64::from(20_000 - counts[0]) / f64::from(counts[0]);
@@ -227,11 +227,11 @@ mod tests {
         let mut corpus = corpus(&[&[1], &[2]]);
         corpus[1].cost *= 4;
         let counts = |ignore_speed| {
-            let preferences = Preferences {
+            let options = SchedulerOptions {
                 ignore_speed,
-                ..Preferences::default()
+                ..SchedulerOptions::default()
             };
-            picks(&corpus, preferences)
+            picks(&corpus, options)
         };
         assert!(counts(false)[0] > 10 * counts(false)[1]);
         assert!((9500..10_500).contains(&counts(true)[0]));
@@ -250,7 +250,7 @@ mod tests {
         );
         let counts = picks(
             &corpus,
-            Preferences {
+            SchedulerOptions {
                 favour_rare_edges: true,
                 ..Default::default()
             },

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use crate::batch::Batch;
-use crate::target::{Executor, Scratch, Sight, TargetSpec, Verdict};
+use crate::target::{Executor, Observation, Scratch, TargetSpec, Verdict};
 
 const LOGGING_SANITIZERS: [&str; 3] = ["ASAN_OPTIONS", "UBSAN_OPTIONS", "MSAN_OPTIONS"];
 
 pub struct Outcome {
-    pub sight: Sight,
+    pub observation: Observation,
     /// Such as `AddressSanitizer: heap-buffer-overflow`.
     pub report: Option<String>,
     pub is_accelerated: bool,
@@ -21,7 +21,7 @@ pub struct Outcome {
 
 impl Outcome {
     pub fn timed_out(&self) -> bool {
-        self.sight.run.verdict == Verdict::Timeout
+        self.observation.run.verdict == Verdict::Timeout
     }
 
     pub fn ending(&self) -> String {
@@ -30,7 +30,7 @@ impl Outcome {
             .as_ref()
             .map(|it| format!(" ({it})"))
             .unwrap_or_default();
-        match (self.sight.run.verdict, self.sight.run.exit_code) {
+        match (self.observation.run.verdict, self.observation.run.exit_code) {
             (_, Some(code)) => format!("exit code {code}{report}"),
             (Verdict::Crash { signal }, _) => format!("signal {signal}{report}"),
             (Verdict::Timeout, _) => "a timeout".into(),
@@ -39,14 +39,14 @@ impl Outcome {
     }
 }
 
-pub struct Subject {
+pub struct Runner {
     pub executor: Executor,
     /// Spent in [`Self::replay_timed`].
     pub time: Duration,
     logs: Scratch,
 }
 
-impl Subject {
+impl Runner {
     pub fn start(spec: &TargetSpec, no_accelerator: bool) -> Result<Self> {
         let logs = Scratch::within(&std::env::temp_dir(), spec.user)
             .context("cannot make a folder for sanitizer reports; choose a place with TMPDIR")?;
@@ -75,7 +75,7 @@ impl Subject {
         // No input runs between a crash and its turn here.
         self.executor.replay(batch, timeout, &mut |it| {
             outcomes.push(Outcome {
-                sight: Sight::new(it.run, it.trace),
+                observation: Observation::new(it.run, it.trace),
                 report: (it.run.verdict != Verdict::Ok)
                     .then(|| take_report(logs))
                     .flatten(),

@@ -5,8 +5,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::exchange::Exchange;
-use super::failure::Failure;
-use super::format::Kind;
+use super::failure::RequestFailure;
+use super::format::ObjectKind;
 use super::inbox::Inbox;
 use super::outbox::Lane;
 use super::pace;
@@ -18,10 +18,10 @@ const TICK: Duration = Duration::from_millis(250);
 
 /// What the fuzzing thread and the link's share. Neither holds it during any I/O.
 #[derive(Clone, Default)]
-pub struct Desk(Arc<Mutex<Papers>>);
+pub struct SharedState(Arc<Mutex<LinkState>>);
 
 #[derive(Default)]
-pub struct Papers {
+pub struct LinkState {
     pub inbox: Inbox,
     /// None until the seeds have run.
     pub snapshot: Option<Snapshot>,
@@ -30,8 +30,8 @@ pub struct Papers {
     pub busy_since: Option<Instant>,
 }
 
-impl Desk {
-    pub fn lock(&self) -> MutexGuard<'_, Papers> {
+impl SharedState {
+    pub fn lock(&self) -> MutexGuard<'_, LinkState> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -45,9 +45,9 @@ struct Due {
     retry: Instant,
 }
 
-pub struct Courier {
+pub struct SyncThread {
     exchange: Exchange,
-    desk: Desk,
+    shared: SharedState,
     due: Due,
     started: Instant,
     last_news: Instant,
@@ -55,12 +55,12 @@ pub struct Courier {
     outage: Option<(Instant, String)>,
 }
 
-impl Courier {
-    pub fn new(exchange: Exchange, desk: Desk) -> Self {
+impl SyncThread {
+    pub fn new(exchange: Exchange, shared: SharedState) -> Self {
         let now = Instant::now();
         Self {
             exchange,
-            desk,
+            shared,
             due: Due {
                 report: now,
                 poll: now,
@@ -77,7 +77,7 @@ impl Courier {
     /// Works until the other end of `stop` is dropped, and then flushes.
     pub fn run(mut self, stop: &Receiver<()>) {
         while stop.recv_timeout(self.pause()) == Err(RecvTimeoutError::Timeout) {
-            if self.desk.lock().snapshot.is_none() {
+            if self.shared.lock().snapshot.is_none() {
                 continue;
             }
             self.look_around();
@@ -87,7 +87,7 @@ impl Courier {
             }
             self.post_status();
         }
-        if self.desk.lock().snapshot.is_some() {
+        if self.shared.lock().snapshot.is_some() {
             let outcome = self.flush();
             self.outage = outcome
                 .err()
@@ -111,20 +111,20 @@ impl Courier {
 
     /// The part of the work that needs no store.
     fn look_around(&mut self) {
-        let finished = self.desk.lock().inbox.take_finished();
+        let finished = self.shared.lock().inbox.take_finished();
         self.exchange.record(&finished);
         if Instant::now() >= self.due.scan_crashes {
-            self.exchange.scan(Kind::Crashes, false);
+            self.exchange.scan(ObjectKind::Crashes, false);
             self.due.scan_crashes = Instant::now() + pace::SHORTEST_ROUND;
         }
         if Instant::now() >= self.due.scan_queue {
-            self.exchange.scan(Kind::Queue, false);
+            self.exchange.scan(ObjectKind::Queue, false);
             self.due.scan_queue = Instant::now() + pace::publish_interval(self.hosts());
         }
     }
 
     /// One step of each task that is due, so that a slow store starves none of them.
-    fn round(&mut self) -> Result<(), Failure> {
+    fn round(&mut self) -> Result<(), RequestFailure> {
         if Instant::now() >= self.due.report {
             self.report()?;
             let age = self.started.elapsed();
@@ -142,14 +142,16 @@ impl Courier {
             self.attend(|exchange| exchange.publish(lane))?;
         }
         if self.can_fetch() {
-            let desk = self.desk.clone();
-            self.attend(|exchange| exchange.fetch(&mut |parcel| desk.lock().inbox.push(parcel)))?;
+            let shared = self.shared.clone();
+            self.attend(|exchange| {
+                exchange.fetch(&mut |download| shared.lock().inbox.push(download))
+            })?;
         }
         Ok(())
     }
 
-    fn flush(&mut self) -> Result<(), Failure> {
-        let finished = self.desk.lock().inbox.take_finished();
+    fn flush(&mut self) -> Result<(), RequestFailure> {
+        let finished = self.shared.lock().inbox.take_finished();
         self.exchange.record(&finished);
         self.scan_all();
         // Time may run out, and finds matter more than figures.
@@ -163,19 +165,19 @@ impl Courier {
     }
 
     fn scan_all(&mut self) {
-        self.exchange.scan(Kind::Crashes, true);
-        self.exchange.scan(Kind::Queue, true);
+        self.exchange.scan(ObjectKind::Crashes, true);
+        self.exchange.scan(ObjectKind::Queue, true);
     }
 
-    fn publish_all(&mut self) -> Result<(), Failure> {
+    fn publish_all(&mut self) -> Result<(), RequestFailure> {
         while let Some(lane) = self.lane_to_publish(true) {
             self.attend(|exchange| exchange.publish(lane))?;
         }
         Ok(())
     }
 
-    fn report(&mut self) -> Result<(), Failure> {
-        let snapshot = self.desk.lock().snapshot.clone().unwrap_or_default();
+    fn report(&mut self) -> Result<(), RequestFailure> {
+        let snapshot = self.shared.lock().snapshot.clone().unwrap_or_default();
         self.attend(|exchange| exchange.report(&snapshot))
     }
 
@@ -190,7 +192,7 @@ impl Courier {
     }
 
     fn can_fetch(&self) -> bool {
-        self.exchange.wants_batches() && self.desk.lock().inbox.has_room()
+        self.exchange.wants_batches() && self.shared.lock().inbox.has_room()
     }
 
     fn hosts(&self) -> u32 {
@@ -200,13 +202,13 @@ impl Courier {
     /// Runs a task where the fuzzing thread can see how long it is taking.
     fn attend<T>(&mut self, task: impl FnOnce(&mut Exchange) -> T) -> T {
         self.post_status();
-        self.desk.lock().busy_since = Some(Instant::now());
+        self.shared.lock().busy_since = Some(Instant::now());
         let outcome = task(&mut self.exchange);
-        self.desk.lock().busy_since = None;
+        self.shared.lock().busy_since = None;
         outcome
     }
 
-    fn note(&mut self, outcome: Result<(), Failure>) {
+    fn note(&mut self, outcome: Result<(), RequestFailure>) {
         match (outcome, self.outage.take()) {
             (Ok(()), None) => {}
             (Ok(()), Some(_)) => log::info("the store is back"),
@@ -230,7 +232,7 @@ impl Courier {
     }
 
     fn post_status(&self) {
-        self.desk.lock().status = RemoteStatus {
+        self.shared.lock().status = RemoteStatus {
             trouble: self.outage.as_ref().map(|(_, reason)| reason.clone()),
             ..self.exchange.status()
         };

@@ -10,29 +10,29 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::unistd::Pid;
 
-use super::lap::{self, End, Lap};
+use super::batch_run::{self, BatchEnd, BatchRun};
 use super::payoff::{Cost, Payoff};
 use super::reasons;
-use super::record::Record;
-use super::ring::{Channel, Mode, Order, Report, Ring, wants};
+use super::record::RunRecord;
+use super::ring::{InputChannel, Mode, Order, Report, Ring, wants};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::compare::Compare;
 use crate::coverage::Virgin;
 use crate::target::environment::is_persistent;
+use crate::target::forkserver_executor::{ForkserverExecutor, Side};
 use crate::target::outcome::{Run, Verdict};
-use crate::target::plain::{Plain, Side};
 use crate::target::program::Mark;
 use crate::target::sanitizers;
 
 /// Some of a batch's inputs: those of `bytes` that start at `start` and end at `ends`.
 #[derive(Clone, Copy)]
-pub struct Inputs<'a> {
+pub struct BatchSlice<'a> {
     bytes: &'a [u8],
     start: u32,
     ends: &'a [u32],
 }
 
-impl<'a> Inputs<'a> {
+impl<'a> BatchSlice<'a> {
     pub fn of(batch: &'a Batch, range: Range<usize>) -> Self {
         let (bytes, ends) = batch.packed();
         Self {
@@ -49,7 +49,7 @@ impl<'a> Inputs<'a> {
     }
 }
 
-pub struct Link {
+pub struct Controller {
     pub ring: Ring,
     pub payoff: Payoff,
     /// How many runs each cause has left to a fork, or has cost a child.
@@ -73,31 +73,31 @@ pub struct Link {
     runs_seen: u64,
 }
 
-impl Link {
-    pub fn new(mut ring: Ring, plain: &Plain) -> io::Result<Self> {
-        let rig = &plain.rig;
-        let channel = match rig.input.path() {
-            _ if plain.hello.shared_input => Channel::Memory,
-            Some(_) => Channel::File,
-            None => Channel::Stdin,
+impl Controller {
+    pub fn new(mut ring: Ring, executor: &ForkserverExecutor) -> io::Result<Self> {
+        let spawner = &executor.spawner;
+        let channel = match spawner.input.path() {
+            _ if executor.hello.shared_input => InputChannel::Memory,
+            Some(_) => InputChannel::File,
+            None => InputChannel::Stdin,
         };
-        let path = rig.input.path().unwrap_or(Path::new("/proc/self/fd/0"));
-        ring.set_input_file(path, rig.input.writer().metadata()?.ino())?;
-        ring.set_map_len(plain.info.map_len)?;
+        let path = spawner.input.path().unwrap_or(Path::new("/proc/self/fd/0"));
+        ring.set_input_file(path, spawner.input.writer().metadata()?.ino())?;
+        ring.set_map_len(executor.info.map_len)?;
         ring.set(Order::Channel, channel as u32);
         ring.set(Order::PreludeSteps, u32::MAX);
-        for code in sanitizers::crash_codes(&rig.spec, &rig.program) {
+        for code in sanitizers::crash_codes(&spawner.spec, &spawner.program) {
             ring.add_crash_code(code);
         }
 
-        let is_persistent = is_persistent(&rig.spec, &rig.program);
+        let is_persistent = is_persistent(&spawner.spec, &spawner.program);
         let mode = if is_persistent {
             Mode::Batch
         } else {
             Mode::Rewind
         };
         ring.set(Order::Mode, mode as u32);
-        let mut link = Self {
+        let mut controller = Self {
             ring,
             payoff: Payoff::default(),
             obstacles: BTreeMap::new(),
@@ -112,21 +112,22 @@ impl Link {
             fork_time: Duration::ZERO,
             runs_seen: 0,
         };
-        link.rest();
-        if plain.hello.ijon {
-            link.turn_off("IJON's maxima must be read after every run");
-        } else if mode == Mode::Rewind && rig.program.has(Mark::ThreadSanitizer) {
-            link.turn_off("ThreadSanitizer's memory cannot be rewound");
-        } else if mode == Mode::Rewind && sanitizers::checks_leaks_at_exit(&rig.spec, &rig.program)
+        controller.rest();
+        if executor.hello.ijon {
+            controller.turn_off("IJON's maxima must be read after every run");
+        } else if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
+            controller.turn_off("ThreadSanitizer's memory cannot be rewound");
+        } else if mode == Mode::Rewind
+            && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program)
         {
-            link.turn_off("the leak check at exit needs a process that really ends");
+            controller.turn_off("the leak check at exit needs a process that really ends");
         }
-        Ok(link)
+        Ok(controller)
     }
 
     /// The mode for the next run.
-    pub fn mode(&self, plain: &Plain) -> Mode {
-        match self.payoff.pause_left(plain.runs) {
+    pub fn mode(&self, executor: &ForkserverExecutor) -> Mode {
+        match self.payoff.pause_left(executor.runs) {
             0 => self.mode,
             _ => Mode::Off,
         }
@@ -169,7 +170,7 @@ impl Link {
     }
 
     /// The library only goes past inputs that end well.
-    pub fn judge_record(&self, record: &Record<'_>) -> Run {
+    pub fn judge_record(&self, record: &RunRecord<'_>) -> Run {
         Run {
             exit_code: (self.mode == Mode::Rewind).then(|| libc::WEXITSTATUS(record.status)),
             ..Run::new(Verdict::Ok, Duration::ZERO)
@@ -196,81 +197,81 @@ impl Link {
     /// None if the input still needs a fork.
     pub fn run_one(
         &mut self,
-        plain: &mut Plain,
+        executor: &mut ForkserverExecutor,
         input: &[u8],
         wishes: u32,
         timeout: Duration,
     ) -> Result<Option<Run>> {
-        let inputs = Inputs {
+        let inputs = BatchSlice {
             bytes: input,
             start: 0,
             ends: &[input.len().min(MAX_INPUT_LEN) as u32],
         };
-        Ok(self.lap(plain, inputs, wishes, timeout)?.end.run())
+        Ok(self.run_batch(executor, inputs, wishes, timeout)?.end.run())
     }
 
     /// Runs an input in a twin: a true fork of the server that has the library.
     pub fn run_twin(
         &mut self,
-        plain: &mut Plain,
+        executor: &mut ForkserverExecutor,
         input: &[u8],
         wishes: u32,
         timeout: Duration,
     ) -> Result<Run> {
-        match self.run_one(plain, input, wishes | wants::FORK, timeout)? {
+        match self.run_one(executor, input, wishes | wants::FORK, timeout)? {
             Some(run) => Ok(run),
-            None => plain.run(input, timeout),
+            None => executor.run(input, timeout),
         }
     }
 
     /// Runs `inputs`, of which there is at least one, until the library finds one worth a look.
-    pub fn lap(
+    pub fn run_batch(
         &mut self,
-        plain: &mut Plain,
-        inputs: Inputs<'_>,
+        executor: &mut ForkserverExecutor,
+        inputs: BatchSlice<'_>,
         wishes: u32,
         timeout: Duration,
-    ) -> Result<Lap> {
-        plain.turn_to(Side::Preloaded);
-        let lap = self.lap_preloaded(plain, inputs, wishes, timeout);
-        plain.turn_to(Side::Bare);
-        lap
+    ) -> Result<BatchRun> {
+        executor.turn_to(Side::Preloaded);
+        let batch_run = self.run_preloaded(executor, inputs, wishes, timeout);
+        executor.turn_to(Side::Bare);
+        batch_run
     }
 
-    fn lap_preloaded(
+    fn run_preloaded(
         &mut self,
-        plain: &mut Plain,
-        inputs: Inputs<'_>,
+        executor: &mut ForkserverExecutor,
+        inputs: BatchSlice<'_>,
         wishes: u32,
         timeout: Duration,
-    ) -> Result<Lap> {
-        self.greet_server(plain)?;
+    ) -> Result<BatchRun> {
+        self.greet_server(executor)?;
         let count = self.ring.load(inputs.bytes, inputs.start, inputs.ends);
         let want_if = |holds, wish| if holds { wish } else { 0 };
         let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), wants::FRESH);
-        let recheck = want_if(plain.runs != self.runs_seen, wants::RECHECK);
+        let recheck = want_if(executor.runs != self.runs_seen, wants::RECHECK);
         self.ring.set(Order::Wants, wishes | fresh | recheck);
         let first = inputs.iter().next().unwrap_or_default();
-        let lap = lap::run(plain, &mut self.ring, first, count, timeout)?;
+        let batch_run = batch_run::run(executor, &mut self.ring, first, count, timeout)?;
 
         let is_twin = wishes & wants::FORK != 0;
-        self.needs_fresh_child = lap.was_cut_short && !is_twin;
-        if matches!(lap.end, End::Garbled) {
+        self.needs_fresh_child = batch_run.was_cut_short && !is_twin;
+        if matches!(batch_run.end, BatchEnd::Garbled) {
             // Nothing says which inputs it has run, so no history could be true of it.
-            retire_child(plain)?;
+            retire_child(executor)?;
             self.needs_fresh_child = true;
         }
-        self.record_history(plain, inputs, &lap)?;
-        self.read_report(&lap);
+        self.record_history(executor, inputs, &batch_run)?;
+        self.read_report(&batch_run);
         if !is_twin {
-            self.runs_seen = plain.runs;
-            self.weigh(plain, &lap);
+            self.runs_seen = executor.runs;
+            self.weigh(executor, &batch_run);
         }
         self.rest();
-        Ok(lap)
+        Ok(batch_run)
     }
 
-    /// Between laps, a request runs one input, in a true fork or in the persistent child.
+    /// Between batch runs, a request runs one input, in a true fork or in the persistent child.
     fn rest(&mut self) {
         let fresh = if self.mode == Mode::Off {
             wants::FRESH
@@ -281,39 +282,44 @@ impl Link {
         self.ring.set(Order::Wants, wants::FORK | fresh);
     }
 
-    fn greet_server(&mut self, plain: &mut Plain) -> Result<()> {
-        if let Some(server) = plain.server()?
+    fn greet_server(&mut self, executor: &mut ForkserverExecutor) -> Result<()> {
+        if let Some(server) = executor.server()?
             && self.server != Some(server.pid())
         {
             self.ring.set(Order::Server, server.pid().as_raw() as u32);
             self.server = Some(server.pid());
             self.server_is_new = true;
             // A child that it forked while it was unknown does not run batches.
-            retire_child(plain)?;
+            retire_child(executor)?;
         }
         Ok(())
     }
 
-    fn record_history(&self, plain: &mut Plain, inputs: Inputs<'_>, lap: &Lap) -> Result<()> {
-        if self.mode == Mode::Rewind || plain.rig.spec.history_len == 0 {
+    fn record_history(
+        &self,
+        executor: &mut ForkserverExecutor,
+        inputs: BatchSlice<'_>,
+        batch_run: &BatchRun,
+    ) -> Result<()> {
+        if self.mode == Mode::Rewind || executor.spawner.spec.history_len == 0 {
             return Ok(());
         }
-        let lives = plain
+        let lives = executor
             .server()?
             .is_some_and(|it| it.resting_child().is_some());
-        let survived = lap.passed + usize::from(lives && matches!(lap.end, End::Ran(_)));
+        let survived =
+            batch_run.passed + usize::from(lives && matches!(batch_run.end, BatchEnd::Ran(_)));
         for input in inputs.iter().take(survived) {
-            plain.history.survived(input);
+            executor.history.survived(input);
         }
         if !lives {
-            let crashed =
-                matches!(lap.end, End::Ran(run) if matches!(run.verdict, Verdict::Crash { .. }));
-            plain.history.ended(crashed);
+            let crashed = matches!(batch_run.end, BatchEnd::Ran(run) if matches!(run.verdict, Verdict::Crash { .. }));
+            executor.history.ended(crashed);
         }
         Ok(())
     }
 
-    fn read_report(&mut self, lap: &Lap) {
+    fn read_report(&mut self, batch_run: &BatchRun) {
         if let Some(code) = self.ring.report(Report::Refusal) {
             self.turn_off(reasons::refusal(code));
         }
@@ -321,45 +327,46 @@ impl Link {
             self.retreat(steps);
         }
         if let Some(took) = self.ring.prelude_duration() {
-            self.prelude_time = took.min(lap::BUSY_ALLOWANCE);
+            self.prelude_time = took.min(batch_run::BUSY_ALLOWANCE);
         }
         let is_first_fork = std::mem::take(&mut self.server_is_new);
-        let is_intact = matches!(lap.end, End::Ran(_)) && self.ring.cursor(usize::MAX).is_some();
+        let is_intact =
+            matches!(batch_run.end, BatchEnd::Ran(_)) && self.ring.cursor(usize::MAX).is_some();
         if is_first_fork && is_intact && self.ring.report(Report::Hooked).is_none() {
             self.turn_off("the library did not reach the forkserver");
         }
     }
 
-    fn weigh(&mut self, plain: &Plain, lap: &Lap) {
-        if matches!(lap.end, End::Garbled) {
+    fn weigh(&mut self, executor: &ForkserverExecutor, batch_run: &BatchRun) {
+        if matches!(batch_run.end, BatchEnd::Garbled) {
             let reason = "the target overwrites the accelerator's memory";
-            return self.payoff.pause(plain.runs, reason.into());
+            return self.payoff.pause(executor.runs, reason.into());
         }
-        let child_lives = !lap.was_cut_short && self.ring.report(Report::Parked).is_some();
-        let (last, cost) = match lap.end {
+        let child_lives = !batch_run.was_cut_short && self.ring.report(Report::Parked).is_some();
+        let (last, cost) = match batch_run.end {
             _ if self.mode == Mode::Rewind && !child_lives => (0, Cost::NewChild),
-            End::Ran(_) => (1, Cost::None),
+            BatchEnd::Ran(_) => (1, Cost::None),
             _ => (0, Cost::Unrun),
         };
         let cause = self
             .ring
             .report(Report::EndedBy)
-            .filter(|_| !lap.was_cut_short);
+            .filter(|_| !batch_run.was_cut_short);
         if cost != Cost::None {
             *self.obstacles.entry(cause).or_default() += 1;
         }
-        if self.payoff.note_lap(lap.passed as u64 + last, cost) {
+        if self.payoff.note_batch(batch_run.passed as u64 + last, cost) {
             let reason = format!("too many runs {}", reasons::deed(cause));
-            self.payoff.pause(plain.runs, reason);
+            self.payoff.pause(executor.runs, reason);
         }
     }
 }
 
 /// Ends the persistent child, if one is resting, and its history with it.
-fn retire_child(plain: &mut Plain) -> Result<()> {
-    if let Some(server) = plain.server()? {
+fn retire_child(executor: &mut ForkserverExecutor) -> Result<()> {
+    if let Some(server) = executor.server()? {
         server.retire_child();
     }
-    plain.history.ended(false);
+    executor.history.ended(false);
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The plain engine: one input at a time through the forkserver, which it restarts when lost.
+//! Runs one input at a time through the forkserver, and restarts a server that is lost.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -16,7 +16,7 @@ use super::ijon::{MAXIMA_LEN, Maxima};
 use super::outcome::{Notable, Run, Verdict};
 use super::process::procfs;
 use super::program::{Mark, Program};
-use super::rig::{Connection, Extras, Rig};
+use super::spawner::{Connection, Extras, Spawner};
 use super::spec::{Launcher, TargetSpec};
 use crate::batch::Batch;
 use crate::compare::Compare;
@@ -60,11 +60,11 @@ struct Standby {
     extras: Extras,
 }
 
-pub struct Plain {
-    // Dropped before the rig, so that the target is dead when its files are removed.
+pub struct ForkserverExecutor {
+    // Dropped before the spawner, so that the target is dead when its files are removed.
     server: Option<Forkserver>,
     standby: Option<Standby>,
-    pub rig: Rig,
+    pub spawner: Spawner,
     pub hello: Hello,
     pub info: TargetInfo,
     pub history: History,
@@ -80,25 +80,25 @@ pub struct Plain {
     peak_rss_mb: Cell<u64>,
 }
 
-impl Plain {
-    pub fn start(mut rig: Rig) -> Result<Self> {
-        let connection = rig.connect()?;
-        let info = describe(&rig, &connection);
+impl ForkserverExecutor {
+    pub fn start(mut spawner: Spawner) -> Result<Self> {
+        let connection = spawner.connect()?;
+        let info = describe(&spawner, &connection);
         let Connection {
             server,
             hello,
             map_size,
         } = connection;
-        let layout = rig.spec.log_compares.then(|| {
-            let running = running_program(&rig.spec, &server);
-            Layout::detect(hello.protocol, running.as_ref().unwrap_or(&rig.program))
+        let layout = spawner.spec.log_compares.then(|| {
+            let running = running_program(&spawner.spec, &server);
+            Layout::detect(hello.protocol, running.as_ref().unwrap_or(&spawner.program))
         });
         Ok(Self {
             server: Some(server),
             standby: None,
-            history: History::new(rig.spec.history_len),
+            history: History::new(spawner.spec.history_len),
             maxima: Maxima::new(map_size).filter(|_| hello.ijon),
-            rig,
+            spawner,
             hello,
             info,
             runs: 0,
@@ -117,9 +117,9 @@ impl Plain {
         self.standby = Some(Standby {
             side: Side::Preloaded,
             server: self.server.take(),
-            extras: std::mem::take(&mut self.rig.extras),
+            extras: std::mem::take(&mut self.spawner.extras),
         });
-        self.server = self.rig.connect_alike(&self.hello, timeout)?;
+        self.server = self.spawner.connect_alike(&self.hello, timeout)?;
         Ok(self.server.is_some())
     }
 
@@ -128,7 +128,7 @@ impl Plain {
     pub fn turn_to(&mut self, side: Side) {
         if let Some(standby) = self.standby.as_mut().filter(|it| it.side == side) {
             std::mem::swap(&mut self.server, &mut standby.server);
-            std::mem::swap(&mut self.rig.extras, &mut standby.extras);
+            std::mem::swap(&mut self.spawner.extras, &mut standby.extras);
             standby.side = match side {
                 Side::Preloaded => Side::Bare,
                 Side::Bare => Side::Preloaded,
@@ -148,20 +148,20 @@ impl Plain {
 
     /// Puts back the trace of an earlier run.
     pub fn set_trace(&mut self, trace: &[u8]) {
-        self.rig.map.bytes_mut()[..trace.len()].copy_from_slice(trace);
+        self.spawner.map.bytes_mut()[..trace.len()].copy_from_slice(trace);
         self.map_is_clear = false;
     }
 
     #[inline]
     pub fn trace(&self) -> &[u8] {
-        &self.rig.map.bytes()[..self.info.map_len]
+        &self.spawner.map.bytes()[..self.info.map_len]
     }
 
     /// Leaves the map clear for a run, which is taken to fill it again.
     #[inline]
     pub fn prepare_map(&mut self) {
         if !std::mem::take(&mut self.map_is_clear) {
-            self.rig.map.bytes_mut()[..self.info.map_len].fill(0);
+            self.spawner.map.bytes_mut()[..self.info.map_len].fill(0);
         }
     }
 
@@ -207,7 +207,7 @@ impl Plain {
                 }
                 return Ok(Some(Notable { index, run }));
             }
-            let map = &mut self.rig.map.bytes_mut()[..self.info.map_len];
+            let map = &mut self.spawner.map.bytes_mut()[..self.info.map_len];
             if self.sweeper.sweep(map, virgin, hashes.as_deref_mut()) {
                 return Ok(Some(Notable { index, run }));
             }
@@ -223,11 +223,11 @@ impl Plain {
         timeout: Duration,
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
-        if let Some((layout, log)) = self.layout.zip(self.rig.compare_log.as_mut()) {
+        if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_mut()) {
             layout.clear(log.bytes_mut());
         }
         let run = self.run(input, timeout)?;
-        if let Some((layout, log)) = self.layout.zip(self.rig.compare_log.as_ref()) {
+        if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {
             layout.read(log.bytes(), out);
         }
         Ok(run)
@@ -282,12 +282,12 @@ impl Plain {
             return Ok(());
         }
         if let Lost::Failed(failure) = lost {
-            return Err(self.rig.explain(failure, None, "").into());
+            return Err(self.spawner.explain(failure, None, "").into());
         }
         self.losses_in_a_row += 1;
         let what = format!(
             "the forkserver of {} {lost}",
-            self.rig.spec.program.display()
+            self.spawner.spec.program.display()
         );
         if self.losses_in_a_row >= MAX_LOSSES_IN_A_ROW {
             return Err(Problem::new(format!("{what}, {MAX_LOSSES_IN_A_ROW} times in a row"))
@@ -316,7 +316,7 @@ impl Plain {
             return Ok(None);
         };
         if let Some(input) = input {
-            self.rig.deliver(input, self.hello.shared_input)?;
+            self.spawner.deliver(input, self.hello.shared_input)?;
         }
         let finished = server.request().and_then(|()| {
             if input.is_none() {
@@ -336,7 +336,7 @@ impl Plain {
                 .ended(matches!(run.verdict, Verdict::Crash { .. })),
         }
         if let Some(maxima) = &mut self.maxima {
-            maxima.update(self.rig.map.bytes());
+            maxima.update(self.spawner.map.bytes());
         }
         self.count_runs(1);
         Ok(Some(run))
@@ -360,8 +360,8 @@ impl Plain {
     fn reconnect(&mut self) -> Result<()> {
         self.map_is_clear = false;
         // A deferred target may look at its input as it starts, and this one may be the culprit.
-        self.rig.input.write(&[])?;
-        let connection = match self.rig.connect() {
+        self.spawner.input.write(&[])?;
+        let connection = match self.spawner.connect() {
             Ok(connection) => connection,
             Err(_) if signals::stop_requested() => return Ok(()),
             // Its file may be in the middle of a rebuild, or memory short for a moment.
@@ -389,12 +389,12 @@ impl Plain {
 }
 
 /// The end of what the target prints to stderr when it runs `input`.
-pub fn last_words(spec: &TargetSpec, input: &[u8]) -> String {
+pub fn stderr_tail(spec: &TargetSpec, input: &[u8]) -> String {
     const TIMEOUT: Duration = Duration::from_secs(5);
-    let heard = Rig::new(spec).and_then(|mut rig| {
+    let heard = Spawner::new(spec).and_then(|mut spawner| {
         // The first start settles the size of the map.
-        rig.connect()?;
-        rig.listen(input, TIMEOUT)
+        spawner.connect()?;
+        spawner.listen(input, TIMEOUT)
     });
     heard.unwrap_or_default()
 }
@@ -409,8 +409,8 @@ fn running_program(spec: &TargetSpec, server: &Forkserver) -> Option<Program> {
     running.has(Mark::Instrumented).then_some(running)
 }
 
-fn describe(rig: &Rig, connection: &Connection) -> TargetInfo {
-    let (spec, program, hello) = (&rig.spec, &rig.program, &connection.hello);
+fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
+    let (spec, program, hello) = (&spawner.spec, &spawner.program, &connection.hello);
     let maxima_len = if hello.ijon { MAXIMA_LEN } else { 0 };
     let total_edges = connection.map_size.saturating_sub(maxima_len).max(1);
     let modes = [

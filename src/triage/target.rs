@@ -16,7 +16,7 @@ use crate::target::{Program, TargetSpec};
 const DRIVERS: [&str; 2] = ["This binary is built for", "ERROR: libFuzzer: "];
 
 #[derive(Clone)]
-pub struct Subject {
+pub struct ReplayTarget {
     /// Its `input.file` is set only if the target can be given its input in no other way.
     pub(super) spec: TargetSpec,
     /// The arguments under a forkserver, where a harness needs no file named.
@@ -28,7 +28,7 @@ pub struct Subject {
     given: Vec<OsString>,
 }
 
-impl Subject {
+impl ReplayTarget {
     /// The target of `instance`, or the `given` command in its place.
     pub fn of(
         instance: Option<&Instance>,
@@ -47,10 +47,10 @@ impl Subject {
             .working_dir
             .take()
             .filter(|there| is_elsewhere(there));
-        let subject = Self::new(merge(recorded, template.clone())?, working_dir)?;
+        let target = Self::new(merge(recorded, template.clone())?, working_dir)?;
         Ok(Self {
             given: given.to_vec(),
-            ..subject
+            ..target
         })
     }
 

@@ -51,12 +51,12 @@ pub struct Extras {
     pub address_space: u64,
 }
 
-pub struct Rig {
+pub struct Spawner {
     pub spec: TargetSpec,
     pub program: Program,
     /// Read at each start of a server.
     pub extras: Extras,
-    /// At least as long as the target's map. [`Rig::connect`] may replace it by a larger one.
+    /// At least as long as the target's map. [`Spawner::connect`] may replace it by a larger one.
     pub map: Segment,
     pub test_case: Segment,
     pub compare_log: Option<Segment>,
@@ -77,7 +77,7 @@ pub struct Connection {
 /// A server that has not, with its `waitpid` status if it ended.
 struct Refusal(Failure, Option<i32>);
 
-impl Rig {
+impl Spawner {
     pub fn new(spec: &TargetSpec) -> Result<Self> {
         let program = Program::inspect(spec)?;
         let janitor = Janitor::shared().context("cannot start a process")?;

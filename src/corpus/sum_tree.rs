@@ -2,11 +2,11 @@
 
 /// A complete binary tree in an array: leaves hold weights, the others their children's sum.
 #[derive(Default)]
-pub struct Lottery {
+pub struct SumTree {
     nodes: Vec<f64>,
 }
 
-impl Lottery {
+impl SumTree {
     pub fn refill(&mut self, weights: impl ExactSizeIterator<Item = f64>) {
         let leaves = weights.len().next_power_of_two();
         self.nodes.clear();
@@ -60,30 +60,30 @@ impl Lottery {
 mod tests {
     use super::*;
 
-    fn tally(lottery: &Lottery) -> [u32; 5] {
+    fn tally(tree: &SumTree) -> [u32; 5] {
         let mut counts = [0; 5];
         for step in 0..100 {
-            counts[lottery.draw((f64::from(step) + 0.5) / 100.0).unwrap()] += 1;
+            counts[tree.draw((f64::from(step) + 0.5) / 100.0).unwrap()] += 1;
         }
         counts
     }
 
     #[test]
     fn draws_in_proportion_and_follows_changes() {
-        let mut lottery = Lottery::default();
-        lottery.refill([1.0, 0.0, 3.0, 4.0, 2.0].into_iter());
-        assert_eq!(tally(&lottery), [10, 0, 30, 40, 20]);
-        lottery.set(3, 0.0);
-        lottery.set(1, 4.0);
-        assert_eq!(tally(&lottery), [10, 40, 30, 0, 20]);
-        assert_eq!(lottery.draw(1.0), Some(4));
+        let mut tree = SumTree::default();
+        tree.refill([1.0, 0.0, 3.0, 4.0, 2.0].into_iter());
+        assert_eq!(tally(&tree), [10, 0, 30, 40, 20]);
+        tree.set(3, 0.0);
+        tree.set(1, 4.0);
+        assert_eq!(tally(&tree), [10, 40, 30, 0, 20]);
+        assert_eq!(tree.draw(1.0), Some(4));
     }
 
     #[test]
     fn nothing_is_drawn_from_no_weight() {
-        let mut lottery = Lottery::default();
-        assert_eq!(lottery.draw(0.5), None);
-        lottery.refill([0.0].into_iter());
-        assert_eq!(lottery.draw(0.5), None);
+        let mut tree = SumTree::default();
+        assert_eq!(tree.draw(0.5), None);
+        tree.refill([0.0].into_iter());
+        assert_eq!(tree.draw(0.5), None);
     }
 }

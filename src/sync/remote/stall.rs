@@ -12,7 +12,7 @@ const SLOW_LINE_BYTES_PER_MS: u64 = 50;
 
 /// Kept by the thread that makes the requests, and read by the one that waits for it.
 #[derive(Clone, Default)]
-pub struct Pulse(Arc<Mutex<Beats>>);
+pub struct StallDetector(Arc<Mutex<Beats>>);
 
 #[derive(Default)]
 struct Beats {
@@ -23,7 +23,7 @@ struct Beats {
     slowest: Duration,
 }
 
-impl Pulse {
+impl StallDetector {
     pub fn begin(&self, upload_bytes: usize) {
         let mut beats = self.lock();
         let transfer = Duration::from_millis(upload_bytes as u64 / SLOW_LINE_BYTES_PER_MS);
@@ -58,11 +58,11 @@ mod tests {
 
     /// Whether a request that follows one of `earlier_s` counts as stalled after `waited_s`.
     fn stalls(earlier_s: u64, upload_bytes: usize, waited_s: u64) -> bool {
-        let pulse = Pulse::default();
-        pulse.lock().slowest = Duration::from_secs(earlier_s);
-        pulse.begin(upload_bytes);
-        let (sent, _) = pulse.lock().open.unwrap();
-        pulse.has_stalled(sent, sent + Duration::from_secs(waited_s))
+        let stall_detector = StallDetector::default();
+        stall_detector.lock().slowest = Duration::from_secs(earlier_s);
+        stall_detector.begin(upload_bytes);
+        let (sent, _) = stall_detector.lock().open.unwrap();
+        stall_detector.has_stalled(sent, sent + Duration::from_secs(waited_s))
     }
 
     #[test]
@@ -75,13 +75,13 @@ mod tests {
     #[test]
     fn an_answer_shows_life_and_a_failure_does_not() {
         for was_answered in [true, false] {
-            let (pulse, stop) = (Pulse::default(), Instant::now());
-            pulse.begin(0);
-            pulse.end(was_answered);
+            let (stall_detector, stop) = (StallDetector::default(), Instant::now());
+            stall_detector.begin(0);
+            stall_detector.end(was_answered);
             let much_later = stop + Duration::from_secs(3600);
-            assert!(!pulse.has_stalled(stop, much_later));
-            pulse.begin(0);
-            assert_eq!(pulse.has_stalled(stop, much_later), !was_answered);
+            assert!(!stall_detector.has_stalled(stop, much_later));
+            stall_detector.begin(0);
+            assert_eq!(stall_detector.has_stalled(stop, much_later), !was_answered);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::fmt::Display;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::bucket::{Listed, PARALLEL_DOWNLOADS};
-use super::format::{Kind, Name};
+use super::format::{ObjectKind, ObjectName};
 use crate::log;
 
 /// After this many, warnings come only when the count has doubled.
@@ -18,23 +18,23 @@ const GROUP_BYTES: u64 = 4 << 20;
 /// An object with a proper name and size.
 #[derive(Clone)]
 pub struct Object {
-    pub name: Name,
+    pub name: ObjectName,
     pub size: u64,
     pub modified: u64,
 }
 
 #[derive(Default)]
-pub struct Sieve {
+pub struct ObjectFilter {
     skipped: HashSet<u64>,
 }
 
-impl Sieve {
-    pub fn sift(&mut self, kind: Kind, listing: Vec<Listed>) -> Vec<Object> {
+impl ObjectFilter {
+    pub fn sift(&mut self, kind: ObjectKind, listing: Vec<Listed>) -> Vec<Object> {
         let admit = |listed| self.admit(kind, listed);
         listing.into_iter().filter_map(admit).collect()
     }
 
-    fn admit(&mut self, kind: Kind, listed: Listed) -> Option<Object> {
+    fn admit(&mut self, kind: ObjectKind, listed: Listed) -> Option<Object> {
         let Listed {
             key,
             size,
@@ -44,7 +44,7 @@ impl Sieve {
             return None;
         }
         let limit = kind.max_bytes();
-        match Name::parse(kind, &key) {
+        match ObjectName::parse(kind, &key) {
             Some(name) if size <= limit => {
                 return Some(Object {
                     name,
@@ -75,7 +75,7 @@ impl Sieve {
 }
 
 /// The names of as many of the first `objects` as are worth fetching at once.
-pub fn first_group<'a>(objects: impl IntoIterator<Item = &'a Object>) -> Vec<Name> {
+pub fn first_group<'a>(objects: impl IntoIterator<Item = &'a Object>) -> Vec<ObjectName> {
     let mut bytes = 0;
     let has_room = |object: &&Object| {
         let before = bytes;
