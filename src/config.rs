@@ -27,6 +27,13 @@ pub struct Config {
     pub cache_bytes: usize,
 }
 
+impl Config {
+    /// Whether rfuzz's own stages may work out, from traces, what an entry's bytes mean.
+    pub fn studies_entries(&self) -> bool {
+        !self.target.uninstrumented && !self.plugins.only
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Seeds {
     /// `-i`; none for `-i -`.
@@ -124,6 +131,11 @@ pub struct Search {
 impl Search {
     pub fn uses(&self, technique: Technique) -> bool {
         !self.without.contains(&technique)
+    }
+
+    /// Whether `-g` and `-G` allow this length. Seeds and imports may have any other.
+    pub fn allows_len(&self, len: usize) -> bool {
+        (self.min_len..=self.max_len).contains(&len)
     }
 }
 

@@ -143,13 +143,46 @@ pub struct FindingStats {
 pub struct TargetStats {
     /// AFL's words, such as `persistent` and `shmem_testcase`.
     pub modes: Vec<String>,
-    /// `batch`, `rewind` or `off`.
-    pub accelerator: String,
+    pub accelerator: AcceleratorMode,
     /// Why the accelerator is off.
     pub fallback_reason: Option<String>,
     pub core: Option<usize>,
     pub peak_rss_mb: u64,
     pub restarts: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum AcceleratorMode {
+    Off,
+    Batch,
+    Rewind,
+    /// Before the target has started, or of another fuzzer's instance.
+    #[default]
+    #[serde(rename = "", other)]
+    Unknown,
+}
+
+impl AcceleratorMode {
+    pub fn named(name: &str) -> Self {
+        let mut known = [Self::Off, Self::Batch, Self::Rewind].into_iter();
+        known.find(|mode| mode.name() == name).unwrap_or_default()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Off => "off",
+            Self::Batch => "batch",
+            Self::Rewind => "rewind",
+            Self::Unknown => "",
+        }
+    }
+}
+
+impl std::fmt::Display for AcceleratorMode {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(self.name())
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -160,6 +193,44 @@ pub struct StageYield {
     pub runs: u64,
     pub finds: u64,
     pub time_ms: u64,
+}
+
+/// The stages that reports show, or count, together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StageGroup {
+    BitFlips,
+    ByteFlips,
+    Arithmetic,
+    KnownInts,
+    Tokens,
+    Compares,
+    SizeFields,
+    DryRun,
+    Calibration,
+    Trim,
+    Sync,
+    /// Any other stands alone.
+    Alone,
+}
+
+impl StageYield {
+    /// Other instances' files give only the name.
+    pub fn group(&self) -> StageGroup {
+        match self.name.as_str() {
+            "flip1" | "flip2" | "flip4" => StageGroup::BitFlips,
+            "flip8" | "flip16" | "flip32" => StageGroup::ByteFlips,
+            "arith8" | "arith16" | "arith32" => StageGroup::Arithmetic,
+            "int8" | "int16" | "int32" => StageGroup::KnownInts,
+            "ext_UO" | "ext_UI" | "ext_AO" | "ext_AI" => StageGroup::Tokens,
+            "colorization" | "its" => StageGroup::Compares,
+            "size_fields" => StageGroup::SizeFields,
+            "dry_run" => StageGroup::DryRun,
+            "calibration" => StageGroup::Calibration,
+            "trim" => StageGroup::Trim,
+            "sync" => StageGroup::Sync,
+            _ => StageGroup::Alone,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

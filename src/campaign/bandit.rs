@@ -75,9 +75,9 @@ impl Bandit {
 
 /// Draws an arm by weight with one look-up.
 #[derive(Clone, Debug)]
-pub struct Wheel([u8; 1 << Wheel::BITS]);
+pub struct SamplingTable([u8; 1 << SamplingTable::BITS]);
 
-impl Wheel {
+impl SamplingTable {
     /// The random bits that one draw takes.
     pub const BITS: u32 = 11;
 
@@ -134,8 +134,8 @@ mod tests {
 
     #[test]
     fn a_wheel_gives_each_arm_its_share() {
-        let wheel = Wheel::new([1.0, 0.0, 3.0].into_iter());
-        let count = |arm| (0..2048).filter(|&bits| wheel.draw(bits) == arm).count();
+        let table = SamplingTable::new([1.0, 0.0, 3.0].into_iter());
+        let count = |arm| (0..2048).filter(|&bits| table.draw(bits) == arm).count();
         assert_eq!([count(0), count(1), count(2)], [512, 0, 1536]);
     }
 }

@@ -16,6 +16,28 @@ const LEAST_COST: Duration = Duration::from_nanos(100);
 /// was a suspension, and the stage and the entry charged with it would be starved for far longer.
 const LONGEST_GAP: u32 = 10;
 
+/// Running sums. The difference of two readings is what happened between them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Spent {
+    pub runs: u64,
+    pub time: Duration,
+    pub reward: f64,
+    pub timeouts: u64,
+}
+
+impl std::ops::Sub for Spent {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self {
+            runs: self.runs - earlier.runs,
+            time: self.time - earlier.time,
+            reward: self.reward - earlier.reward,
+            timeouts: self.timeouts - earlier.timeouts,
+        }
+    }
+}
+
 pub enum Clock {
     Measured {
         /// Up to the last tick.
@@ -110,7 +132,14 @@ mod tests {
     #[test]
     fn a_suspension_counts_as_a_few_timeouts_and_skipped_time_not_at_all() {
         let (run, hang) = (Duration::from_millis(20), Duration::from_secs(2));
-        let mut clock = Clock::new(false, Timeouts { run, hang });
+        let mut clock = Clock::new(
+            false,
+            Timeouts {
+                run,
+                hang,
+                is_automatic: true,
+            },
+        );
         let woken = Instant::now() + Duration::from_secs(3600);
         clock.tick(woken);
         clock.skip_to(woken + hang);

@@ -1,16 +1,22 @@
 //! Keeps the campaign's snapshot: times, speeds and the yield of each stage.
+//!
+//! Figures flow in here and on to the screen and the files. The search never reads them back.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::status::{Phase, Snapshot, StageYield, unix_now};
+use crate::log;
+use crate::status::{AcceleratorMode, Phase, Snapshot, StageYield, unix_now};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(200);
 const RECENT: Duration = Duration::from_secs(3);
+const STABILITY_WORTH_A_WARNING: f64 = 90.0;
 const MINUTE: Duration = Duration::from_secs(60);
 
-pub struct Monitor {
-    pub snapshot: Snapshot,
+pub struct Monitor<'a> {
+    snapshot: Snapshot,
+    observe: &'a mut dyn FnMut(&Snapshot),
+    logged_mode: AcceleratorMode,
     start: Instant,
     last_report: Option<Instant>,
     last_find: Instant,
@@ -33,8 +39,8 @@ struct CurrentStage {
     remainders: Vec<Duration>,
 }
 
-impl Monitor {
-    pub fn new(mut snapshot: Snapshot) -> Self {
+impl<'a> Monitor<'a> {
+    pub fn new(mut snapshot: Snapshot, observe: &'a mut dyn FnMut(&Snapshot)) -> Self {
         let start = Instant::now();
         snapshot.pid = std::process::id();
         snapshot.phase = Phase::Starting;
@@ -57,7 +63,9 @@ impl Monitor {
                 runs_before: 0,
                 remainders: Vec::new(),
             },
+            logged_mode: AcceleratorMode::Unknown,
             snapshot,
+            observe,
         };
         monitor.stage.index = monitor.stage_index("calibration");
         monitor
@@ -86,9 +94,45 @@ impl Monitor {
         std::mem::replace(&mut self.stage.index, ticket)
     }
 
-    pub fn show_progress(&mut self, done: usize, total: usize) {
-        self.snapshot.progress.stage_done = done as u64;
-        self.snapshot.progress.stage_total = total as u64;
+    pub fn show(&mut self, write: impl FnOnce(&mut Snapshot)) {
+        write(&mut self.snapshot);
+    }
+
+    /// Passes the snapshot to the display, and returns it for the files.
+    pub fn publish(&mut self) -> &Snapshot {
+        let (phase, target) = (self.snapshot.phase, &self.snapshot.target);
+        let mode = target.accelerator;
+        if phase == Phase::Fuzzing && std::mem::replace(&mut self.logged_mode, mode) != mode {
+            match &target.fallback_reason {
+                Some(reason) => log::info(format!("Accelerator: {mode} ({reason})")),
+                None => log::info(format!("Accelerator: {mode}")),
+            }
+        }
+        (self.observe)(&self.snapshot);
+        &self.snapshot
+    }
+
+    /// Logs what the dry run has shown.
+    pub fn announce(&self, warns_of_instability: bool) {
+        let (snapshot, coverage) = (&self.snapshot, &self.snapshot.coverage);
+        log::info(format!(
+            "The queue of {} reaches {} of {} edges; the timeout is {} ms",
+            snapshot.queue.count,
+            coverage.edges_found,
+            coverage.total_edges,
+            snapshot.runs.timeout_ms
+        ));
+        if warns_of_instability && coverage.stability_percent() < STABILITY_WORTH_A_WARNING {
+            log::warn(format!(
+                "{} edges vary between runs of one input: look for threads, clocks, random numbers or kept state",
+                coverage.unstable_edges
+            ));
+        }
+        log::info("All set and ready to roll!");
+    }
+
+    pub fn into_snapshot(self) -> Snapshot {
+        self.snapshot
     }
 
     pub fn note_entry(&mut self, imported: bool) {

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use anyhow::Result;
 
 use crate::config::Config;
-use crate::corpus::{Cache, Corpus, PathCounts};
+use crate::corpus::{Cache, Corpus};
 use crate::coverage::Virgin;
 use crate::problem::Problem;
 use crate::rng::Rng;
@@ -20,33 +20,24 @@ pub struct Queue {
     pub corpus: Corpus,
     pub virgin: Virgin,
     pub unstable_edges: BTreeSet<u32>,
-    pub paths: PathCounts,
+    /// A copy of the trace being judged, which calibration would overwrite.
+    pub first_trace: Vec<u8>,
     cache: Cache,
-    /// AFL itself goes on queueing inputs for edges that vary.
-    strikes_unstable_edges: bool,
 }
 
 impl Queue {
     pub fn new(config: &Config, map_len: usize) -> Result<Self> {
         let search = &config.search;
         Ok(Self {
-            corpus: Corpus::new(map_len, search.power.ignores_speed()),
+            corpus: Corpus::new(map_len, search.power),
             virgin: match &search.bitmap {
                 Some(path) => load_bitmap(path, map_len)?,
                 None => Virgin::new(map_len),
             },
             unstable_edges: BTreeSet::new(),
-            paths: PathCounts::new(search.power),
+            first_trace: Vec::new(),
             cache: Cache::new(config.cache_bytes),
-            strikes_unstable_edges: !search.classic,
         })
-    }
-
-    pub fn note_unstable(&mut self, edges: &[u32]) {
-        self.unstable_edges.extend(edges);
-        if self.strikes_unstable_edges {
-            edges.iter().for_each(|&edge| self.virgin.strike(edge));
-        }
     }
 
     /// An entry's bytes; none if its file was removed while the campaign ran.

@@ -2,16 +2,18 @@
 
 use anyhow::{Context, Result};
 
-use super::findings::Findings;
-use super::lab::{Lab, Parts};
+use super::evaluator::{Evaluator, Parts};
+use super::executors::{Executors, Hooks};
 use super::limits::Limits;
 use super::monitor::Monitor;
-use super::plugins::Hooks;
-use super::runner::Runner;
-use super::stages::Workbench;
-use crate::batch::Batch;
+use super::mutators::Mutators;
+use super::objective::Objective;
+use super::policy::Policy;
+use super::stages::{self, Stages};
 use crate::config::{CompareSource, Config, Technique};
-use crate::mutate::{self, Mutant, Vocabulary};
+use crate::corpus::Scheduler;
+use crate::mutate::{self, Vocabulary};
+use crate::plugin::harness::HarnessMutator;
 use crate::rng::Rng;
 use crate::status::Snapshot;
 use crate::store::{Opened, Store};
@@ -19,21 +21,27 @@ use crate::target::{self, TargetSpec};
 use crate::{log, mapped, triage};
 
 pub struct Setup<'a> {
-    pub lab: Lab<'a>,
-    pub bench: Workbench,
+    pub evaluator: Evaluator<'a>,
+    pub mutators: Mutators,
+    pub scheduler: Scheduler,
+    pub stages: Stages,
     pub opened: Opened,
     pub spec: TargetSpec,
 }
 
 pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Setup<'a>> {
     let limits = Limits::start(&config.limits);
+    let (table, policy) = match config.search.classic {
+        true => (stages::CLASSIC, Policy::classic(&config.search)),
+        false => (stages::ADAPTIVE, Policy::adaptive(&config.search)),
+    };
     let mut rng = Rng::new(config.search.seed.unwrap_or_else(random_seed));
     // What a typo can break comes first, before an earlier run is moved aside.
     let mut vocabulary = Vocabulary::default();
     vocabulary.add_user(mutate::load_dictionaries(&config.search.dictionaries)?);
     vocabulary.add_user(config.search.extra_tokens.iter().cloned());
 
-    inspect_programs(config)?;
+    inspect_programs(config, policy)?;
 
     let (store, mut opened) = Store::open(config)?;
     let hooks = Hooks::load(config, store.dir(), rng.bits())?;
@@ -46,8 +54,8 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
     let core = target::bind_to_core(config.affinity)?;
     target::run_as_batch_work();
     target::note_machine(&spec, core);
-    let runner = Runner::start(config, &spec, hooks)?;
-    let info = runner.executor.info();
+    let executors = Executors::start(config, policy, &spec, hooks)?;
+    let info = executors.target.info();
 
     if !config.search.no_auto_dictionary && !info.auto_dictionary.is_empty() {
         log::info(format!(
@@ -56,7 +64,7 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
         ));
         vocabulary.add_user(info.auto_dictionary.iter().cloned());
     }
-    if !config.search.classic && config.search.uses(Technique::BinaryTokens) {
+    if policy.inspects_target && config.search.uses(Technique::BinaryTokens) {
         let tokens = mapped::map(&info.path).map(|elf| mutate::binary_tokens(&elf));
         vocabulary.binary = tokens.unwrap_or_default();
     }
@@ -69,38 +77,36 @@ pub fn prepare<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) ->
     snapshot.instance.clone_from(&config.output.instance);
     snapshot.banner.clone_from(&config.output.banner);
     snapshot.target.core = core;
-    let mut findings = Findings::new(config, info.map_len, snapshot.findings.clone(), triage);
-    opened
-        .crashes
-        .iter()
-        .for_each(|crash| findings.examine(crash.clone()));
-
+    let mut objective = Objective::new(config, info.map_len, snapshot.findings.clone(), triage);
+    for crash in &opened.crashes {
+        objective.examine(crash.clone());
+    }
+    let harness = match policy.inspects_target && info.has_harness_mutator {
+        true => HarnessMutator::start(&config.target, &info.path)?,
+        false => None,
+    };
+    let scheduler = Scheduler::new(&config.search, policy.walks_queue, &snapshot.progress);
     let parts = Parts {
-        runner,
-        findings,
+        executors,
+        objective,
         store,
-        monitor: Monitor::new(snapshot),
+        monitor: Monitor::new(snapshot, observe),
         limits,
     };
-    let bench = Workbench {
-        rng,
-        vocabulary,
-        mutant: Mutant::default(),
-        batch: Batch::default(),
-        size_fields: Default::default(),
-    };
     Ok(Setup {
-        lab: Lab::new(config, parts, observe)?,
-        bench,
+        evaluator: Evaluator::new(config, policy, parts)?,
+        mutators: Mutators::new(rng, vocabulary, harness),
+        scheduler,
+        stages: Stages::new(table, config),
         opened,
         spec,
     })
 }
 
-fn inspect_programs(config: &Config) -> Result<()> {
+fn inspect_programs(config: &Config, policy: Policy) -> Result<()> {
     target::Program::inspect(&config.target)?;
     let logger = match &config.search.compares.source {
-        CompareSource::Program(_) | CompareSource::Target if config.search.classic => {
+        CompareSource::Program(_) | CompareSource::Target if !policy.inspects_target => {
             log::warn("-c has no effect with --classic, as AFL's loop solves no compares");
             None
         }

@@ -11,6 +11,8 @@ const ROUNDING_MS: u64 = 20;
 pub struct Timeouts {
     pub run: Duration,
     pub hang: Duration,
+    /// False if the user has fixed the timeout.
+    pub is_automatic: bool,
 }
 
 /// The measured times of the seeds that ran well.
@@ -67,6 +69,18 @@ impl Timeouts {
         Self {
             run,
             hang: config.timeouts.hang.unwrap_or(hang),
+            is_automatic: config.timeouts.run.is_none() || config.timeouts.is_ceiling,
+        }
+    }
+
+    /// For random mutants of an entry with this cost, while timeouts are eating the run. One that
+    /// was going somewhere new is still run again with the hang timeout.
+    pub fn hurried(&self, cost: Duration) -> Duration {
+        const SLACK: u32 = 50;
+        const SHORTEST: Duration = Duration::from_millis(2);
+        match self.is_automatic && self.run < self.hang {
+            true => self.run.min(SHORTEST.max(cost * SLACK)),
+            false => self.run,
         }
     }
 

@@ -1,8 +1,11 @@
 //! What is known of one queue entry. Its bytes live on disk.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+
+use crate::mutate::SizeField;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Entry {
@@ -27,6 +30,14 @@ pub struct Entry {
     pub standing: Standing,
     pub effort: Effort,
     pub done: Done,
+    #[serde(skip)]
+    pub metadata: Metadata,
+}
+
+/// What stages have learned about an entry's bytes.
+#[derive(Clone, Debug, Default)]
+pub struct Metadata {
+    pub size_fields: Option<Rc<[SizeField]>>,
 }
 
 /// How an entry compares with the others, as of the last cull.
@@ -63,6 +74,11 @@ pub struct Done {
 impl Entry {
     pub fn is_pending(&self) -> bool {
         self.effort.picks == 0 && !self.disabled
+    }
+
+    /// Whether it deserves the costly stages that an entry gets once.
+    pub fn is_promising(&self) -> bool {
+        self.standing.favored || self.has_new_edge
     }
 
     /// Lower is better: the entry to keep for an edge is the fastest and shortest.

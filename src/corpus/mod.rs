@@ -3,6 +3,7 @@
 mod cache;
 mod edge_set;
 mod entry;
+mod picker;
 mod power;
 mod scheduler;
 mod score;
@@ -15,11 +16,13 @@ use serde::{Deserialize, Serialize};
 
 pub use cache::Cache;
 use entry::Standing;
-pub use entry::{Effort, Entry};
-pub use power::PathCounts;
-pub use scheduler::{Scheduler, SchedulerOptions};
-pub use score::{Averages, MAX_SCORE, performance_score};
+pub use entry::{Done, Effort, Entry};
+use power::PathCounts;
+pub use scheduler::{Cycle, Energy, Scheduler};
+pub use score::{Averages, MAX_SCORE};
 use top_rated::TopRated;
+
+use crate::config::Power;
 
 /// A cull visits every entry, map byte and favored edge. Each pick pays for this many of those
 /// visits, so that picking costs the same in a queue of any size.
@@ -35,6 +38,8 @@ pub struct Corpus {
     totals: Totals,
     #[serde(skip)]
     culling: Culling,
+    #[serde(skip)]
+    pub paths: PathCounts,
 }
 
 /// Kept up as entries change, so that no report has to walk the queue.
@@ -60,9 +65,10 @@ struct Culling {
 }
 
 impl Corpus {
-    pub fn new(map_len: usize, ignore_speed: bool) -> Self {
+    pub fn new(map_len: usize, power: Power) -> Self {
         Self {
-            top_rated: TopRated::new(map_len, ignore_speed),
+            top_rated: TopRated::new(map_len, power.ignores_speed()),
+            paths: PathCounts::new(power),
             ..Self::default()
         }
     }
@@ -71,7 +77,8 @@ impl Corpus {
     pub fn restore(&mut self, saved: Self) -> bool {
         let fits = saved.top_rated.fits(&self.top_rated, saved.len());
         if fits {
-            *self = saved;
+            let paths = std::mem::take(&mut self.paths);
+            *self = Self { paths, ..saved };
             self.cull();
         }
         fits
@@ -99,7 +106,12 @@ impl Corpus {
 
     /// Records that trimming left an entry with the same trace and fewer bytes.
     pub fn shorten(&mut self, index: usize, len: usize, trace: &[u8]) {
-        self.entries[index].len = len as u32;
+        let entry = &mut self.entries[index];
+        if std::mem::replace(&mut entry.len, len as u32) != len as u32 {
+            // It spoke of positions in the longer input.
+            entry.metadata = Default::default();
+            entry.done.size_fields = false;
+        }
         self.top_rated.compete(&self.entries, index, trace);
         self.culling.is_current = false;
     }
@@ -126,6 +138,7 @@ impl Corpus {
             self.totals.pending -= 1;
             self.totals.pending_favored -= u32::from(entry.standing.favored);
         }
+        score::spend_handicap(&mut entry.handicap);
         entry.effort.picks = entry.effort.picks.saturating_add(1);
         self.culling.picks_since += 1;
     }
@@ -156,6 +169,10 @@ impl Corpus {
         if self.culling.picks_since >= steps / CULL_STEPS_PER_PICK {
             self.cull();
         }
+    }
+
+    pub fn refresh_paths(&mut self) {
+        self.paths.refresh(&self.entries);
     }
 
     pub fn culls(&self) -> u64 {
@@ -246,7 +263,7 @@ mod tests {
 
     #[test]
     fn a_damaged_copy_is_refused_or_works() {
-        let mut corpus = Corpus::new(64, false);
+        let mut corpus = Corpus::new(64, crate::config::Power::Explore);
         for index in 0..8 {
             let mut trace = [0; 64];
             trace[index..index + 20].fill(1);
@@ -259,7 +276,7 @@ mod tests {
             for _ in 0..rng.between(1, 3) {
                 bytes[rng.below(whole.len())] = rng.byte();
             }
-            let mut corpus = Corpus::new(64, false);
+            let mut corpus = Corpus::new(64, crate::config::Power::Explore);
             if postcard::from_bytes(&bytes).is_ok_and(|saved| corpus.restore(saved)) {
                 corpus.add(Entry::default(), &[1; 64]);
                 corpus.cull();

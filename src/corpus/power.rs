@@ -90,7 +90,7 @@ fn by_path_frequency(hits: f64, favored: bool) -> f64 {
 }
 
 /// How many runs gave each trace hash. Empty under the schedules that do not ask.
-#[derive(Default)]
+#[derive(Clone, Debug, Default)]
 pub struct PathCounts {
     counters: Vec<u32>,
     total: u64,
@@ -144,7 +144,7 @@ mod tests {
 
     #[test]
     fn exploit_lengthens_every_turn_and_mmopt_those_of_the_deepest_entries() {
-        let mut corpus = Corpus::new(64, false);
+        let mut corpus = Corpus::new(64, crate::config::Power::Explore);
         for depth in [1, 10] {
             let entry = Entry {
                 depth,
@@ -162,7 +162,7 @@ mod tests {
 
     #[test]
     fn schedules_that_count_paths_prefer_the_path_run_less_often() {
-        let corpus = Corpus::new(64, false);
+        let corpus = Corpus::new(64, crate::config::Power::Explore);
         let entry = |hash| {
             let mut entry = Entry {
                 hash,

@@ -13,11 +13,10 @@ pub struct Averages {
     pub typical_seconds: f64,
 }
 
-/// Scores an entry, and spends some of its handicap on that.
-pub fn performance_score(entry: &mut Entry, averages: Averages) -> u32 {
+pub fn performance_score(entry: &Entry, averages: Averages) -> u32 {
     let score = by_speed(entry.cost.as_secs_f64() / averages.seconds)
         * by_coverage(f64::from(entry.edge_count) / averages.edges)
-        * spend_handicap(&mut entry.handicap)
+        * spend_handicap(&mut { entry.handicap })
         * by_depth(entry.depth);
     (score as u32).min(MAX_SCORE)
 }
@@ -47,7 +46,8 @@ fn by_coverage(ratio: f64) -> f64 {
     }
 }
 
-fn spend_handicap(handicap: &mut u32) -> f64 {
+/// What one turn takes off the cycles that an entry has missed, and the factor that it gets for them.
+pub fn spend_handicap(handicap: &mut u32) -> f64 {
     let (spent, factor) = match *handicap {
         0 => (0, 1.0),
         1..4 => (1, 2.0),
@@ -92,7 +92,7 @@ mod tests {
 
     #[test]
     fn multiplies_the_four_steps_and_caps_the_product() {
-        let score = |mut entry| performance_score(&mut entry, AVERAGES);
+        let score = |entry| performance_score(&entry, AVERAGES);
         assert_eq!(score(entry(100, 100, 1, 0)), 100);
         assert_eq!(score(entry(500, 40, 4, 0)), 25);
         assert_eq!(score(entry(40, 150, 8, 1)), 1350);
@@ -102,7 +102,11 @@ mod tests {
     #[test]
     fn a_handicap_wears_off() {
         let mut late = entry(100, 100, 1, 5);
-        let scores = [(); 3].map(|()| performance_score(&mut late, AVERAGES));
+        let scores = [(); 3].map(|()| {
+            let score = performance_score(&late, AVERAGES);
+            spend_handicap(&mut late.handicap);
+            score
+        });
         assert_eq!(scores, [400, 200, 100]);
     }
 }

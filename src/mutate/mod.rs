@@ -10,8 +10,8 @@ mod size_fields;
 mod solve;
 mod words;
 
-pub use deterministic::{Change, DeterministicWalk, WalkOptions};
-pub use havoc::{MutationContext, Operator, classic_havoc, looks_like_text, splice};
+pub use deterministic::{DeterministicWalk, WalkOptions};
+pub use havoc::{MutationContext, Operator, classic_havoc, is_text, splice};
 pub use mutant::Mutant;
 pub use size_fields::{SizeField, find_size_fields};
 pub use solve::{LoggedRun, Patch, Solution, SolveOptions, colour, solve};

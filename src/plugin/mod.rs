@@ -12,6 +12,7 @@ pub use hook::Hook;
 pub use mutator::CustomMutator;
 
 use std::ffi::{OsStr, OsString};
+use std::ops::{Deref, DerefMut};
 use std::path::Path;
 
 use anyhow::Result;
@@ -72,12 +73,22 @@ impl Plugins {
         self.0.iter().any(|mutator| mutator.has(hook))
     }
 
-    pub fn all(&mut self) -> &mut [CustomMutator] {
-        &mut self.0
-    }
-
     pub fn having(&mut self, hook: Hook) -> impl Iterator<Item = &mut CustomMutator> {
         self.0.iter_mut().filter(move |mutator| mutator.has(hook))
+    }
+}
+
+impl Deref for Plugins {
+    type Target = [CustomMutator];
+
+    fn deref(&self) -> &[CustomMutator] {
+        &self.0
+    }
+}
+
+impl DerefMut for Plugins {
+    fn deref_mut(&mut self) -> &mut [CustomMutator] {
+        &mut self.0
     }
 }
 

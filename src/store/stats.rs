@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::fmt::{Display, Write};
 
-use crate::status::{Phase, Snapshot};
+use crate::status::{AcceleratorMode, Phase, Snapshot, StageGroup};
 
 /// The version of AFL++ whose files rfuzz writes.
 const AFL_VERSION: &str = "++4.40c";
@@ -100,22 +100,23 @@ impl Lines {
     }
 
     fn newer_keys(&mut self, status: &Snapshot) {
-        let time_in = |names: &[&str]| {
+        use StageGroup::{Calibration, Compares, Sync, Trim};
+        let time_in = |groups: &[StageGroup]| {
             let stages = status.stages.iter();
-            let named = stages.filter(|stage| names.contains(&stage.name.as_str()));
+            let named = stages.filter(|stage| groups.contains(&stage.group()));
             named.fold(0, |sum: u64, stage| sum.saturating_add(stage.time_ms))
         };
-        let chores = time_in(&["calibration", "colorization", "its", "sync", "trim"]);
+        let chores = time_in(&[Calibration, Compares, Sync, Trim]);
         let timing = &status.timing;
         self.add("time_wo_finds", timing.longest_without_finds_ms / 1000);
         self.add(
             "fuzz_time",
             timing.run_time_ms.saturating_sub(chores) / 1000,
         );
-        self.add("calibration_time", time_in(&["calibration"]) / 1000);
-        self.add("cmplog_time", time_in(&["colorization", "its"]) / 1000);
-        self.add("sync_time", time_in(&["sync"]) / 1000);
-        self.add("trim_time", time_in(&["trim"]) / 1000);
+        self.add("calibration_time", time_in(&[Calibration]) / 1000);
+        self.add("cmplog_time", time_in(&[Compares]) / 1000);
+        self.add("sync_time", time_in(&[Sync]) / 1000);
+        self.add("trim_time", time_in(&[Trim]) / 1000);
         self.add("total_tmout", status.findings.total_timeouts);
     }
 
@@ -134,7 +135,7 @@ impl Lines {
     fn own_keys(&mut self, status: &Snapshot) {
         let target = &status.target;
         self.add("rfuzz_version", env!("CARGO_PKG_VERSION"));
-        self.text("accel_mode", &target.accelerator);
+        self.text("accel_mode", target.accelerator.name());
         let reason = target.fallback_reason.as_deref();
         self.text("accel_fallback", reason.unwrap_or("none"));
         self.add("target_restarts", target.restarts);
@@ -277,7 +278,7 @@ impl Fields<'_> {
             .filter(|mode| *mode != "default")
             .map(str::to_owned)
             .collect();
-        target.accelerator = self.text("accel_mode").to_owned();
+        target.accelerator = AcceleratorMode::named(self.text("accel_mode"));
         let reason = self.0.get("accel_fallback").filter(|text| **text != "none");
         target.fallback_reason = reason.map(|text| (*text).to_owned());
         target.core = self.find(&["cpu_affinity"]);

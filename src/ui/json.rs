@@ -79,7 +79,7 @@ impl<'a> Figures<'a> {
             last_find: moment(timing.last_find),
             last_crash: moment(timing.last_crash),
             last_hang: moment(timing.last_hang),
-            accelerator: Some(target.accelerator.as_str()).filter(|mode| !mode.is_empty()),
+            accelerator: Some(target.accelerator.name()).filter(|mode| !mode.is_empty()),
             fallback_reason: target.fallback_reason.as_deref(),
             store_trouble: snapshot
                 .remote

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use super::lines::crashes_and_bugs;
 use super::text::{self, harmless, plural};
 use crate::shell;
+use crate::status::AcceleratorMode;
 use crate::status::{Snapshot, totals};
 
 /// `rfuzz triage` lists the rest.
@@ -75,9 +76,9 @@ fn runs(total: &Snapshot) -> String {
     let seconds = total.timing.run_time_ms.max(1) as f64 / 1000.0;
     let speed = text::speed(total.runs.total as f64 / seconds);
     let runs = format!("{} at {speed}", text::exact(total.runs.total));
-    match total.target.accelerator.as_str() {
-        "" => runs,
-        mode => format!("{runs}, accelerator {}", harmless(mode)),
+    match total.target.accelerator {
+        AcceleratorMode::Unknown => runs,
+        mode => format!("{runs}, accelerator {mode}"),
     }
 }
 

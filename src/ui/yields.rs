@@ -1,24 +1,29 @@
 //! Stages gathered into the strategies that a reader thinks in.
 
 use super::text;
-use crate::status::StageYield;
 use crate::status::totals::add_stage;
+use crate::status::{StageGroup, StageYield};
 
-/// Stages that keep the queue in order and are not meant to find anything.
-const UPKEEP: [&str; 3] = ["calibration", "trim", "sync"];
-
-fn strategy(stage: &str) -> &str {
-    match stage {
-        "flip1" | "flip2" | "flip4" => "bit flips",
-        "flip8" | "flip16" | "flip32" => "byte flips",
-        "arith8" | "arith16" | "arith32" => "arithmetic",
-        "int8" | "int16" | "int32" => "known ints",
-        "ext_UO" | "ext_UI" | "ext_AO" | "ext_AI" => "tokens",
-        "colorization" | "its" => "compares",
-        "size_fields" => "size fields",
-        "dry_run" => "calibration",
-        other => other,
+fn strategy(stage: &StageYield) -> &str {
+    match stage.group() {
+        StageGroup::BitFlips => "bit flips",
+        StageGroup::ByteFlips => "byte flips",
+        StageGroup::Arithmetic => "arithmetic",
+        StageGroup::KnownInts => "known ints",
+        StageGroup::Tokens => "tokens",
+        StageGroup::Compares => "compares",
+        StageGroup::SizeFields => "size fields",
+        StageGroup::DryRun => "calibration",
+        _ => &stage.name,
     }
+}
+
+/// Such a stage keeps the queue in order, and is not meant to find anything.
+fn is_upkeep(row: &StageYield) -> bool {
+    matches!(
+        row.group(),
+        StageGroup::Calibration | StageGroup::Trim | StageGroup::Sync
+    )
 }
 
 /// The strategies that have run, upkeep last, in at most `limit` rows. When they do not all fit,
@@ -29,9 +34,8 @@ pub fn by_strategy(stages: &[StageYield], limit: usize) -> Vec<StageYield> {
         .iter()
         .filter(|stage| stage.runs > 0 || stage.finds > 0)
     {
-        add_stage(&mut rows, &text::harmless(strategy(&stage.name)), stage);
+        add_stage(&mut rows, &text::harmless(strategy(stage)), stage);
     }
-    let is_upkeep = |row: &StageYield| UPKEEP.contains(&row.name.as_str());
     rows.sort_by_key(is_upkeep);
     while rows.len() > limit && rows.pop_if(|row| is_upkeep(row)).is_some() {}
     let mut other = Vec::new();

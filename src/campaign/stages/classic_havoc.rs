@@ -4,107 +4,108 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Workbench, context};
-use crate::campaign::lab::{Lab, Need, Source, Subject};
+use super::stage::{Stage, Turn, stage_if};
+use crate::campaign::evaluator::{Evaluator, Need, Source};
+use crate::campaign::mutators::Mutators;
+use crate::config::{Config, Deterministic};
 use crate::corpus::MAX_SCORE;
 use crate::mutate::{self, MutationContext};
 use crate::store::Step;
 
 pub const RUNS: usize = 256;
-pub const RUNS_AFTER_DETERMINISTIC: usize = 1024;
+const RUNS_AFTER_DETERMINISTIC: usize = 1024;
 const RUNS_PER_SPLICE: usize = 32;
-const MIN_RUNS: usize = 16;
 const SPLICES: usize = 15;
 /// Until then only short blocks are used.
 const EARLY: Duration = Duration::from_secs(10 * 60);
 
-/// How much havoc one entry gets.
-#[derive(Clone, Copy)]
-pub struct Allowance {
-    pub score: u32,
-    pub divisor: usize,
-    /// Counted from 1.
-    pub cycle: u64,
+pub fn havoc(config: &Config) -> Option<Box<dyn Stage>> {
+    stage_if(!config.plugins.only, ClassicHavoc)
 }
 
-impl Allowance {
-    /// Slow targets get fewer runs, so that the queue still turns over.
-    pub fn divisor_for(mean_seed_time: Duration) -> usize {
-        match mean_seed_time.as_micros() {
-            50_001.. => 10,
-            20_001.. => 5,
-            10_001.. => 2,
-            _ => 1,
+pub fn splice(config: &Config) -> Option<Box<dyn Stage>> {
+    let is_on = config.search.force_splice || config.search.deterministic == Deterministic::Never;
+    stage_if(!config.plugins.only, ClassicSplice { is_on })
+}
+
+struct ClassicHavoc;
+
+impl Stage for ClassicHavoc {
+    fn run(
+        &mut self,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
+    ) -> Result<()> {
+        let runs = match evaluator.entry().done.deterministic && !turn.done_before.deterministic {
+            true => RUNS_AFTER_DETERMINISTIC,
+            false => RUNS,
+        };
+        evaluator.enter("havoc");
+        stack(turn, evaluator, mutators, (&turn.data, None), runs)
+    }
+}
+
+struct ClassicSplice {
+    is_on: bool,
+}
+
+impl Stage for ClassicSplice {
+    fn is_due(&mut self, turn: &Turn, _: &Evaluator, _: &Mutators) -> bool {
+        self.is_on |= turn.cycle.without_finds > 0;
+        self.is_on
+    }
+
+    fn run(
+        &mut self,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
+    ) -> Result<()> {
+        evaluator.enter("splice");
+        let mut spliced = Vec::new();
+        for _ in 0..SPLICES {
+            if let Some((id, donor)) = evaluator.donor(&mut mutators.rng)?
+                && mutate::splice(&turn.data, &donor, &mut mutators.rng, &mut spliced)
+            {
+                stack(
+                    turn,
+                    evaluator,
+                    mutators,
+                    (&spliced, Some(id)),
+                    RUNS_PER_SPLICE,
+                )?;
+            }
         }
+        Ok(())
     }
-
-    pub fn runs(&self, base: usize) -> usize {
-        (base * self.score as usize / 100 / self.divisor).max(MIN_RUNS)
-    }
-}
-
-pub fn havoc(
-    lab: &mut Lab,
-    bench: &mut Workbench,
-    input: &[u8],
-    base: usize,
-    allowance: Allowance,
-) -> Result<()> {
-    lab.enter("havoc");
-    stack(lab, bench, (input, None), base, allowance)
-}
-
-pub fn splice(
-    lab: &mut Lab,
-    bench: &mut Workbench,
-    subject: &Subject,
-    allowance: Allowance,
-) -> Result<()> {
-    lab.enter("splice");
-    let mut spliced = Vec::new();
-    for _ in 0..SPLICES {
-        if let Some((id, donor)) = lab.queue.donor(subject.index, &lab.store, &mut bench.rng)?
-            && mutate::splice(&subject.data, &donor, &mut bench.rng, &mut spliced)
-        {
-            stack(lab, bench, (&spliced, Some(id)), RUNS_PER_SPLICE, allowance)?;
-        }
-    }
-    Ok(())
 }
 
 fn stack(
-    lab: &mut Lab,
-    bench: &mut Workbench,
+    turn: &Turn,
+    evaluator: &mut Evaluator,
+    mutators: &mut Mutators,
     (input, partner): (&[u8], Option<u32>),
     base: usize,
-    allowance: Allowance,
 ) -> Result<()> {
-    let Workbench {
-        rng,
-        vocabulary,
-        mutant,
-        batch,
-        ..
-    } = bench;
-    let block_classes = if lab.clock.now() < EARLY {
-        1
-    } else {
-        allowance.cycle.min(3) as usize
-    };
+    let (rng, mutant, batch) = (&mut mutators.rng, &mut mutators.mutant, &mut mutators.batch);
     let context = MutationContext {
-        block_classes,
-        ..context(&lab.config.search, vocabulary)
+        block_classes: match evaluator.spent().time < EARLY {
+            true => 1,
+            false => (turn.cycle.done + 1).min(3) as usize,
+        },
+        ..MutationContext::new(turn.search, &mutators.vocabulary)
     };
-    let (mut done, mut total, mut score) = (0, allowance.runs(base), allowance.score);
+    let (mut done, mut total, mut score) = (0, turn.energy.runs(base), turn.energy.score);
     let mut depths = Vec::new();
     while done < total {
-        lab.monitor.show_progress(done, total);
+        evaluator.show_progress(done, total);
         batch.clear();
         depths.clear();
-        let size = lab.batch_size().min(total - done);
+        let size = evaluator.batch_size().min(total - done);
         while batch.len() < size && !batch.is_full() {
             mutant.reset(input, &[]);
-            lab.runner.hooks.stack(mutant, rng)?;
+            evaluator.hooks().stack(mutant, rng)?;
             depths.push(mutate::classic_havoc(mutant, rng, &context) as u32);
             batch.push(mutant.finish(rng, &context));
         }
@@ -112,8 +113,8 @@ fn stack(
             partner,
             step: Step::Stacked(depths[index]),
         };
-        done += lab.try_batch(batch, Need::Every, source)?;
-        for _ in lab.finds() {
+        done += evaluator.evaluate(batch, Need::Every, source)?;
+        for _ in evaluator.finds() {
             if score <= MAX_SCORE {
                 (total, score) = (total * 2, (score * 2).max(1));
             }

@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Workbench, context, is_allowed_len};
-use crate::campaign::lab::{Lab, Need, Source, Subject};
+use super::colorization::colour;
+use super::stage::{Stage, Turn, stage_if};
+use crate::campaign::evaluator::{Evaluator, Need, Source};
+use crate::campaign::mutators::Mutators;
 use crate::compare::Compare;
-use crate::mutate::{self, LoggedRun, Patch, Solution, SolveOptions};
+use crate::config::Config;
+use crate::mutate::{self, LoggedRun, MutationContext, Patch, Solution, SolveOptions};
 use crate::rng::Rng;
 
 /// After this many failures, patches at a site are tried ever more rarely.
@@ -18,8 +21,12 @@ const FAILURES_PER_VALUE: f64 = 8.0;
 /// Past this many counts, all are forgotten, which also gives old sites another chance.
 const MAX_COUNTS: usize = 1 << 16;
 
+pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
+    stage_if(config.studies_entries(), Compares::default())
+}
+
 #[derive(Default)]
-pub struct Compares {
+struct Compares {
     log: Vec<Compare>,
     coloured_log: Vec<Compare>,
     failures: Failures,
@@ -42,7 +49,7 @@ impl Failures {
         if self.by_value.len() >= MAX_COUNTS {
             *self = Self::default();
         }
-        let admitted = rng.fraction() < self.odds(patch, patience);
+        let admitted = rng.fraction() < self.chance(patch, patience);
         if admitted {
             *self.by_site.entry(patch.site).or_default() += 1;
             *self.by_value.entry(Self::value_key(patch)).or_default() += 1;
@@ -50,17 +57,17 @@ impl Failures {
         admitted
     }
 
-    fn odds(&self, patch: &Patch, patience: f64) -> f64 {
-        let odds = |failures: Option<&u32>, allowed: f64| {
+    fn chance(&self, patch: &Patch, patience: f64) -> f64 {
+        let chance = |failures: Option<&u32>, allowed: f64| {
             (allowed * patience / f64::from(failures.copied().unwrap_or(0)))
                 .min(1.0)
                 .powi(2)
         };
-        let at_site = odds(self.by_site.get(&patch.site), FAILURES_PER_SITE);
+        let at_site = chance(self.by_site.get(&patch.site), FAILURES_PER_SITE);
         match self.by_value.get(&Self::value_key(patch)) {
             // One site may stand for a whole table of keywords.
             None => at_site.sqrt(),
-            failures => at_site.min(odds(failures, FAILURES_PER_VALUE)),
+            failures => at_site.min(chance(failures, FAILURES_PER_VALUE)),
         }
     }
 
@@ -74,91 +81,78 @@ impl Failures {
     }
 }
 
-impl Compares {
-    pub fn is_due(lab: &Lab, index: usize) -> bool {
-        let entry = &lab.queue.corpus[index];
-        let is_exempt = entry.is_seed && lab.config.search.compares.skip_seeds;
-        !entry.done.compares && !is_exempt && lab.runner.compare_log.is_available()
+impl Stage for Compares {
+    fn is_due(&mut self, turn: &Turn, evaluator: &Evaluator, _: &Mutators) -> bool {
+        let (entry, wishes) = (evaluator.entry(), &turn.search.compares);
+        (entry.is_promising() || wishes.level > 1)
+            && !(entry.done.compares || entry.is_seed && wishes.skip_seeds)
+            && evaluator.logs_compares()
     }
 
-    /// Solves the entry's compares, for at most `time`.
-    pub fn run(
+    fn run(
         &mut self,
-        lab: &mut Lab,
-        bench: &mut Workbench,
-        subject: &Subject,
-        time: Duration,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
     ) -> Result<()> {
-        let (input, start) = (&subject.data[..], lab.tally());
-        lab.queue.corpus[subject.index].done.compares = true;
-        lab.enter("its");
-        lab.runner.log_compares(input, &mut self.log)?;
+        let (rng, mutant, batch) = (&mut mutators.rng, &mut mutators.mutant, &mut mutators.batch);
+        let (input, start, time) = (&turn.data[..], evaluator.spent(), turn.time_limit());
+        evaluator.entry_mut().done.compares = true;
+        evaluator.enter("its");
+        evaluator.log_compares(input, &mut self.log)?;
         if self.log.is_empty() {
             return Ok(());
         }
-        bench.vocabulary.record_compares(&self.log, input);
+        mutators.vocabulary.record_compares(&self.log, input);
         // A fast target can afford more tries, as can a user who asks for a higher level.
-        let level = f64::from(lab.config.search.compares.level);
-        let patience = level / 2.0 * (lab.runs_in(Duration::from_micros(500)).max(1) as f64).sqrt();
-        let Solution {
-            mut patches,
-            tokens,
-        } = self.solve(lab, bench, input, patience, time)?;
-        tokens
-            .iter()
-            .for_each(|token| bench.vocabulary.learn(token, &mut bench.rng));
+        let speed = evaluator.runs_in(Duration::from_micros(500)).max(1) as f64;
+        let patience = f64::from(turn.search.compares.level) / 2.0 * speed.sqrt();
+        let mut solution = self.solve(turn, evaluator, rng, patience)?;
+        for token in &solution.tokens {
+            mutators.vocabulary.learn(token, rng);
+        }
 
-        lab.enter("its");
-        patches.truncate(lab.runs_in(time).max(1) * 8);
-        let (total, mut waiting) = (patches.len(), patches.iter());
-        let Workbench {
-            rng,
-            vocabulary,
-            mutant,
-            batch,
-            ..
-        } = bench;
-        let context = context(&lab.config.search, vocabulary);
-        let fields = bench
-            .size_fields
-            .get(&subject.index)
-            .map_or(&[][..], |fields| fields);
+        evaluator.enter("its");
+        (solution.patches).truncate(evaluator.runs_in(time).max(1) * 8);
+        let (total, mut waiting) = (solution.patches.len(), solution.patches.iter());
+        let context = MutationContext::new(turn.search, &mutators.vocabulary);
+        let fields = evaluator.entry().metadata.size_fields.clone();
         let mut tried = Vec::new();
-        while waiting.len() > 0 && lab.since(start).time < time {
+        while waiting.len() > 0 && evaluator.since(start).time < time {
             batch.clear();
             tried.clear();
-            let size = lab.batch_size();
-            while batch.len() < size && !batch.is_full() {
-                let Some(patch) = waiting.find(|patch| self.failures.admit(patch, patience, rng))
-                else {
-                    break;
-                };
-                mutant.reset(input, fields);
+            let size = evaluator.batch_size();
+            while batch.len() < size
+                && !batch.is_full()
+                && let Some(patch) = waiting.find(|patch| self.failures.admit(patch, patience, rng))
+            {
+                mutant.reset(input, fields.as_deref().unwrap_or_default());
                 patch.apply(mutant);
                 batch.push(mutant.finish(rng, &context));
                 tried.push(patch);
             }
-            lab.monitor.show_progress(total - waiting.len(), total);
-            lab.try_batch(batch, Need::Every, |index| {
+            evaluator.show_progress(total - waiting.len(), total);
+            evaluator.evaluate(batch, Need::Every, |index| {
                 Source::at(tried[index].position())
             })?;
-            lab.finds()
-                .iter()
-                .for_each(|&(index, _)| self.failures.forgive(tried[index]));
+            for &(index, _) in evaluator.finds() {
+                self.failures.forgive(tried[index]);
+            }
         }
         Ok(())
     }
+}
 
+impl Compares {
     /// Colours the input only when that costs fewer runs than the chance matches would.
     fn solve(
         &mut self,
-        lab: &mut Lab,
-        bench: &mut Workbench,
-        input: &[u8],
+        turn: &Turn,
+        evaluator: &mut Evaluator,
+        rng: &mut Rng,
         patience: f64,
-        time: Duration,
     ) -> Result<Solution> {
-        let wishes = &lab.config.search.compares;
+        let (wishes, input) = (&turn.search.compares, &turn.data[..]);
         let options = SolveOptions {
             level: wishes.level,
             arithmetic: wishes.arithmetic,
@@ -169,44 +163,21 @@ impl Compares {
             log: &self.log,
         };
         let rough = mutate::solve(original, None, options);
-        let rough_runs: f64 = rough
-            .patches
-            .iter()
-            .map(|patch| self.failures.odds(patch, patience))
-            .sum();
-        let colouring_runs = (2 * input.len()).min(lab.runs_in(time / 2));
-        let is_cheap = colouring_runs < lab.runs_in(Duration::from_millis(2));
+        let chances = (rough.patches.iter()).map(|patch| self.failures.chance(patch, patience));
+        let rough_runs: f64 = chances.sum();
+        let colouring_runs = (2 * input.len()).min(evaluator.runs_in(turn.time_limit() / 2));
+        let is_cheap = colouring_runs < evaluator.runs_in(Duration::from_millis(2));
         let is_needed =
             wishes.arithmetic || wishes.transforms || rough_runs > colouring_runs as f64;
         if !is_cheap && !is_needed {
             return Ok(rough);
         }
-        let coloured = colour(lab, &mut bench.rng, input, colouring_runs)?;
-        lab.runner.log_compares(&coloured, &mut self.coloured_log)?;
+        let coloured = colour(turn, evaluator, rng, colouring_runs)?;
+        evaluator.log_compares(&coloured, &mut self.coloured_log)?;
         let coloured = LoggedRun {
             input: &coloured,
             log: &self.coloured_log,
         };
         Ok(mutate::solve(original, Some(coloured), options))
     }
-}
-
-/// The input with every byte changed that can be, while its trace stays the same.
-pub fn colour(lab: &mut Lab, rng: &mut Rng, input: &[u8], max_runs: usize) -> Result<Vec<u8>> {
-    let search = &lab.config.search;
-    if search.only_ascii || !is_allowed_len(search, input.len()) {
-        return Ok(input.to_vec());
-    }
-    lab.enter("colorization");
-    mutate::colour(
-        input,
-        search.compares.random_colours,
-        max_runs,
-        rng,
-        |batch, hashes| {
-            lab.try_batch(batch, Need::Hashes, |_| Source::stacked(1))?;
-            hashes.extend_from_slice(lab.hashes());
-            Ok(())
-        },
-    )
 }

@@ -1,12 +1,13 @@
 //! AFL's deterministic steps: every flip, sum, interesting value and token at every position.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
-use super::{Workbench, compares, is_allowed_len};
-use crate::campaign::lab::{Lab, Need, Source, Subject};
-use crate::mutate::{Change, DeterministicWalk, WalkOptions};
+use super::colorization::colour;
+use super::stage::{Stage, Turn, stage_if};
+use crate::campaign::evaluator::{Evaluator, Need, Source};
+use crate::campaign::mutators::Mutators;
+use crate::config::{Config, Deterministic};
+use crate::mutate::{DeterministicWalk, WalkOptions};
 use crate::store::Step;
 
 /// AFL's limit on the tokens tried at each position.
@@ -16,106 +17,100 @@ const RUNS_PER_BYTE: usize = 150;
 /// A walk is begun when there is time for this many bytes.
 const FEW_BYTES: usize = 64;
 
-/// Whether the entry still lacks the steps, `-g` and `-G` allow its length, which most steps keep,
-/// and `-M id:n/m` leaves it to this instance.
-pub fn is_due(lab: &Lab, index: usize) -> bool {
-    let (search, entry) = (&lab.config.search, &lab.queue.corpus[index]);
-    let is_ours = |(n, m): (u32, u32)| entry.hash % u64::from(m) == u64::from(n - 1);
-    !entry.done.deterministic
-        && is_allowed_len(search, entry.len as usize)
-        && search.deterministic_share.is_none_or(is_ours)
+pub fn where_affordable(config: &Config) -> Option<Box<dyn Stage>> {
+    let is_wanted = config.search.deterministic == Deterministic::Auto;
+    stage_if(is_wanted && config.studies_entries(), Walk::BytesThatMatter)
 }
 
-/// Walks only the bytes that the trace depends on, and only if that can be done in `time`.
-pub fn run_if_affordable(
-    lab: &mut Lab,
-    bench: &mut Workbench,
-    subject: &Subject,
-    time: Duration,
-) -> Result<()> {
-    let input = &subject.data[..];
-    if input.len().min(FEW_BYTES) * RUNS_PER_BYTE > lab.runs_in(time) {
-        return Ok(());
-    }
-    let coloured = compares::colour(
-        lab,
-        &mut bench.rng,
-        input,
-        lab.runs_in(time / 4).min(2 * input.len()),
-    )?;
-    let matters = input
-        .iter()
-        .zip(coloured)
-        .map(|(&before, after)| before == after);
-    run(lab, bench, subject, Some(matters.collect()), time)
+pub fn if_asked(config: &Config) -> Option<Box<dyn Stage>> {
+    classic(config).filter(|_| config.search.deterministic == Deterministic::Always)
 }
 
-/// Walks the entry for at most `time`. With `only`, it changes just the bytes marked there.
-pub fn run(
-    lab: &mut Lab,
-    bench: &mut Workbench,
-    subject: &Subject,
-    only: Option<Vec<bool>>,
-    time: Duration,
-) -> Result<()> {
-    let search = &lab.config.search;
-    let options = WalkOptions {
-        max_len: search.max_len,
-        max_tokens: search.max_deterministic_tokens.unwrap_or(MAX_TOKENS),
-        no_arithmetic: search.no_arithmetic,
-        only_ascii: search.only_ascii,
-    };
-    let entry = &mut lab.queue.corpus[subject.index];
-    // Marked first, so that an entry whose walk keeps timing out is not begun again and again.
-    entry.done.deterministic = true;
-    let (id, is_whole) = (entry.id, only.is_none());
-    let mut walk = DeterministicWalk::new(&subject.data, entry.hash, options);
-    if let Some(only) = only {
-        walk = walk.confine(only);
+pub fn classic(config: &Config) -> Option<Box<dyn Stage>> {
+    let is_wanted = config.search.deterministic != Deterministic::Never;
+    stage_if(is_wanted && !config.plugins.only, Walk::Whole)
+}
+
+#[derive(PartialEq, Eq)]
+enum Walk {
+    Whole,
+    /// Only of favored entries, and only when there is time to get somewhere.
+    BytesThatMatter,
+}
+
+impl Stage for Walk {
+    /// Most steps keep the length, which `-g` and `-G` must thus allow. `-M id:n/m` leaves only
+    /// some entries to this instance.
+    fn is_due(&mut self, turn: &Turn, evaluator: &Evaluator, _: &Mutators) -> bool {
+        let entry = evaluator.entry();
+        let is_ours = |(n, m): (u32, u32)| entry.hash % u64::from(m) == u64::from(n - 1);
+        !entry.done.deterministic
+            && (entry.standing.favored || *self == Self::Whole)
+            && turn.search.allows_len(entry.len as usize)
+            && turn.search.deterministic_share.is_none_or(is_ours)
     }
-    let Workbench {
-        rng,
-        vocabulary,
-        batch,
-        ..
-    } = bench;
-    let start = lab.tally();
-    while let Some(step) = walk.fill(batch, lab.batch_size(), vocabulary, rng) {
-        lab.enter(step.name());
-        let (done, total) = walk.progress();
-        lab.monitor.show_progress(done, total);
-        let need = if walk.wants_hashes() {
-            Need::Hashes
-        } else {
-            Need::Every
+
+    fn run(
+        &mut self,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
+    ) -> Result<()> {
+        let (rng, batch) = (&mut mutators.rng, &mut mutators.batch);
+        let (search, input, vocabulary) = (turn.search, &turn.data[..], &mut mutators.vocabulary);
+        let options = WalkOptions {
+            max_len: search.max_len,
+            max_tokens: search.max_deterministic_tokens.unwrap_or(MAX_TOKENS),
+            no_arithmetic: search.no_arithmetic,
+            only_ascii: search.only_ascii,
         };
-        lab.try_batch(batch, need, |index| source(walk.change(index)))?;
-        if walk.wants_hashes() {
-            walk.observe(lab.hashes(), vocabulary, rng);
+        let mut only = None;
+        if *self == Self::BytesThatMatter {
+            if input.len().min(FEW_BYTES) * RUNS_PER_BYTE > evaluator.runs_in(turn.credit) {
+                return Ok(());
+            }
+            let runs = evaluator.runs_in(turn.credit / 4).min(2 * input.len());
+            let coloured = colour(turn, evaluator, rng, runs)?;
+            only = Some(input.iter().zip(&coloured).map(|(a, b)| a == b).collect());
         }
-        if lab.since(start).time > time {
-            return Ok(());
+        // Marked first, so that an entry whose walk keeps timing out is not begun again and again.
+        evaluator.entry_mut().done.deterministic = true;
+        let mut walk = DeterministicWalk::new(input, evaluator.entry().hash, options);
+        if let Some(only) = only {
+            walk = walk.confine(only);
         }
-    }
-    if is_whole {
-        lab.store.mark_deterministic_done(id)?;
-    }
-    Ok(())
-}
-
-fn source(
-    Change {
-        position,
-        value,
-        big_endian,
-    }: Change,
-) -> Source<'static> {
-    Source::Mutation {
-        partner: None,
-        step: Step::At {
-            pos: position,
-            value,
-            big_endian,
-        },
+        let start = evaluator.spent();
+        while let Some(step) = walk.fill(batch, evaluator.batch_size(), vocabulary, rng) {
+            evaluator.enter(step.name());
+            let (done, total) = walk.progress();
+            evaluator.show_progress(done, total);
+            let need = if walk.wants_hashes() {
+                Need::Hashes
+            } else {
+                Need::Every
+            };
+            evaluator.evaluate(batch, need, |index| {
+                let change = walk.change(index);
+                let step = Step::At {
+                    pos: change.position,
+                    value: change.value,
+                    big_endian: change.big_endian,
+                };
+                Source::Mutation {
+                    partner: None,
+                    step,
+                }
+            })?;
+            if walk.wants_hashes() {
+                walk.observe(evaluator.hashes(), vocabulary, rng);
+            }
+            if evaluator.since(start).time > turn.credit {
+                return Ok(());
+            }
+        }
+        match self {
+            Self::Whole => evaluator.mark_deterministic_done(),
+            Self::BytesThatMatter => Ok(()),
+        }
     }
 }

@@ -1,86 +1,72 @@
 //! Runs what a harness's own `LLVMFuzzerCustomMutator` and `LLVMFuzzerCustomCrossOver` make.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
-use super::odds::Odds;
-use super::{Workbench, context};
-use crate::campaign::lab::{Lab, Need, Source, Subject};
+use super::stage::{OVERDRAFT_TURNS, Stage, Turn, stage_if};
+use crate::campaign::evaluator::{Evaluator, Need, Source};
+use crate::campaign::mutators::{HavocWeights, Mutators};
+use crate::config::Config;
 use crate::mutate::MutationContext;
-use crate::plugin::harness::{HarnessMutator, Request};
+use crate::plugin::harness::Request;
 
 /// libFuzzer's default, which such mutators are written for. Longer entries raise it.
 const USUAL_MAX_LEN: usize = 4096;
 
-pub struct Harness {
-    mutator: HarnessMutator,
-    /// For `LLVMFuzzerMutate`.
-    odds: Odds,
+pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
+    let weights = HavocWeights::new(false);
+    stage_if(!config.plugins.only, Harness { weights })
 }
 
-impl Harness {
-    pub fn start(lab: &Lab) -> Result<Option<Self>> {
-        let info = lab.runner.executor.info();
-        if !info.has_harness_mutator {
-            return Ok(None);
-        }
-        let mutator = HarnessMutator::start(&lab.config.target, &info.path)?;
-        Ok(mutator.map(|mutator| Self {
-            mutator,
-            odds: Odds::new(false),
-        }))
+struct Harness {
+    /// For `LLVMFuzzerMutate`.
+    weights: HavocWeights,
+}
+
+impl Stage for Harness {
+    fn is_due(&mut self, _: &Turn, _: &Evaluator, mutators: &Mutators) -> bool {
+        mutators.harness.is_some()
     }
 
-    /// Whether inputs have a form that only the harness knows how to keep.
-    pub fn knows_best(&self) -> bool {
-        self.mutator.replaces_havoc()
-    }
-
-    pub fn run(
+    fn run(
         &mut self,
-        lab: &mut Lab,
-        bench: &mut Workbench,
-        subject: &Subject,
-        time: Duration,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
     ) -> Result<()> {
-        let Workbench {
-            rng,
-            vocabulary,
-            mutant,
-            batch,
-            ..
-        } = bench;
-        let (search, start) = (&lab.config.search, lab.tally());
-        let limits = context(search, vocabulary);
-        self.odds.prepare(&limits, false);
-        lab.enter("harness");
-        while lab.since(start).time < time {
-            let donor = lab.queue.donor(subject.index, &lab.store, rng)?;
+        let (rng, mutant, batch) = (&mut mutators.rng, &mut mutators.mutant, &mut mutators.batch);
+        let time = (turn.credit).clamp(turn.energy.time, turn.energy.time * OVERDRAFT_TURNS);
+        let (start, limits) = (
+            evaluator.spent(),
+            MutationContext::new(turn.search, &mutators.vocabulary),
+        );
+        self.weights.prepare(&limits, false);
+        evaluator.enter("harness");
+        while let Some(harness) = &mut mutators.harness
+            && evaluator.since(start).time < time
+        {
+            let donor = evaluator.donor(rng)?;
             let request = Request {
-                input: &subject.data,
+                input: &turn.data,
                 other: donor.as_ref().map_or(&[], |(_, donor)| donor),
-                count: lab.batch_size(),
-                max_len: search
-                    .max_len
-                    .min(USUAL_MAX_LEN.max(2 * subject.data.len())),
+                count: evaluator.batch_size(),
+                max_len: limits.max_len.min(USUAL_MAX_LEN.max(2 * turn.data.len())),
                 seed: rng.bits() as u32,
             };
             batch.clear();
-            self.mutator.fill(&request, batch, &mut |bytes, max_len| {
+            harness.fill(&request, batch, &mut |bytes, max_len| {
                 let limits = MutationContext {
                     min_len: 1,
                     max_len,
                     ..limits
                 };
                 mutant.reset(bytes, &[]);
-                self.odds.apply(mutant, rng, &limits);
+                self.weights.apply(mutant, rng, &limits);
                 mutant.finish(rng, &limits).clone_into(bytes);
             });
             if batch.is_empty() {
                 break;
             }
-            lab.try_batch(batch, Need::Sample, |_| Source::stacked(1))?;
+            evaluator.evaluate(batch, Need::Sample, |_| Source::stacked(1))?;
         }
         Ok(())
     }

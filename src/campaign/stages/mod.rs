@@ -1,46 +1,127 @@
-//! The stages: each makes inputs from one queue entry and takes them to the lab.
+//! The stages: each makes inputs from one queue entry, and has the evaluator run them.
 
-pub mod classic_havoc;
-pub mod compares;
-pub mod deterministic;
-pub mod harness;
-pub mod havoc;
-mod length;
-mod odds;
-pub mod size_fields;
-pub mod trim;
+mod budget;
+mod classic_havoc;
+mod colorization;
+mod compares;
+mod custom;
+mod deterministic;
+mod harness;
+mod havoc;
+mod size_fields;
+mod stage;
+mod trim;
 
-use std::collections::HashMap;
-use std::rc::Rc;
+use anyhow::Result;
 
-use crate::batch::Batch;
-use crate::config::Search;
-use crate::mutate::{Mutant, MutationContext, SizeField, Vocabulary};
-use crate::rng::Rng;
+use budget::Share::{Fixed, Learned, Rest, Unlimited};
+use budget::{Budgets, Share};
+use stage::Stage;
+pub use stage::Turn;
 
-/// What every stage makes inputs with. The buffers are reused, so that no run allocates.
-pub struct Workbench {
-    pub rng: Rng,
-    pub vocabulary: Vocabulary,
-    pub mutant: Mutant,
-    pub batch: Batch,
-    /// By entry index, for the entries that have any.
-    pub size_fields: HashMap<usize, Rc<[SizeField]>>,
+use super::evaluator::Evaluator;
+use super::mutators::Mutators;
+use crate::config::Config;
+
+/// Makes a stage, unless the user's options rule it out.
+type Constructor = fn(&Config) -> Option<Box<dyn Stage>>;
+
+/// The stages of a turn, in order, each with its share of the campaign's time.
+pub struct Table {
+    /// One that is owed no time waits for a later turn.
+    first: &'static [(Constructor, Share)],
+    /// The scheduler weighs an entry by what these spend and earn on it.
+    charged: &'static [(Constructor, Share)],
 }
 
-/// The user's limits, with no donor and blocks of any length.
-fn context<'a>(search: &Search, vocabulary: &'a Vocabulary) -> MutationContext<'a> {
-    MutationContext {
-        donor: &[],
-        vocabulary,
-        min_len: search.min_len,
-        max_len: search.max_len,
-        only_ascii: search.only_ascii,
-        block_classes: 3,
+/// The default search. Trimming and size fields pay only through later stages, so their shares are
+/// fixed.
+pub const ADAPTIVE: Table = Table {
+    first: &[
+        (trim::favored, Fixed(0.06)),
+        (size_fields::new, Fixed(0.04)),
+        (compares::new, Learned([0.05, 0.15, 0.5])),
+        (deterministic::where_affordable, Learned([0.01, 0.02, 0.3])),
+        (deterministic::if_asked, Unlimited),
+    ],
+    charged: &[
+        (custom::timed, Unlimited),
+        (havoc::of_record_holders, Unlimited),
+        (harness::new, Learned([0.2, 0.5, 0.9])),
+        (havoc::new, Rest),
+        (havoc::splice, Learned([0.01, 0.04, 0.3])),
+    ],
+};
+
+/// `--classic`: AFL's `fuzz_one`. AFL keeps no account of an entry's yield.
+pub const CLASSIC: Table = Table {
+    first: &[
+        (trim::classic, Unlimited),
+        (deterministic::classic, Unlimited),
+        (custom::classic, Unlimited),
+        (classic_havoc::havoc, Unlimited),
+        (classic_havoc::splice, Unlimited),
+    ],
+    charged: &[],
+};
+
+pub struct Stages {
+    /// Each with the number of its row.
+    stages: Vec<(usize, Box<dyn Stage>)>,
+    first_charged: usize,
+    budgets: Budgets,
+}
+
+impl Stages {
+    pub fn new(table: Table, config: &Config) -> Self {
+        let rows = table.first.iter().chain(table.charged);
+        let made = rows.clone().enumerate();
+        let stages = Vec::from_iter(made.filter_map(|(row, (new, _))| Some((row, new(config)?))));
+        Self {
+            first_charged: stages.partition_point(|&(row, _)| row < table.first.len()),
+            stages,
+            budgets: Budgets::new(rows.map(|&(_, share)| share)),
+        }
     }
-}
 
-/// Whether `-g` and `-G` allow this length. Seeds and imports may have any other.
-fn is_allowed_len(search: &Search, len: usize) -> bool {
-    (search.min_len..=search.max_len).contains(&len)
+    /// Gives an entry its turn.
+    pub fn run(
+        &mut self,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
+    ) -> Result<()> {
+        let count = self.stages.len();
+        (0..self.first_charged)
+            .try_for_each(|index| self.offer(index, turn, evaluator, mutators))?;
+        let (start, mut charged) = (evaluator.spent(), self.first_charged..count);
+        let result = charged.try_for_each(|index| self.offer(index, turn, evaluator, mutators));
+        if self.first_charged < count {
+            evaluator.charge_entry(evaluator.since(start));
+        }
+        result
+    }
+
+    /// Runs a stage if it is due and owed time, and charges it, also when the turn is cut short.
+    fn offer(
+        &mut self,
+        index: usize,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
+    ) -> Result<()> {
+        let (row, stage) = &mut self.stages[index];
+        if !stage.is_due(turn, evaluator, mutators) {
+            return Ok(());
+        }
+        let start = evaluator.spent();
+        let credit = self.budgets.credit(*row, start.time);
+        let Some(credit) = credit.or(stage.is_forced().then(Default::default)) else {
+            return Ok(());
+        };
+        turn.credit = credit;
+        let result = stage.run(turn, evaluator, mutators);
+        self.budgets.charge(*row, evaluator.since(start));
+        result
+    }
 }

@@ -1,47 +1,54 @@
 //! Finds an entry's length and offset fields, which later inserts and deletes then keep right.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
-use super::{Workbench, is_allowed_len};
-use crate::campaign::lab::{Lab, NO_HASH, Source, Subject};
+use super::stage::{Stage, Turn, stage_if};
+use crate::campaign::evaluator::{Evaluator, NO_HASH, Source};
+use crate::campaign::mutators::Mutators;
+use crate::config::{Config, Technique};
 use crate::{coverage, mutate};
 
 const MAX_RUNS: usize = 2000;
 
-pub fn run(lab: &mut Lab, bench: &mut Workbench, subject: &Subject, time: Duration) -> Result<()> {
-    let (search, start) = (&lab.config.search, lab.tally());
-    lab.queue.corpus[subject.index].done.size_fields = true;
-    lab.enter("size_fields");
-    lab.probe(&subject.data, Source::at(0))?;
-    let edges: Vec<u32> = coverage::hits(lab.runner.trace())
-        .map(|(edge, _)| edge)
-        .collect();
-    let fields =
-        mutate::find_size_fields(&subject.data, edges.len(), MAX_RUNS, |input| -> Result<_> {
-            if lab.since(start).time > time {
+pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
+    let is_wanted = config.search.uses(Technique::SizeFields) && !config.search.only_ascii;
+    stage_if(is_wanted && config.studies_entries(), SizeFields)
+}
+
+struct SizeFields;
+
+impl Stage for SizeFields {
+    fn is_due(&mut self, turn: &Turn, evaluator: &Evaluator, _: &Mutators) -> bool {
+        evaluator.entry().is_promising()
+            && !turn.done_before.size_fields
+            && !mutate::is_text(turn.search, &turn.data)
+    }
+
+    fn run(&mut self, turn: &mut Turn, evaluator: &mut Evaluator, _: &mut Mutators) -> Result<()> {
+        let start = evaluator.spent();
+        evaluator.entry_mut().done.size_fields = true;
+        evaluator.enter("size_fields");
+        evaluator.probe(&turn.data, Source::at(0))?;
+        let edges = Vec::from_iter(coverage::hits(evaluator.trace()).map(|hit| hit.0 as usize));
+        let edges_left = |input: &[u8]| -> Result<_> {
+            if evaluator.since(start).time > turn.time_limit() {
                 return Ok(None);
             }
-            let is_allowed = is_allowed_len(search, input.len());
-            if !is_allowed || lab.probe(input, Source::at(0))? == NO_HASH {
+            let is_allowed = turn.search.allows_len(input.len());
+            if !is_allowed || evaluator.probe(input, Source::at(0))? == NO_HASH {
                 return Ok(Some(0));
             }
-            let trace = lab.runner.trace();
-            let remaining = edges
-                .iter()
-                .filter(|&&edge| trace[edge as usize] != 0)
-                .count();
-            lab.judge_probe(input, Source::at(0))?;
-            Ok(Some(remaining))
-        })?;
-    // A search cut short may know less than the entry inherited.
-    let inherited = bench
-        .size_fields
-        .get(&subject.index)
-        .map_or(0, |fields| fields.len());
-    if !fields.is_empty() && fields.len() >= inherited {
-        bench.size_fields.insert(subject.index, fields.into());
+            let trace = evaluator.trace();
+            let left = edges.iter().filter(|&&edge| trace[edge] != 0).count();
+            evaluator.judge_probe(input, Source::at(0))?;
+            Ok(Some(left))
+        };
+        let fields = mutate::find_size_fields(&turn.data, edges.len(), MAX_RUNS, edges_left)?;
+        // A search cut short may know less than the entry inherited.
+        let known = &mut evaluator.entry_mut().metadata.size_fields;
+        if fields.len() >= known.as_ref().map_or(1, |inherited| inherited.len()) {
+            *known = Some(fields.into());
+        }
+        Ok(())
     }
-    Ok(())
 }

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::stage::{Stage, Turn, stage_if};
 use crate::batch::Batch;
-use crate::campaign::lab::{Lab, Need, Source, Subject};
-use crate::campaign::plugins;
-use crate::coverage;
+use crate::campaign::evaluator::{Evaluator, Need, Source};
+use crate::campaign::mutators::Mutators;
+use crate::config::{Config, Technique};
+use crate::plugin::harness::HarnessMutator;
 
 const MIN_LEN: usize = 5;
 const MIN_BLOCK: usize = 4;
@@ -49,86 +51,129 @@ impl Cuts {
     }
 }
 
-/// Trims an entry once in its life, for at most `time`, and updates the subject and its file.
-pub fn run(lab: &mut Lab, subject: &mut Subject, batch: &mut Batch, time: Duration) -> Result<()> {
-    if std::mem::replace(&mut lab.queue.corpus[subject.index].done.trim, true) {
-        return Ok(());
-    }
-    lab.enter("trim");
-    let trimmed = match plugins::trim(lab, subject)? {
-        Some(trimmed) => trimmed,
-        None if subject.data.len() < MIN_LEN => return Ok(()),
-        None => cut(lab, subject, batch, time)?,
-    };
-    let before = subject.data.len();
-    if trimmed[..] != subject.data[..] {
-        adopt(lab, subject, &trimmed)?;
-    }
-    let queue = &mut lab.monitor.snapshot.queue;
-    queue.bytes_before_trim += before as u64;
-    queue.bytes_after_trim += subject.data.len() as u64;
-    Ok(())
+pub fn favored(config: &Config) -> Option<Box<dyn Stage>> {
+    stage_if(is_wanted(config), Trim::Favored)
 }
 
-fn cut(lab: &mut Lab, subject: &Subject, batch: &mut Batch, time: Duration) -> Result<Vec<u8>> {
-    let search = &lab.config.search;
-    let guesses = if search.classic {
-        1
-    } else {
-        lab.runs_in(GUESSING_TIME).clamp(1, MAX_GUESSES)
-    };
-    let (start, hash) = (lab.tally(), lab.queue.corpus[subject.index].hash);
-    let mut data = subject.data.to_vec();
-    let (mut cuts, mut tried, mut candidate) = (Cuts::new(data.len()), Vec::new(), Vec::new());
-    while lab.since(start).time < time {
-        batch.clear();
-        tried.clear();
-        while batch.len() < guesses && !batch.is_full() {
-            let Some(range) = cuts.next(data.len()) else {
-                break;
+pub fn classic(config: &Config) -> Option<Box<dyn Stage>> {
+    stage_if(is_wanted(config), Trim::Classic)
+}
+
+fn is_wanted(config: &Config) -> bool {
+    config.search.uses(Technique::Trim) && !config.target.uninstrumented
+}
+
+#[derive(PartialEq, Eq)]
+enum Trim {
+    /// Tries several cuts at once, and queues what they find.
+    Favored,
+    /// Trims every entry, one cut at a time, and queues nothing.
+    Classic,
+}
+
+impl Stage for Trim {
+    fn is_due(&mut self, _: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
+        // Such inputs have a form that only the harness knows how to keep.
+        let has_own_form = (mutators.harness.as_ref()).is_some_and(HarnessMutator::replaces_havoc);
+        let entry = evaluator.entry();
+        !entry.done.trim && !has_own_form && (entry.standing.favored || *self == Self::Classic)
+    }
+
+    fn run(
+        &mut self,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
+    ) -> Result<()> {
+        evaluator.entry_mut().done.trim = true;
+        evaluator.enter("trim");
+        let before = turn.data.len();
+        let trimmed = match trim_by_plugins(&turn.data, evaluator)? {
+            Some(trimmed) => trimmed,
+            None if before < MIN_LEN => return Ok(()),
+            None => self.cut(turn, evaluator, &mut mutators.batch)?,
+        };
+        if trimmed[..] != turn.data[..]
+            && let Some(data) = evaluator.replace_entry(&trimmed)?
+        {
+            turn.data = data;
+        }
+        evaluator.show(|snapshot| {
+            snapshot.queue.bytes_before_trim += before as u64;
+            snapshot.queue.bytes_after_trim += turn.data.len() as u64;
+        });
+        Ok(())
+    }
+}
+
+impl Trim {
+    fn cut(&self, turn: &Turn, evaluator: &mut Evaluator, batch: &mut Batch) -> Result<Vec<u8>> {
+        let guesses = match self {
+            Self::Favored => evaluator.runs_in(GUESSING_TIME).clamp(1, MAX_GUESSES),
+            Self::Classic => 1,
+        };
+        let (start, hash) = (evaluator.spent(), evaluator.entry().hash);
+        let mut data = turn.data.to_vec();
+        let (mut cuts, mut tried, mut candidate) = (Cuts::new(data.len()), Vec::new(), Vec::new());
+        while evaluator.since(start).time < turn.time_limit() {
+            batch.clear();
+            tried.clear();
+            while batch.len() < guesses
+                && !batch.is_full()
+                && let Some(range) = cuts.next(data.len())
+            {
+                if data.len() - range.len() >= turn.search.min_len {
+                    candidate.clear();
+                    candidate.extend_from_slice(&data[..range.start]);
+                    candidate.extend_from_slice(&data[range.end..]);
+                    batch.push(&candidate);
+                    tried.push(Cuts {
+                        position: range.start,
+                        ..cuts
+                    });
+                }
+            }
+            let Some(last) = tried.last() else { break };
+            evaluator.show_progress(last.position, data.len());
+            let source = |index: usize| Source::at(tried[index].position);
+            let harmless = match self {
+                Self::Favored => {
+                    evaluator.evaluate(batch, Need::Hashes, source)?;
+                    evaluator.hashes().iter().position(|&other| other == hash)
+                }
+                Self::Classic => (evaluator.probe(batch.get(0), source(0))? == hash).then_some(0),
             };
-            if data.len() - range.len() >= search.min_len {
-                candidate.clear();
-                candidate.extend_from_slice(&data[..range.start]);
-                candidate.extend_from_slice(&data[range.end..]);
-                batch.push(&candidate);
-                tried.push(Cuts {
-                    position: range.start,
-                    ..cuts
-                });
+            if let Some(harmless) = harmless {
+                batch.get(harmless).clone_into(&mut data);
+                cuts = tried[harmless];
             }
         }
-        let Some(last) = tried.last() else { break };
-        lab.monitor.show_progress(last.position, data.len());
-        let source = |index: usize| Source::at(tried[index].position);
-        let harmless = if search.classic {
-            // AFL queues nothing while it trims.
-            (lab.probe(batch.get(0), source(0))? == hash).then_some(0)
-        } else {
-            lab.try_batch(batch, Need::Hashes, source)?;
-            lab.hashes().iter().position(|&other| other == hash)
-        };
-        if let Some(harmless) = harmless {
-            batch.get(harmless).clone_into(&mut data);
-            cuts = tried[harmless];
-        }
+        Ok(data)
     }
-    Ok(data)
 }
 
-/// Runs the shorter input once more, as the file must not lose coverage to a fluke.
-fn adopt(lab: &mut Lab, subject: &mut Subject, trimmed: &[u8]) -> Result<()> {
-    let run = lab.runner.run(trimmed, lab.runner.timeouts.calibration())?;
-    let entry = &lab.queue.corpus[subject.index];
-    if lab.is_expected(run.verdict) && coverage::hash(lab.runner.trace()) == entry.hash {
-        lab.store.replace_entry(entry.id, trimmed)?;
-        lab.imports.peers.note_own(trimmed);
-        lab.queue
-            .corpus
-            .shorten(subject.index, trimmed.len(), lab.runner.trace());
-        subject.data = lab.queue.remember(subject.index, trimmed);
+/// None if no custom mutator trims.
+fn trim_by_plugins(input: &[u8], evaluator: &mut Evaluator) -> Result<Option<Vec<u8>>> {
+    let (hash, mut trimmed) = (evaluator.entry().hash, None);
+    for index in 0..evaluator.hooks().plugins.len() {
+        if !evaluator.hooks().plugins[index].trims() {
+            continue;
+        }
+        let data = trimmed.get_or_insert_with(|| input.to_vec());
+        let (mut step, steps) = (0, evaluator.hooks().plugins[index].init_trim(data)?);
+        while step < steps {
+            evaluator.checkpoint()?;
+            evaluator.show_progress(step, steps);
+            let candidate = evaluator.hooks().plugins[index].trim()?.to_vec();
+            let success =
+                !candidate.is_empty() && evaluator.probe(&candidate, Source::at(step))? == hash;
+            if success {
+                *data = candidate;
+            }
+            step = evaluator.hooks().plugins[index].post_trim(success)?;
+        }
     }
-    Ok(())
+    Ok(trimmed)
 }
 
 #[cfg(test)]

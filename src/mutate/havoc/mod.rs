@@ -15,12 +15,13 @@ mod tokens;
 mod values;
 
 pub use classic::{classic_havoc, splice};
-pub use syntax::looks_like_text;
 
 use super::words::WordList::{self, Auto, Binary, Operands, Proven, User};
 use super::{Mutant, Vocabulary};
+use crate::config::{InputFormat, Search};
 use crate::rng::Rng;
 use syntax::Unit::{Group, Item, Lexeme};
+use syntax::looks_like_text;
 
 /// What operators draw on, and the limits that they keep to.
 #[derive(Clone, Copy)]
@@ -33,6 +34,28 @@ pub struct MutationContext<'a> {
     pub only_ascii: bool,
     /// How many of AFL's three classes of block length are in use, shortest first.
     pub block_classes: usize,
+}
+
+impl<'a> MutationContext<'a> {
+    /// The user's limits, with no donor and blocks of any length.
+    pub fn new(search: &Search, vocabulary: &'a Vocabulary) -> Self {
+        Self {
+            donor: &[],
+            vocabulary,
+            min_len: search.min_len,
+            max_len: search.max_len,
+            only_ascii: search.only_ascii,
+            block_classes: 3,
+        }
+    }
+}
+
+/// Whether to treat an input as text: as the user says, or else as it looks.
+pub fn is_text(search: &Search, input: &[u8]) -> bool {
+    match search.format {
+        Some(format) => format == InputFormat::Text,
+        None => search.only_ascii || looks_like_text(input),
+    }
 }
 
 /// One application of an operator.

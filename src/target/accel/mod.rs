@@ -27,6 +27,7 @@ use super::forkserver_executor::ForkserverExecutor;
 use super::spawner::Spawner;
 use super::spec::TargetSpec;
 use crate::signals;
+use crate::status::AcceleratorMode;
 
 /// A start that fails sooner than this is tried again without the library.
 const QUICK_FAILURE: Duration = Duration::from_secs(2);
@@ -36,15 +37,14 @@ const WITNESS_PATIENCE: u32 = 4;
 
 #[derive(Clone, Debug)]
 pub struct AcceleratorStatus {
-    /// `batch`, `rewind` or `off`.
-    pub mode: &'static str,
+    pub mode: AcceleratorMode,
     pub fallback_reason: Option<String>,
 }
 
 impl AcceleratorStatus {
     fn off(reason: Option<String>) -> Self {
         Self {
-            mode: "off",
+            mode: AcceleratorMode::Off,
             fallback_reason: reason,
         }
     }
@@ -62,9 +62,9 @@ impl Accelerator {
         let (mode, reason) = self.controller.status();
         AcceleratorStatus {
             mode: match mode {
-                Mode::Off => "off",
-                Mode::Batch => "batch",
-                Mode::Rewind => "rewind",
+                Mode::Off => AcceleratorMode::Off,
+                Mode::Batch => AcceleratorMode::Batch,
+                Mode::Rewind => AcceleratorMode::Rewind,
             },
             fallback_reason: reason.map(String::from),
         }

@@ -90,7 +90,7 @@ pub fn run(args: CheckAccelArgs, context: &Context) -> Result<ExitCode> {
     let status = comparison.accelerated.executor.accelerator();
     let summary = Summary {
         counts: comparison.counts,
-        accel_mode: status.mode,
+        accel_mode: status.mode.name(),
         accel_fallback_reason: status.fallback_reason,
         obstacles: comparison.accelerated.executor.obstacles(),
         seconds_with: comparison.accelerated.time.as_secs_f64(),

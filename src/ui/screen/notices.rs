@@ -9,6 +9,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::theme;
 use crate::log::Level;
+use crate::status::AcceleratorMode;
 use crate::status::RemoteStatus;
 use crate::ui::json::phase_name;
 use crate::ui::text::{self, count, harmless};
@@ -74,12 +75,11 @@ pub fn header(view: &View, area: Rect, frame: &mut Buffer) {
 
 pub fn footer(view: &View, area: Rect, frame: &mut Buffer) {
     let target = &view.total.target;
-    let mode = harmless(&target.accelerator);
-    let (text, style) = match &target.fallback_reason {
-        Some(reason) => (format!("{mode}: {}", harmless(reason)), theme::WARNING),
-        None if mode.is_empty() => ("starting".into(), theme::FAINT),
-        None if mode == "off" => (mode, theme::PLAIN),
-        None => (mode, theme::GOOD),
+    let (text, style) = match (target.accelerator, &target.fallback_reason) {
+        (mode, Some(reason)) => (format!("{mode}: {}", harmless(reason)), theme::WARNING),
+        (AcceleratorMode::Unknown, None) => ("starting".into(), theme::FAINT),
+        (mode @ AcceleratorMode::Off, None) => (mode.to_string(), theme::PLAIN),
+        (mode, None) => (mode.to_string(), theme::GOOD),
     };
     let accelerator = Notice::new("accelerator", theme::FAINT, text, style);
     accelerator.draw_beside(Span::styled("q stops", theme::FAINT), area, frame);

@@ -19,7 +19,7 @@ fn snapshot(second: u64) -> Snapshot {
     status.queue.count = 12_345;
     status.findings.saved_crashes = 17;
     status.findings.bugs = vec!["SIGSEGV in parse (parser.c:12)".into()];
-    status.target.accelerator = "off".into();
+    status.target.accelerator = crate::status::AcceleratorMode::Off;
     status.target.fallback_reason = Some("the target is static".into());
     let names = [
         "flip1", "flip8", "arith8", "int8", "ext_UO", "havoc", "splice", "trim",

@@ -41,7 +41,7 @@ const COLUMNS: [Column; 14] = [
     column("queue", 6, |one| count(one.queue.count)),
     column("hangs", 6, |one| count(one.findings.saved_hangs)),
     column("cycles", 6, |one| count(one.progress.cycles)),
-    column("accel", 7, |one| harmless(&one.target.accelerator)),
+    column("accel", 7, |one| one.target.accelerator.to_string()),
     column("core", 4, |one| {
         one.target.core.map_or("-".into(), |core| core.to_string())
     }),

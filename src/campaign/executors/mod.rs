@@ -1,12 +1,20 @@
 //! The target, with everything that wraps a run of it: timeouts, plugins and companion builds.
 
+mod calibrate;
+mod compare_log;
+mod hooks;
+mod sanitizers;
+
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::compare_log::CompareLog;
-use super::plugins::Hooks;
-use super::sanitizers::Sanitizers;
+pub use calibrate::calibrate;
+use compare_log::CompareLog;
+pub use hooks::Hooks;
+use sanitizers::Sanitizers;
+
+use super::policy::Policy;
 use super::timeouts::Timeouts;
 use crate::batch::Batch;
 use crate::compare::Compare;
@@ -15,8 +23,8 @@ use crate::coverage::Virgin;
 use crate::status::Snapshot;
 use crate::target::{Executor, Notable, Run, TargetSpec};
 
-pub struct Runner {
-    pub executor: Executor,
+pub struct Executors {
+    pub target: Executor,
     pub timeouts: Timeouts,
     pub hooks: Hooks,
     pub sanitizers: Sanitizers,
@@ -25,22 +33,25 @@ pub struct Runner {
     requested: u64,
 }
 
-impl Runner {
-    pub fn start(config: &Config, spec: &TargetSpec, hooks: Hooks) -> Result<Self> {
-        let executor = Executor::start(spec)?;
+impl Executors {
+    pub fn start(config: &Config, policy: Policy, spec: &TargetSpec, hooks: Hooks) -> Result<Self> {
+        let target = Executor::start(spec)?;
         Ok(Self {
             timeouts: Timeouts::initial(config),
             sanitizers: Sanitizers::start(config, spec)?,
-            compare_log: CompareLog::start(config, spec, executor.info())?,
+            compare_log: match policy.inspects_target && !spec.uninstrumented {
+                true => CompareLog::start(config, spec, target.info())?,
+                false => CompareLog::default(),
+            },
             slowest: Duration::ZERO,
             requested: 0,
-            executor,
+            target,
             hooks,
         })
     }
 
     pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
-        let run = self.hooks.run(&mut self.executor, input, timeout)?;
+        let run = self.hooks.run(&mut self.target, input, timeout)?;
         self.requested += 1;
         if run.duration < timeout {
             self.slowest = self.slowest.max(run.duration);
@@ -58,7 +69,7 @@ impl Runner {
         hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
         let notable = self
-            .executor
+            .target
             .run_batch(batch, from, virgin, timeout, hashes)?;
         let end = notable
             .as_ref()
@@ -72,11 +83,16 @@ impl Runner {
     pub fn confirm(&mut self, input: &[u8], run: Run) -> Result<Run> {
         let processed = self.hooks.processed();
         let delivered = processed.as_deref().unwrap_or(input);
-        self.executor.confirm(delivered, run, self.timeouts.run)
+        self.target.confirm(delivered, run, self.timeouts.run)
+    }
+
+    /// Whether something must see each run, so that none can be made in a batch.
+    pub fn needs_single_runs(&self) -> bool {
+        self.hooks.wraps_runs() || self.sanitizers.needs_every_trace()
     }
 
     pub fn trace(&self) -> &[u8] {
-        self.executor.trace()
+        self.target.trace()
     }
 
     /// Replaces `log` by the comparisons that the target makes on this input.
@@ -85,7 +101,7 @@ impl Runner {
         log.clear();
         self.hooks.around(input, |input| {
             self.compare_log
-                .record(&mut self.executor, input, self.timeouts, log)
+                .record(&mut self.target, input, self.timeouts, log)
         })
     }
 
@@ -98,7 +114,7 @@ impl Runner {
 
     /// Every real run of any build.
     pub fn runs(&self) -> u64 {
-        self.executor.runs() + self.compare_log.runs() + self.sanitizers.runs()
+        self.target.runs() + self.compare_log.runs() + self.sanitizers.runs()
     }
 
     /// The runs asked for. Unlike [`Self::runs`] it leaves out the accelerator's own checks,
@@ -108,7 +124,7 @@ impl Runner {
     }
 
     pub fn describe(&self, snapshot: &mut Snapshot) {
-        let (info, accelerator) = (self.executor.info(), self.executor.accelerator());
+        let (info, accelerator) = (self.target.info(), self.target.accelerator());
         snapshot.runs.timeout_ms = self.timeouts.run.as_millis() as u64;
         snapshot.runs.slowest_ms = snapshot
             .runs
@@ -117,8 +133,8 @@ impl Runner {
         snapshot.coverage.total_edges = info.total_edges as u32;
         snapshot.target.modes.clone_from(&info.modes);
         snapshot.target.restarts = info.restarts;
-        snapshot.target.accelerator = accelerator.mode.to_string();
+        snapshot.target.accelerator = accelerator.mode;
         snapshot.target.fallback_reason = accelerator.fallback_reason;
-        snapshot.target.peak_rss_mb = self.executor.peak_rss_mb();
+        snapshot.target.peak_rss_mb = self.target.peak_rss_mb();
     }
 }

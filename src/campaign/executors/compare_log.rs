@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::timeouts::Timeouts;
+use crate::campaign::timeouts::Timeouts;
 use crate::compare::Compare;
 use crate::config::{CompareSource, Config, Technique};
 use crate::log;
@@ -23,9 +23,6 @@ pub struct CompareLog {
 impl CompareLog {
     pub fn start(config: &Config, spec: &TargetSpec, target: &TargetInfo) -> Result<Self> {
         let search = &config.search;
-        if search.classic || spec.uninstrumented {
-            return Ok(Self::default());
-        }
         let program = match &search.compares.source {
             CompareSource::Program(path) => Some(path),
             CompareSource::Target => Some(&spec.program),

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::calibrate::Repeats;
-use super::lab::{Lab, Source};
-use super::saved;
-use super::timeouts::{SeedTimes, Timeouts};
+use super::{Evaluator, Source, saved};
+use crate::campaign::policy::Repeats;
+use crate::campaign::timeouts::{SeedTimes, Timeouts};
+use crate::config::Config;
 use crate::corpus::Entry;
 use crate::coverage::Novelty;
 use crate::log;
@@ -25,6 +25,7 @@ const REPLAY_TIME: Duration = Duration::from_millis(700);
 /// What the dry run has met so far.
 #[derive(Default)]
 struct DryRun {
+    calibrates: bool,
     times: SeedTimes,
     depths: HashMap<u32, u32>,
     /// The length of the shortest entry with each trace.
@@ -34,70 +35,84 @@ struct DryRun {
     did_not_crash: Vec<u32>,
 }
 
-pub fn run(lab: &mut Lab, opened: &Opened, spec: &TargetSpec) -> Result<()> {
-    let restored = saved::restore(lab, &opened.entries)?;
-    let known = restored
-        .as_ref()
-        .map_or((0, 0), |state| (state.saved_crashes, state.saved_hangs));
-    replay_crashes(lab, opened.crashes.get(known.0..).unwrap_or_default())?;
+impl Evaluator<'_> {
+    pub fn dry_run(&mut self, config: &Config, opened: Opened, spec: &TargetSpec) -> Result<()> {
+        let restored = saved::restore(self, config, &opened.entries)?;
+        let known = restored
+            .as_ref()
+            .map_or((0, 0), |state| (state.saved_crashes, state.saved_hangs));
+        replay_crashes(self, opened.crashes.get(known.0..).unwrap_or_default())?;
 
-    let mut dry_run = DryRun::default();
-    let entries = lab.queue.corpus.entries().iter();
-    dry_run
-        .depths
-        .extend(entries.map(|entry| (entry.id, entry.depth)));
-    let ran_before: HashSet<u32> = dry_run.depths.keys().copied().collect();
-    lab.enter("dry_run");
-    for (done, file) in opened.entries.iter().enumerate() {
-        if !ran_before.contains(&file.id) {
-            lab.monitor.show_progress(done, opened.entries.len());
-            dry_run.try_file(lab, file)?;
+        let mut dry_run = DryRun {
+            calibrates: !config.seeds.skip_calibration,
+            ..DryRun::default()
+        };
+        let entries = self.queue.corpus.entries().iter();
+        dry_run
+            .depths
+            .extend(entries.map(|entry| (entry.id, entry.depth)));
+        let ran_before: HashSet<u32> = dry_run.depths.keys().copied().collect();
+        self.enter("dry_run");
+        for (done, file) in opened.entries.iter().enumerate() {
+            if !ran_before.contains(&file.id) {
+                self.show_progress(done, opened.entries.len());
+                dry_run.try_file(self, file)?;
+            }
         }
-    }
-    dry_run.report_trouble(lab)?;
-    dry_run.ensure_usable_entry(lab, spec)?;
+        dry_run.report_trouble(self, config.seeds.strict)?;
+        dry_run.ensure_usable_entry(self, spec)?;
 
-    let automatic = restored.map(|state| state.timeout).unwrap_or_default();
-    lab.runner.timeouts =
-        Timeouts::settled(lab.config, automatic.max(dry_run.times.automatic_timeout()));
-    replay_hangs(lab, opened.hangs.get(known.1..).unwrap_or_default())?;
-    for (_, input) in lab.store.load_ijon() {
-        let run = lab.runner.run(&input, lab.runner.timeouts.run)?;
-        lab.offer_to_ijon(&input, run.verdict)?;
+        let automatic = restored.map(|state| state.timeout).unwrap_or_default();
+        self.executors.timeouts =
+            Timeouts::settled(config, automatic.max(dry_run.times.automatic_timeout()));
+        replay_hangs(self, opened.hangs.get(known.1..).unwrap_or_default())?;
+        for (_, input) in self.store.load_ijon() {
+            let run = self.executors.run(&input, self.executors.timeouts.run)?;
+            self.offer_to_ijon(&input, run.verdict)?;
+        }
+        self.queue.corpus.cull();
+        Ok(())
     }
-    lab.queue.corpus.cull();
-    Ok(())
 }
 
 impl DryRun {
-    fn try_file(&mut self, lab: &mut Lab, file: &StoredEntry) -> Result<()> {
-        lab.checkpoint()?;
-        let Some(data) = lab.store.read_entry(file.id)? else {
+    fn try_file(&mut self, evaluator: &mut Evaluator, file: &StoredEntry) -> Result<()> {
+        evaluator.checkpoint()?;
+        let Some(data) = evaluator.store.read_entry(file.id)? else {
             return Ok(());
         };
-        lab.monitor.snapshot.progress.current_entry = file.id;
-        let run = lab.runner.run(&data, lab.runner.timeouts.run)?;
-        lab.count_runs(1);
+        evaluator.parent.id = file.id;
+        evaluator.show(|snapshot| snapshot.progress.current_entry = file.id);
+        let run = evaluator
+            .executors
+            .run(&data, evaluator.executors.timeouts.run)?;
+        evaluator.count_runs(1);
         if run.verdict == Verdict::Interrupted {
-            lab.checkpoint()?;
+            evaluator.checkpoint()?;
         }
-        let mut entry = self.judge(lab, file.id, &data, run)?;
+        let mut entry = self.judge(evaluator, file.id, &data, run)?;
         let parent_depth = file.parent.and_then(|parent| self.depths.get(&parent));
         entry.id = file.id;
         entry.depth = parent_depth.map_or(1, |depth| depth + 1);
         entry.is_seed = file.is_seed;
         entry.done.deterministic = file.deterministic_done;
         self.depths.insert(file.id, entry.depth);
-        lab.enqueue(entry, &data, None).map(drop)
+        evaluator.enqueue(entry, &data, None).map(drop)
     }
 
-    fn judge(&mut self, lab: &mut Lab, id: u32, data: &[u8], run: Run) -> Result<Entry> {
+    fn judge(
+        &mut self,
+        evaluator: &mut Evaluator,
+        id: u32,
+        data: &[u8],
+        run: Run,
+    ) -> Result<Entry> {
         let source = Source::stacked(0);
-        if !lab.is_expected(run.verdict) {
+        if !evaluator.objective.is_expected(run.verdict) {
             match run.verdict {
                 Verdict::Crash { signal } => {
                     self.crashed.push(id);
-                    lab.judge_crash(data, signal, source)?;
+                    evaluator.judge_crash(data, signal, source)?;
                 }
                 Verdict::Ok => self.did_not_crash.push(id),
                 Verdict::Timeout => self.timed_out.push(id),
@@ -109,19 +124,19 @@ impl DryRun {
                 ..Entry::default()
             });
         }
-        let (config, novelty) = (lab.config, lab.queue.virgin.peek(lab.runner.trace()));
-        lab.check_with_sanitizers(data, novelty, source)?;
-        lab.offer_to_ijon(data, run.verdict)?;
-        let is_worth_calibrating = config.search.classic || novelty != Novelty::None;
-        let repeats = if is_worth_calibrating && !config.seeds.skip_calibration {
-            Repeats::for_search(&config.search)
+        let (policy, novelty) = (evaluator.policy, evaluator.novelty());
+        evaluator.check_with_sanitizers(data, novelty, source)?;
+        evaluator.offer_to_ijon(data, run.verdict)?;
+        let is_worth_calibrating = !policy.skips_redundant_seeds || novelty != Novelty::None;
+        let repeats = if is_worth_calibrating && self.calibrates {
+            policy.calibration
         } else {
             Repeats::NONE
         };
-        let (mut entry, time) = lab.assess(data, run, repeats, source)?;
+        let (mut entry, time) = evaluator.assess(data, run, repeats, source)?;
         self.times.add(time);
         entry.has_new_edge = novelty == Novelty::NewEdge;
-        if !config.search.classic && !config.target.uninstrumented {
+        if policy.skips_redundant_seeds && evaluator.objective.has_coverage() {
             let shortest = self.traces.entry(entry.hash).or_insert(u32::MAX);
             entry.disabled = *shortest <= entry.len;
             *shortest = entry.len.min(*shortest);
@@ -130,8 +145,8 @@ impl DryRun {
     }
 
     /// One line for each kind of trouble. ClusterFuzz matches the words up to "crash" and "timeout".
-    fn report_trouble(&self, lab: &Lab) -> Result<()> {
-        let limit = lab.runner.timeouts.run.as_millis();
+    fn report_trouble(&self, evaluator: &Evaluator, is_strict: bool) -> Result<()> {
+        let limit = evaluator.executors.timeouts.run.as_millis();
         let kinds = [
             (
                 &self.crashed,
@@ -151,7 +166,7 @@ impl DryRun {
         ];
         for (ids, trouble, outcome) in kinds {
             let Some(&first) = ids.first() else { continue };
-            let name = match lab.store.seed_name(first) {
+            let name = match evaluator.store.seed_name(first) {
                 Some(name) => format!("id:{first:06},orig:{name}"),
                 None => format!("id:{first:06}"),
             };
@@ -160,7 +175,7 @@ impl DryRun {
                 count => format!(", like {} more", count - 1),
             };
             let line = format!("Test case '{name}' {trouble}{others}");
-            if lab.config.seeds.strict {
+            if is_strict {
                 let cure = "remove those seeds, or unset AFL_EXIT_ON_SEED_ISSUES";
                 return Err(Problem::new(log::harmless(&line)).cure(cure).into());
             }
@@ -169,11 +184,11 @@ impl DryRun {
         Ok(())
     }
 
-    fn ensure_usable_entry(&mut self, lab: &mut Lab, spec: &TargetSpec) -> Result<()> {
-        if lab.queue.corpus.usable() > 0 {
+    fn ensure_usable_entry(&mut self, evaluator: &mut Evaluator, spec: &TargetSpec) -> Result<()> {
+        if evaluator.queue.corpus.usable() > 0 {
             return Ok(());
         }
-        if lab.config.search.explore_crashes {
+        if evaluator.objective.explores_crashes {
             let cure = "give -i the crashes/ folder of an earlier campaign, or drop -C";
             return Err(
                 Problem::new("no seed crashes the target, and -C explores crashes")
@@ -183,13 +198,15 @@ impl DryRun {
         }
         let mut last = Verdict::Interrupted;
         for seed in STAND_IN_SEEDS {
-            lab.checkpoint()?;
-            let run = lab.runner.run(seed, lab.runner.timeouts.run)?;
+            evaluator.checkpoint()?;
+            let run = evaluator
+                .executors
+                .run(seed, evaluator.executors.timeouts.run)?;
             last = run.verdict;
             if last == Verdict::Ok {
                 log::warn("No seed runs to its end, so fuzzing starts from a generated one");
-                let mut entry = self.judge(lab, 0, seed, run)?;
-                entry.id = lab.store.add_entry(
+                let mut entry = self.judge(evaluator, 0, seed, run)?;
+                entry.id = evaluator.store.add_entry(
                     seed,
                     &Origin::Seed {
                         name: "generated".as_ref(),
@@ -197,11 +214,11 @@ impl DryRun {
                     false,
                 )?;
                 (entry.depth, entry.is_seed) = (1, true);
-                return lab.enqueue(entry, seed, None).map(drop);
+                return evaluator.enqueue(entry, seed, None).map(drop);
             }
         }
-        lab.checkpoint()?;
-        Err(nothing_runs(last, lab.runner.timeouts.run, spec).into())
+        evaluator.checkpoint()?;
+        Err(nothing_runs(last, evaluator.executors.timeouts.run, spec).into())
     }
 }
 
@@ -231,29 +248,37 @@ fn nothing_runs(verdict: Verdict, timeout: Duration, spec: &TargetSpec) -> Probl
     lines.fold(Problem::new(what), Problem::evidence).cure(cure)
 }
 
-fn replay_crashes(lab: &mut Lab, files: &[PathBuf]) -> Result<()> {
-    replay(lab, files, |lab, input, verdict| {
+fn replay_crashes(evaluator: &mut Evaluator, files: &[PathBuf]) -> Result<()> {
+    replay(evaluator, files, |evaluator, input, verdict| {
         if matches!(verdict, Verdict::Crash { .. }) {
-            lab.findings.remember_crash(input, lab.runner.trace());
+            evaluator
+                .objective
+                .remember_crash(input, evaluator.executors.trace());
         }
     })
 }
 
-fn replay_hangs(lab: &mut Lab, files: &[PathBuf]) -> Result<()> {
-    replay(lab, files, |lab, _, verdict| {
+fn replay_hangs(evaluator: &mut Evaluator, files: &[PathBuf]) -> Result<()> {
+    replay(evaluator, files, |evaluator, _, verdict| {
         if verdict == Verdict::Timeout {
-            lab.findings.is_new_hang(lab.runner.trace());
+            evaluator.objective.is_new_hang(evaluator.executors.trace());
         }
     })
 }
 
-fn replay(lab: &mut Lab, files: &[PathBuf], note: impl Fn(&mut Lab, &[u8], Verdict)) -> Result<()> {
+fn replay(
+    evaluator: &mut Evaluator,
+    files: &[PathBuf],
+    note: impl Fn(&mut Evaluator, &[u8], Verdict),
+) -> Result<()> {
     let start = Instant::now();
     for file in files.iter().take_while(|_| start.elapsed() < REPLAY_TIME) {
-        lab.checkpoint()?;
+        evaluator.checkpoint()?;
         if let Ok(input) = store::read::input(file) {
-            let run = lab.runner.run(&input, lab.runner.timeouts.run)?;
-            note(lab, &input, run.verdict);
+            let run = evaluator
+                .executors
+                .run(&input, evaluator.executors.timeouts.run)?;
+            note(evaluator, &input, run.verdict);
         }
     }
     Ok(())

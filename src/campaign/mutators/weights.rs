@@ -1,7 +1,7 @@
-//! The learned odds of each operator and stack depth, for one kind of input.
+//! The learned weights of each operator and stack depth, for one kind of input.
 
-use crate::campaign::bandit::{Bandit, Wheel};
-use crate::campaign::lab::BATCH_TIME;
+use crate::campaign::bandit::{Bandit, SamplingTable};
+use crate::campaign::evaluator::BATCH_TIME;
 use crate::mutate::{Mutant, MutationContext, Operator};
 use crate::rng::Rng;
 
@@ -15,7 +15,7 @@ const DEPTHS: [(usize, f64); 7] = [
     (32, 0.3),
     (64, 0.1),
 ];
-/// Operators are many and share each reward, so less evidence must do for them.
+/// OperatorSet are many and share each reward, so less evidence must do for them.
 const OPERATOR_CAUTION: f64 = 1.5;
 const DEPTH_CAUTION: f64 = 4.0;
 /// No choice is starved or takes over, since what pays changes as a campaign goes on.
@@ -24,11 +24,11 @@ const MOST_BOOST: f64 = 10.0;
 
 /// A set of operators, one bit each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Operators(u128);
+pub struct OperatorSet(u128);
 
 const _: () = assert!(Operator::COUNT <= u128::BITS as usize);
 
-impl Operators {
+impl OperatorSet {
     #[inline]
     pub fn add(&mut self, operator: Operator) {
         self.0 |= 1 << operator as usize;
@@ -47,40 +47,40 @@ impl Operators {
     }
 }
 
-/// All that the wheel depends on, beside the scores.
+/// All that the table depends on, beside the scores.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Setting {
-    available: Operators,
+    available: OperatorSet,
     exploiting: bool,
 }
 
-pub struct Odds {
+pub struct HavocWeights {
     for_text: bool,
     operators: Bandit,
     depths: Bandit,
     /// What a batch has lately taken at each depth. On a fast target deep stacks cost more than
     /// the runs, and must be drawn more rarely to get their share of time and no more.
     batch_seconds: [f64; DEPTHS.len()],
-    wheel: Wheel,
-    /// None when the wheel is out of date.
+    table: SamplingTable,
+    /// None when the table is out of date.
     setting: Option<Setting>,
 }
 
-impl Odds {
+impl HavocWeights {
     pub fn new(for_text: bool) -> Self {
         Self {
             for_text,
             operators: Bandit::new(Operator::COUNT, OPERATOR_CAUTION),
             depths: Bandit::new(DEPTHS.len(), DEPTH_CAUTION),
             batch_seconds: [BATCH_TIME.as_secs_f64(); DEPTHS.len()],
-            wheel: Wheel::new(std::iter::once(1.0)),
+            table: SamplingTable::new(std::iter::once(1.0)),
             setting: None,
         }
     }
 
-    /// Readies the wheel for what is at hand. Exploiting favours the values that break programs.
+    /// Readies the table for what is at hand. Exploiting favours the values that break programs.
     pub fn prepare(&mut self, context: &MutationContext, exploiting: bool) {
-        let mut available = Operators::default();
+        let mut available = OperatorSet::default();
         let usable = Operator::ALL
             .iter()
             .filter(|operator| operator.is_available(context));
@@ -95,7 +95,7 @@ impl Odds {
                 weights[index] =
                     self.prior(Operator::ALL[index], exploiting) * boost(&self.operators, index);
             }
-            self.wheel = Wheel::new(weights.into_iter());
+            self.table = SamplingTable::new(weights.into_iter());
         }
     }
 
@@ -108,12 +108,12 @@ impl Odds {
         context: &MutationContext,
     ) -> Option<Operator> {
         let mut bits = rng.bits();
-        for _ in 0..u64::BITS / Wheel::BITS {
-            let operator = Operator::ALL[self.wheel.draw(bits)];
+        for _ in 0..u64::BITS / SamplingTable::BITS {
+            let operator = Operator::ALL[self.table.draw(bits)];
             if operator.apply(mutant, rng, context) {
                 return Some(operator);
             }
-            bits >>= Wheel::BITS;
+            bits >>= SamplingTable::BITS;
         }
         None
     }
@@ -136,13 +136,13 @@ impl Odds {
         self.batch_seconds[arm] += (seconds - self.batch_seconds[arm]) / MEMORY;
     }
 
-    pub fn charge_operators(&mut self, operators: Operators, seconds: f64) {
+    pub fn charge_operators(&mut self, operators: OperatorSet, seconds: f64) {
         operators
             .shares(seconds)
             .for_each(|(arm, share)| self.operators.charge(arm, share));
     }
 
-    pub fn reward(&mut self, depth_arm: usize, operators: Operators, amount: f64) {
+    pub fn reward(&mut self, depth_arm: usize, operators: OperatorSet, amount: f64) {
         self.depths.reward(depth_arm, amount);
         operators
             .shares(amount)
@@ -199,7 +199,7 @@ mod tests {
     use crate::mutate::Vocabulary;
 
     /// How often inverting a byte, flipping a bit, and the first two depths are drawn.
-    fn draws(odds: &mut Odds) -> [usize; 4] {
+    fn draws(weights: &mut HavocWeights) -> [usize; 4] {
         let context = MutationContext {
             donor: &[],
             vocabulary: &Vocabulary::default(),
@@ -208,37 +208,40 @@ mod tests {
             only_ascii: false,
             block_classes: 1,
         };
-        odds.prepare(&context, false);
+        weights.prepare(&context, false);
         let mut rng = Rng::new(1);
         let [inverts, flips] = [Operator::InvertByte, Operator::FlipBit].map(|operator| {
-            let slots = 0..1 << Wheel::BITS;
+            let slots = 0..1 << SamplingTable::BITS;
             slots
-                .filter(|&bits| odds.wheel.draw(bits) == operator as usize)
+                .filter(|&bits| weights.table.draw(bits) == operator as usize)
                 .count()
         });
-        let [first, second] =
-            [0, 1].map(|arm| (0..2000).filter(|_| odds.depth(&mut rng).0 == arm).count());
+        let [first, second] = [0, 1].map(|arm| {
+            (0..2000)
+                .filter(|_| weights.depth(&mut rng).0 == arm)
+                .count()
+        });
         [inverts, flips, first, second]
     }
 
     #[test]
     fn what_pays_is_drawn_more_and_what_does_not_is_never_starved() {
-        let mut odds = Odds::new(false);
-        let before = draws(&mut odds);
+        let mut weights = HavocWeights::new(false);
+        let before = draws(&mut weights);
         let seconds = BATCH_TIME.as_secs_f64();
         for _ in 0..1000 {
             for (arm, operator, reward) in
                 [(0, Operator::InvertByte, 1.0), (1, Operator::FlipBit, 0.0)]
             {
-                let mut recipe = Operators::default();
+                let mut recipe = OperatorSet::default();
                 recipe.add(operator);
-                odds.charge_depth(arm, seconds);
-                odds.charge_operators(recipe, seconds);
-                odds.reward(arm, recipe, reward);
+                weights.charge_depth(arm, seconds);
+                weights.charge_operators(recipe, seconds);
+                weights.reward(arm, recipe, reward);
             }
-            odds.settle();
+            weights.settle();
         }
-        let after = draws(&mut odds);
+        let after = draws(&mut weights);
         for (paying, barren) in [(0, 1), (2, 3)] {
             assert!(after[paying] > 2 * before[paying], "{before:?} {after:?}");
             assert!(

@@ -9,7 +9,8 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::lab::Lab;
+use super::Evaluator;
+use crate::config::Config;
 use crate::corpus::Corpus;
 use crate::coverage::{self, Virgin};
 use crate::store::StoredEntry;
@@ -41,49 +42,71 @@ pub struct Restored {
     pub timeout: Duration,
 }
 
-pub fn save(lab: &Lab) -> Result<()> {
-    let (queue, findings) = (&lab.queue, &lab.findings);
+impl Evaluator<'_> {
+    /// Writes all that a resumed campaign goes on from, beside the inputs.
+    pub fn save(&mut self, auto_tokens: &[impl AsRef<[u8]>]) -> Result<()> {
+        save_state(self)?;
+        self.write_bitmap()?;
+        self.store.save_auto_tokens(auto_tokens)
+    }
+
+    pub fn write_bitmap(&self) -> Result<()> {
+        // A resume that has run nothing yet must leave the earlier bitmap alone.
+        match self.corpus().usable() {
+            0 => Ok(()),
+            _ => self.store.write_bitmap(self.queue.virgin.as_bytes()),
+        }
+    }
+}
+
+fn save_state(evaluator: &Evaluator) -> Result<()> {
+    let (queue, objective) = (&evaluator.queue, &evaluator.objective);
     let entries = queue.corpus.entries().iter();
     let state = State {
-        explores_crashes: lab.config.search.explore_crashes,
+        explores_crashes: objective.explores_crashes,
         corpus: Cow::Borrowed(&queue.corpus),
         stamps: entries
-            .map(|entry| lab.store.entry_stamp(entry.id))
+            .map(|entry| evaluator.store.entry_stamp(entry.id))
             .collect(),
         virgin: queue.virgin.as_bytes().into(),
-        crash_map: findings.crash_map.as_bytes().into(),
-        hang_map: findings.hang_map.as_bytes().into(),
+        crash_map: objective.crash_map.as_bytes().into(),
+        hang_map: objective.hang_map.as_bytes().into(),
         unstable_edges: Cow::Borrowed(&queue.unstable_edges),
-        saved_crashes: findings.counts.saved_crashes,
-        saved_hangs: findings.counts.saved_hangs,
-        timeout: lab.runner.timeouts.run,
+        saved_crashes: objective.counts.saved_crashes,
+        saved_hangs: objective.counts.saved_hangs,
+        timeout: evaluator.executors.timeouts.run,
     };
-    lab.store
+    evaluator
+        .store
         .save_state(&postcard::to_extend(&state, vec![VERSION])?)
 }
 
 /// Fills the empty queue from the saved state, if that still describes the files and the target.
-pub fn restore(lab: &mut Lab, files: &[StoredEntry]) -> Result<Option<Restored>> {
-    let Some(mut state) = lab.store.load_state().as_deref().and_then(decode) else {
+pub fn restore(
+    evaluator: &mut Evaluator,
+    config: &Config,
+    files: &[StoredEntry],
+) -> Result<Option<Restored>> {
+    let Some(mut state) = evaluator.store.load_state().as_deref().and_then(decode) else {
         return Ok(None);
     };
-    let map_len = lab.queue.virgin.as_bytes().len();
+    let map_len = evaluator.queue.virgin.as_bytes().len();
     let fits = [&state.virgin, &state.crash_map, &state.hang_map]
         .iter()
         .all(|map| map.len() == map_len)
-        && state.explores_crashes == lab.config.search.explore_crashes
+        && state.explores_crashes == config.search.explore_crashes
         && state.stamps.len() == state.corpus.len()
-        && lab.config.search.bitmap.is_none();
+        && config.search.bitmap.is_none();
     if !fits
-        || !still_holds(lab, &mut state, files)?
-        || !lab.queue.corpus.restore(state.corpus.into_owned())
+        || !still_holds(evaluator, &mut state, files)?
+        || !evaluator.queue.corpus.restore(state.corpus.into_owned())
     {
         return Ok(None);
     }
-    lab.queue.virgin = Virgin::from_bytes(state.virgin);
-    lab.queue.unstable_edges = state.unstable_edges.into_owned();
-    lab.findings.crash_map = Virgin::from_bytes(state.crash_map);
-    lab.findings.hang_map = Virgin::from_bytes(state.hang_map);
+    evaluator.queue.virgin = Virgin::from_bytes(state.virgin);
+    evaluator.queue.unstable_edges = state.unstable_edges.into_owned();
+    evaluator.objective.crash_map = Virgin::from_bytes(state.crash_map);
+    evaluator.objective.hang_map = Virgin::from_bytes(state.hang_map);
     Ok(Some(Restored {
         saved_crashes: state.saved_crashes as usize,
         saved_hangs: state.saved_hangs as usize,
@@ -96,9 +119,13 @@ fn decode(bytes: &[u8]) -> Option<State<'static>> {
 }
 
 /// A file that changed since the save was trimmed, and so has its old trace, or was edited.
-fn still_holds(lab: &mut Lab, state: &mut State, files: &[StoredEntry]) -> Result<bool> {
+fn still_holds(
+    evaluator: &mut Evaluator,
+    state: &mut State,
+    files: &[StoredEntry],
+) -> Result<bool> {
     let files: HashMap<u32, &StoredEntry> = files.iter().map(|file| (file.id, file)).collect();
-    let is_more_patient = lab.config.timeouts.run > Some(state.timeout);
+    let is_more_patient = evaluator.objective.timeouts.run > Some(state.timeout);
     let corpus = state.corpus.to_mut();
     let stride = corpus.len().div_ceil(SPOT_CHECKS);
     for (index, saved_stamp) in state.stamps.iter().enumerate() {
@@ -116,11 +143,11 @@ fn still_holds(lab: &mut Lab, state: &mut State, files: &[StoredEntry]) -> Resul
         if file.stamp == *saved_stamp && !is_sample {
             continue;
         }
-        let Some(data) = lab.store.read_entry(entry.id)? else {
+        let Some(data) = evaluator.store.read_entry(entry.id)? else {
             return Ok(false);
         };
         entry.len = data.len() as u32;
-        if !gives_hash(lab, &data, entry.hash)? {
+        if !gives_hash(evaluator, &data, entry.hash)? {
             return Ok(false);
         }
     }
@@ -128,11 +155,13 @@ fn still_holds(lab: &mut Lab, state: &mut State, files: &[StoredEntry]) -> Resul
 }
 
 /// Tries twice, as the first run of a persistent process may also do its set-up.
-fn gives_hash(lab: &mut Lab, input: &[u8], hash: u64) -> Result<bool> {
+fn gives_hash(evaluator: &mut Evaluator, input: &[u8], hash: u64) -> Result<bool> {
     for _ in 0..2 {
-        lab.checkpoint()?;
-        lab.runner.run(input, lab.runner.timeouts.run)?;
-        if coverage::hash(lab.runner.trace()) == hash {
+        evaluator.checkpoint()?;
+        evaluator
+            .executors
+            .run(input, evaluator.executors.timeouts.run)?;
+        if coverage::hash(evaluator.executors.trace()) == hash {
             return Ok(true);
         }
     }

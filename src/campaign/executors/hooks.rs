@@ -1,43 +1,30 @@
 //! Calls the user's custom mutators at the points that AFL++ defines.
 
-use std::path::Path;
-use std::rc::Rc;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::lab::{Lab, Need, Source, Subject};
-use crate::batch::Batch;
 use crate::config::Config;
 use crate::log;
 use crate::mutate::Mutant;
 use crate::plugin::{CustomMutator, Hook, Plugins};
 use crate::rng::Rng;
-use crate::store::Step;
 use crate::target::{Executor, Run, Verdict};
 
 /// As much of a description as a file name has room for.
 const MAX_DESCRIPTION_LEN: usize = 64;
-/// Finds double a mutator's runs on an entry, up to this many times their first number.
-const MAX_EXTENSION: usize = 16;
-/// A mutator with one of these expects to hear of each input before it is asked for the next.
-const FEEDBACK_HOOKS: [Hook; 4] = [
-    Hook::Describe,
-    Hook::Introspection,
-    Hook::QueueNewEntry,
-    Hook::PostRun,
-];
 
 #[derive(Default)]
 pub struct Hooks {
-    plugins: Plugins,
+    pub plugins: Plugins,
     late_send: bool,
     saves_processed: bool,
     max_len: usize,
     /// Seeds must run, so `post_process` may refuse inputs only once fuzzing has begun.
     may_skip: bool,
     /// The mutator whose own stage is running.
-    active: Option<usize>,
+    pub active: Option<usize>,
     /// What the last run delivered.
     delivered: Vec<u8>,
 }
@@ -143,12 +130,25 @@ impl Hooks {
 
     /// `describe`: what follows `op:` in the name of a find. Also logs `introspection`.
     pub fn describe(&mut self) -> Option<String> {
-        let mutator = &mut self.plugins.all()[self.active?];
+        let mutator = &mut self.plugins[self.active?];
         // The find must be saved whatever goes wrong in naming it.
         account_for_find(mutator).unwrap_or_else(|error| {
             error.to_string().lines().for_each(log::warn);
             None
         })
+    }
+
+    /// `queue_get`, and for an entry that is to be fuzzed `havoc_mutation_probability`.
+    pub fn accepts(&mut self, path: impl Fn() -> PathBuf) -> Result<bool> {
+        self.may_skip = true;
+        for mutator in self.plugins.having(Hook::QueueGet) {
+            if !mutator.queue_get(&path())? {
+                return Ok(false);
+            }
+        }
+        let mut stackers = self.plugins.having(Hook::HavocMutationProbability);
+        stackers.try_for_each(CustomMutator::ask_havoc_percent)?;
+        Ok(true)
     }
 
     /// `queue_new_entry`. True if the file was changed.
@@ -187,125 +187,4 @@ fn account_for_find(mutator: &mut CustomMutator) -> Result<Option<String>> {
         .has(Hook::Describe)
         .then(|| mutator.describe(MAX_DESCRIPTION_LEN));
     Ok(description.transpose()?.filter(|text| !text.is_empty()))
-}
-
-fn mutator<'a>(lab: &'a mut Lab, index: usize) -> &'a mut CustomMutator {
-    &mut lab.runner.hooks.plugins.all()[index]
-}
-
-/// `queue_get`, and for an entry that is to be fuzzed `havoc_mutation_probability`.
-pub fn accepts(lab: &mut Lab, index: usize) -> Result<bool> {
-    let hooks = &mut lab.runner.hooks;
-    hooks.may_skip = true;
-    for mutator in hooks.plugins.having(Hook::QueueGet) {
-        if !mutator.queue_get(&lab.store.entry_path(lab.queue.corpus[index].id))? {
-            return Ok(false);
-        }
-    }
-    let mut stackers = hooks.plugins.having(Hook::HavocMutationProbability);
-    stackers.try_for_each(CustomMutator::ask_havoc_percent)?;
-    Ok(true)
-}
-
-/// Custom trimming: the trimmed bytes, or none if no plugin trims.
-pub fn trim(lab: &mut Lab, subject: &Subject) -> Result<Option<Vec<u8>>> {
-    let mut trimmed = None;
-    for index in 0..lab.runner.hooks.plugins.all().len() {
-        if mutator(lab, index).trims() {
-            let data = trimmed.get_or_insert_with(|| subject.data.to_vec());
-            trim_with(lab, index, data, lab.queue.corpus[subject.index].hash)?;
-        }
-    }
-    Ok(trimmed)
-}
-
-fn trim_with(lab: &mut Lab, index: usize, data: &mut Vec<u8>, hash: u64) -> Result<()> {
-    let steps = mutator(lab, index).init_trim(data)?;
-    let mut step = 0;
-    while step < steps {
-        lab.checkpoint()?;
-        lab.monitor.show_progress(step, steps);
-        let candidate = mutator(lab, index).trim()?.to_vec();
-        let success = !candidate.is_empty() && lab.probe(&candidate, Source::at(step))? == hash;
-        if success {
-            *data = candidate;
-        }
-        step = mutator(lab, index).post_trim(success)?;
-    }
-    Ok(())
-}
-
-/// The custom mutators' own stage. `runs` is the count for a mutator with no `fuzz_count`.
-pub fn fuzz(lab: &mut Lab, subject: &Subject, runs: usize, rng: &mut Rng) -> Result<()> {
-    for index in 0..lab.runner.hooks.plugins.all().len() {
-        if mutator(lab, index).has(Hook::Fuzz) {
-            let name = mutator(lab, index).name().to_owned();
-            lab.enter(&name);
-            lab.runner.hooks.active = Some(index);
-            let result = fuzz_with(lab, index, subject, runs, rng);
-            lab.runner.hooks.active = None;
-            result?;
-        }
-    }
-    Ok(())
-}
-
-fn fuzz_with(
-    lab: &mut Lab,
-    index: usize,
-    subject: &Subject,
-    runs: usize,
-    rng: &mut Rng,
-) -> Result<()> {
-    let plugin = mutator(lab, index);
-    let in_lockstep = FEEDBACK_HOOKS.into_iter().any(|hook| plugin.has(hook));
-    let (mut calls, most) = match plugin.has(Hook::FuzzCount) {
-        true => plugin
-            .fuzz_count(&subject.data)
-            .map(|count| (count, count))?,
-        false => (runs, runs * MAX_EXTENSION),
-    };
-    let (mut batch, mut partners, mut done) = (Batch::default(), Vec::new(), 0);
-    while done < calls {
-        let size = if in_lockstep { 1 } else { lab.batch_size() };
-        let end = calls.min(done + size);
-        batch.clear();
-        partners.clear();
-        while done < end && !batch.is_full() {
-            // A mutator may be slow, or may skip every call.
-            lab.checkpoint()?;
-            let donor = donor_for(lab, index, subject, rng)?;
-            let (other, max_len) = (
-                donor.as_ref().map(|(_, data)| &data[..]),
-                lab.config.search.max_len,
-            );
-            let mutated = mutator(lab, index).fuzz(&subject.data, other, max_len)?;
-            if !mutated.is_empty() {
-                batch.push(mutated);
-                partners.push(donor.map(|(id, _)| id));
-            }
-            done += 1;
-        }
-        lab.monitor.show_progress(done, calls);
-        lab.try_batch(&batch, Need::Every, |input| Source::Mutation {
-            partner: partners[input],
-            step: Step::Stacked(1),
-        })?;
-        if !lab.finds().is_empty() {
-            calls = most.min(calls * 2);
-        }
-    }
-    Ok(())
-}
-
-fn donor_for(
-    lab: &mut Lab,
-    index: usize,
-    subject: &Subject,
-    rng: &mut Rng,
-) -> Result<Option<(u32, Rc<[u8]>)>> {
-    if mutator(lab, index).has(Hook::SpliceOptout) {
-        return Ok(None);
-    }
-    lab.queue.donor(subject.index, &lab.store, rng)
 }

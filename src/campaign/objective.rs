@@ -1,4 +1,4 @@
-//! Decides which crashes and hangs are new, and saves those.
+//! What the campaign is after: decides which crashes and hangs are new, and saves those.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -8,26 +8,35 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use crate::config::Config;
+use crate::config::{Config, TimeoutConfig};
 use crate::coverage::Virgin;
 use crate::status;
 use crate::store::{Origin, Store};
+use crate::target::Verdict;
 use crate::{log, signals, triage};
 
 /// AFL++'s limits. Past them a target is failing in one way over and over.
 const MAX_BLIND_CRASHES: u32 = 25_600;
 const MAX_HANGS: u32 = 512;
+/// The shares of the run that timeouts, and the longer runs that confirm hangs, may take.
+const TIMEOUT_SHARE: f64 = 0.1;
+const HANG_CHECK_SHARE: f64 = 0.02;
 /// How long a stop waits for the last crashes to be grouped into bugs.
 const TRIAGE_GRACE: Duration = Duration::from_secs(3);
 /// The same after a signal, which must end the run within a second.
 const HASTY_TRIAGE_GRACE: Duration = Duration::from_millis(500);
 
-pub struct Findings {
+pub struct Objective {
     pub crash_map: Virgin,
     pub hang_map: Virgin,
     /// Timeouts that were already given the longer hang timeout.
-    pub timeout_map: Virgin,
+    timeout_map: Virgin,
     pub counts: status::FindingStats,
+    pub time_in_timeouts: Duration,
+    pub time_checking_hangs: Duration,
+    /// `-C`.
+    pub explores_crashes: bool,
+    pub timeouts: TimeoutConfig,
     /// With no coverage, only its bytes tell one crash from another.
     contents: Option<HashSet<u64>>,
     saved_now: u32,
@@ -35,7 +44,7 @@ pub struct Findings {
     on_crash: Option<CrashCommand>,
 }
 
-impl Findings {
+impl Objective {
     pub fn new(
         config: &Config,
         map_len: usize,
@@ -47,6 +56,10 @@ impl Findings {
             hang_map: Virgin::new(map_len),
             timeout_map: Virgin::new(map_len),
             counts,
+            time_in_timeouts: Duration::ZERO,
+            time_checking_hangs: Duration::ZERO,
+            explores_crashes: config.search.explore_crashes,
+            timeouts: config.timeouts.clone(),
             contents: config.target.uninstrumented.then(HashSet::new),
             saved_now: 0,
             triage: Some(triage),
@@ -56,6 +69,28 @@ impl Findings {
                 running: Vec::new(),
             }),
         }
+    }
+
+    /// Whether a queue entry ends this way: normally, or under `-C` by crashing.
+    pub fn is_expected(&self, verdict: Verdict) -> bool {
+        match verdict {
+            Verdict::Ok => !self.explores_crashes,
+            Verdict::Crash { .. } => self.explores_crashes,
+            Verdict::Timeout | Verdict::Interrupted => false,
+        }
+    }
+
+    /// Whether timeouts have had more than their share of the time so far.
+    pub fn is_slowed(&self, now: Duration) -> bool {
+        self.time_in_timeouts > now.mul_f64(TIMEOUT_SHARE)
+    }
+
+    pub fn can_afford_hang_check(&self, now: Duration) -> bool {
+        self.time_checking_hangs <= now.mul_f64(HANG_CHECK_SHARE)
+    }
+
+    pub fn has_coverage(&self) -> bool {
+        self.contents.is_none()
     }
 
     /// Whether this process has saved a crash.
@@ -117,14 +152,17 @@ impl Findings {
         self.contents.is_some() || self.hang_map.merge_simplified(trace)
     }
 
-    pub fn describe(&mut self, findings: &mut status::FindingStats) {
+    pub fn describe(&mut self, snapshot: &mut status::Snapshot) {
         if let Some(triage) = &self.triage {
             self.counts.bugs = triage.bugs();
         }
         if let Some(command) = &mut self.on_crash {
             command.reap();
         }
-        findings.clone_from(&self.counts);
+        if self.explores_crashes {
+            snapshot.target.modes.push("crash".to_owned());
+        }
+        snapshot.findings.clone_from(&self.counts);
     }
 
     pub fn finish(&mut self) {

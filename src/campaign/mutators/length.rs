@@ -3,7 +3,8 @@
 //! Short inputs run faster, and a mutation is likelier to hit them where it counts.
 
 use crate::batch::MAX_INPUT_LEN;
-use crate::campaign::lab::{NEW_EDGE_REWARD, Tally};
+use crate::campaign::clock::Spent;
+use crate::campaign::evaluator::NEW_EDGE_REWARD;
 use crate::mutate::MutationContext;
 use crate::rng::Rng;
 
@@ -28,7 +29,7 @@ impl Default for LengthControl {
 }
 
 impl LengthControl {
-    pub fn note(&mut self, spent: Tally) {
+    pub fn note(&mut self, spent: Spent) {
         self.fruitless_runs = if spent.reward >= NEW_EDGE_REWARD {
             0
         } else {
@@ -61,10 +62,10 @@ mod tests {
     fn limit_after(batches: usize, reward: f64) -> usize {
         let mut control = LengthControl::default();
         for _ in 0..batches {
-            control.note(Tally {
+            control.note(Spent {
                 runs: 4096,
                 reward,
-                ..Tally::default()
+                ..Spent::default()
             });
         }
         control.limit

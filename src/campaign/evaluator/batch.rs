@@ -1,0 +1,185 @@
+//! Runs a stage's inputs, in batches where it can.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::Evaluator;
+use super::judge::{Find, Source};
+use crate::batch::Batch;
+use crate::campaign::clock::Clock;
+use crate::coverage::{self, Novelty};
+use crate::target::{Notable, Verdict};
+
+/// Long enough to hide the cost of waking the target, short enough to act on a find at once.
+pub const BATCH_TIME: Duration = Duration::from_millis(2);
+/// A slow target gets this many runs in a batch instead, if they fit in this time.
+const SLOW_BATCH_RUNS: usize = 8;
+const SLOW_BATCH_TIME: Duration = Duration::from_millis(50);
+/// A sample is dropped once it has taken this many times as long as expected.
+const PATIENCE: u32 = 4;
+/// Stands for the hash of a run that ended otherwise than the queue's entries do.
+pub const NO_HASH: u64 = 0;
+
+/// What a stage needs of a batch, beyond its finds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// Random mutants: when timeouts or crashes make them slow, the rest may be dropped.
+    Sample,
+    Every,
+    /// Every input, and its hash in [`Evaluator::hashes`].
+    Hashes,
+}
+
+impl Evaluator<'_> {
+    /// How many mutants of the entry to put in the next batch.
+    pub fn batch_size(&self) -> usize {
+        // Mutants can be far slower than their parent, so a fresh entry starts with few.
+        let most = (64 + 2 * self.entry().effort.runs).min(Batch::MAX_INPUTS as u64);
+        let least = self.runs_in(SLOW_BATCH_TIME).clamp(1, SLOW_BATCH_RUNS);
+        self.runs_in(BATCH_TIME).max(least).min(most as usize)
+    }
+
+    /// Runs and judges a batch. Returns how many of its inputs ran.
+    pub fn evaluate(
+        &mut self,
+        batch: &Batch,
+        need: Need,
+        source: impl Fn(usize) -> Source<'static>,
+    ) -> Result<usize> {
+        self.finds.clear();
+        self.hashes.clear();
+        let expected = BATCH_TIME.max(self.entry().cost * batch.len() as u32);
+        let (start, mut next) = (self.clock.now(), 0);
+        while next < batch.len() {
+            self.checkpoint()?;
+            let passes_limit = self.limits.runs_left() < (batch.len() - next) as u64;
+            next = if passes_limit || self.executors.needs_single_runs() {
+                let (hash, find) = self.evaluate_one(batch.get(next), source(next))?;
+                self.hashes.push(hash);
+                self.finds.extend(find.map(|find| (next, find)));
+                next + 1
+            } else {
+                self.run_until_notable(batch, next, need, &source)?
+            };
+            if need == Need::Sample && self.clock.now() - start > expected * PATIENCE {
+                break;
+            }
+        }
+        self.queue.corpus.paths.record(&self.hashes);
+        Ok(next)
+    }
+
+    /// The last batch's finds, each with its index.
+    pub fn finds(&self) -> &[(usize, Find)] {
+        &self.finds
+    }
+
+    pub fn hashes(&self) -> &[u64] {
+        &self.hashes
+    }
+
+    /// Runs one input for its [`Self::trace`], and returns its hash. Nothing is queued, but a crash
+    /// is still saved.
+    pub fn probe(&mut self, input: &[u8], source: Source) -> Result<u64> {
+        self.checkpoint()?;
+        let run = self.executors.run(input, self.executors.timeouts.run)?;
+        self.count_runs(1);
+        if let Verdict::Crash { signal } = run.verdict {
+            self.judge_crash(input, signal, source)?;
+        }
+        Ok(self.hash_of(run.verdict))
+    }
+
+    pub fn trace(&self) -> &[u8] {
+        self.executors.trace()
+    }
+
+    /// Queues the input just probed, if it is new after all.
+    pub fn judge_probe(&mut self, input: &[u8], source: Source) -> Result<()> {
+        if self.novelty() != Novelty::None {
+            self.evaluate_one(input, source)?;
+        }
+        Ok(())
+    }
+
+    /// Returns the index of the first input that has not run.
+    fn run_until_notable(
+        &mut self,
+        batch: &Batch,
+        from: usize,
+        need: Need,
+        source: impl Fn(usize) -> Source<'static>,
+    ) -> Result<usize> {
+        let hashed = need == Need::Hashes || self.queue.corpus.paths.is_wanted();
+        let timeout = match (need, &self.clock) {
+            (Need::Sample, Clock::Measured { .. })
+                if self.objective.is_slowed(self.clock.now()) =>
+            {
+                self.executors.timeouts.hurried(self.entry().cost)
+            }
+            _ => self.executors.timeouts.run,
+        };
+        let hashes = hashed.then_some(&mut self.hashes);
+        let notable =
+            (self.executors).run_batch(batch, from, &self.queue.virgin, timeout, hashes)?;
+        let next = notable.map_or(batch.len(), |notable| notable.index + 1);
+        self.count_runs(next - from);
+        if next - from > 1 || notable.is_none() {
+            self.parent.timeouts_in_a_row = 0;
+        }
+        if hashed {
+            self.hashes.resize(next, NO_HASH);
+        }
+        if let Some(Notable { index, run }) = notable {
+            if hashed && !self.objective.is_expected(run.verdict) {
+                self.hashes[index] = NO_HASH;
+            }
+            if run.verdict == Verdict::Timeout {
+                self.objective.time_in_timeouts += timeout;
+            }
+            self.offer_to_ijon(batch.get(index), run.verdict)?;
+            let find = self.judge(batch.get(index), run, source(index))?;
+            self.finds.extend(find.map(|find| (index, find)));
+        }
+        self.keep_unconfirmed()?;
+        Ok(next)
+    }
+
+    pub(super) fn evaluate_one(
+        &mut self,
+        input: &[u8],
+        source: Source,
+    ) -> Result<(u64, Option<Find>)> {
+        let mut run = self.executors.run(input, self.executors.timeouts.run)?;
+        self.count_runs(1);
+        if run.verdict == Verdict::Ok && self.novelty() == Novelty::NewEdge {
+            run = self.executors.confirm(input, run)?;
+        }
+        let hash = self.hash_of(run.verdict);
+        self.offer_to_ijon(input, run.verdict)?;
+        let find = self.judge(input, run, source)?;
+        self.keep_unconfirmed()?;
+        Ok((hash, find))
+    }
+
+    fn hash_of(&self, verdict: Verdict) -> u64 {
+        match self.objective.is_expected(verdict) {
+            true => coverage::hash(self.trace()),
+            false => NO_HASH,
+        }
+    }
+
+    pub(super) fn offer_to_ijon(&mut self, input: &[u8], verdict: Verdict) -> Result<()> {
+        if let (Some(records), Verdict::Ok) = (&mut self.ijon, verdict) {
+            let values = self.executors.target.ijon_maxima().unwrap_or_default();
+            records.offer(input, &values, &mut self.store)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn count_runs(&mut self, runs: usize) {
+        self.spent.runs += runs as u64;
+        self.clock.count_runs(runs);
+    }
+}

@@ -1,0 +1,200 @@
+//! Runs the inputs that stages make, and keeps those that a feedback or the objective wants.
+//!
+//! Its parts are private. This file and `batch` have all that a stage can do with them.
+
+mod batch;
+mod checkpoint;
+mod dry_run;
+mod judge;
+mod saved;
+mod turn;
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::Result;
+
+pub use batch::{BATCH_TIME, NO_HASH, Need};
+pub use judge::{Find, NEW_EDGE_REWARD, Source};
+
+use super::clock::{Clock, Spent};
+use super::executors::{Executors, Hooks};
+use super::ijon;
+use super::imports::Imports;
+use super::limits::Limits;
+use super::monitor::Monitor;
+use super::objective::Objective;
+use super::policy::Policy;
+use super::queue::Queue;
+use crate::compare::Compare;
+use crate::config::Config;
+use crate::corpus::{Corpus, Effort, Entry};
+use crate::coverage;
+use crate::rng::Rng;
+use crate::status::Snapshot;
+use crate::store::Store;
+
+pub struct Evaluator<'a> {
+    executors: Executors,
+    ijon: Option<ijon::Records>,
+    objective: Objective,
+    queue: Queue,
+    store: Store,
+    imports: Imports,
+    monitor: Monitor<'a>,
+    limits: Limits,
+    clock: Clock,
+    policy: Policy,
+    /// Its time is the clock's to tell.
+    spent: Spent,
+    parent: Parent,
+    /// Of the last batch, each with its index there.
+    finds: Vec<(usize, Find)>,
+    hashes: Vec<u64>,
+}
+
+/// The entry that new inputs descend from.
+#[derive(Default)]
+struct Parent {
+    index: usize,
+    id: u32,
+    /// The cycles before its turn; none during the dry run.
+    cycles: Option<u64>,
+    timeouts_in_a_row: u32,
+}
+
+pub struct Parts<'a> {
+    pub executors: Executors,
+    pub objective: Objective,
+    pub store: Store,
+    pub monitor: Monitor<'a>,
+    pub limits: Limits,
+}
+
+impl<'a> Evaluator<'a> {
+    pub fn new(config: &Config, policy: Policy, parts: Parts<'a>) -> Result<Self> {
+        let is_repeatable = config.search.seed.is_some() && config.limits.runs.is_some();
+        let target = &parts.executors.target;
+        Ok(Self {
+            ijon: target.ijon_maxima().map(|_| ijon::Records::default()),
+            queue: Queue::new(config, target.info().map_len)?,
+            imports: Imports::start(config, parts.store.dir())?,
+            clock: Clock::new(is_repeatable, parts.executors.timeouts),
+            executors: parts.executors,
+            objective: parts.objective,
+            store: parts.store,
+            monitor: parts.monitor,
+            limits: parts.limits,
+            policy,
+            spent: Spent::default(),
+            parent: Parent::default(),
+            finds: Vec::new(),
+            hashes: Vec::new(),
+        })
+    }
+
+    pub fn corpus(&self) -> &Corpus {
+        &self.queue.corpus
+    }
+
+    /// The entry whose turn it is.
+    pub fn entry(&self) -> &Entry {
+        &self.queue.corpus[self.parent.index]
+    }
+
+    pub fn entry_mut(&mut self) -> &mut Entry {
+        &mut self.queue.corpus[self.parent.index]
+    }
+
+    pub fn found_entry(&mut self, find: Find) -> &mut Entry {
+        &mut self.queue.corpus[find.index]
+    }
+
+    /// Records what random mutants of the entry cost and earned.
+    pub fn charge_entry(&mut self, spent: Spent) {
+        let effort = Effort {
+            runs: spent.runs,
+            time: spent.time,
+            reward: spent.reward as f32,
+            timeouts: spent.timeouts,
+            picks: 0,
+        };
+        self.queue.corpus.charge(self.parent.index, effort);
+    }
+
+    /// Another entry to take bytes from, with its id.
+    pub fn donor(&mut self, rng: &mut Rng) -> Result<Option<(u32, Rc<[u8]>)>> {
+        self.queue.donor(self.parent.index, &self.store, rng)
+    }
+
+    /// An input that holds the record in some maximum slot.
+    pub fn record_holder(&self, rng: &mut Rng) -> Option<Rc<[u8]>> {
+        self.ijon.as_ref()?.pick(rng)
+    }
+
+    /// Gives the entry these bytes if they still have its trace, as the file must not lose coverage
+    /// to a fluke.
+    pub fn replace_entry(&mut self, data: &[u8]) -> Result<Option<Rc<[u8]>>> {
+        let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
+        let (index, trace) = (self.parent.index, self.executors.trace());
+        if !self.objective.is_expected(run.verdict) || coverage::hash(trace) != self.entry().hash {
+            return Ok(None);
+        }
+        self.store.replace_entry(self.parent.id, data)?;
+        self.imports.peers.note_own(data);
+        self.queue.corpus.shorten(index, data.len(), trace);
+        Ok(Some(self.queue.remember(index, data)))
+    }
+
+    pub fn mark_deterministic_done(&self) -> Result<()> {
+        self.store.mark_deterministic_done(self.parent.id)
+    }
+
+    pub fn logs_compares(&self) -> bool {
+        self.executors.compare_log.is_available()
+    }
+
+    /// Replaces `log` by the comparisons that the target makes on this input.
+    pub fn log_compares(&mut self, input: &[u8], log: &mut Vec<Compare>) -> Result<()> {
+        self.executors.log_compares(input, log)
+    }
+
+    /// The user's custom mutators.
+    pub fn hooks(&mut self) -> &mut Hooks {
+        &mut self.executors.hooks
+    }
+
+    /// All that the search has spent and earned so far.
+    pub fn spent(&self) -> Spent {
+        Spent {
+            time: self.clock.now(),
+            ..self.spent
+        }
+    }
+
+    pub fn since(&self, earlier: Spent) -> Spent {
+        self.spent() - earlier
+    }
+
+    /// How many mutants of the entry fit in this time.
+    pub fn runs_in(&self, time: Duration) -> usize {
+        time.div_duration_f64(self.entry().mutant_cost()) as usize
+    }
+
+    /// Names the stage that finds and time are credited to from now on.
+    pub fn enter(&mut self, stage: &str) {
+        self.monitor.enter(stage, self.executors.runs());
+    }
+
+    /// Sets a figure on the screen.
+    pub fn show(&mut self, write: impl FnOnce(&mut Snapshot)) {
+        self.monitor.show(write);
+    }
+
+    pub fn show_progress(&mut self, done: usize, total: usize) {
+        self.show(|snapshot| {
+            snapshot.progress.stage_done = done as u64;
+            snapshot.progress.stage_total = total as u64;
+        });
+    }
+}
