@@ -38,8 +38,10 @@ fn compiler(folder: &Path) -> Result<Command> {
 /// The names of a folder's C files, in an order that makes builds repeatable.
 fn sources(folder: &Path) -> Result<Vec<String>> {
     let mut names = Vec::new();
-    for entry in fs::read_dir(folder)? {
-        names.push(entry?.file_name().to_string_lossy().into_owned());
+    for part in [".", "x86_64"] {
+        for entry in fs::read_dir(folder.join(part))? {
+            names.push(format!("{part}/{}", entry?.file_name().display()));
+        }
     }
     names.retain(|name| name.ends_with(".c"));
     names.sort();

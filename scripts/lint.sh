@@ -32,9 +32,9 @@ lint_c() {
     local flags=("@${folder}compile_flags.txt" -Wall -Wextra -Werror)
     # Compiled in earnest, since some warnings come from the optimiser.
     for compiler in gcc clang; do
-      check "$compiler" "${flags[@]}" -Wno-unused-command-line-argument -O2 -fPIC -shared "$folder"*.c -o /dev/null
+      check "$compiler" "${flags[@]}" -Wno-unused-command-line-argument -O2 -fPIC -shared "$folder"**/*.c -o /dev/null
     done
-    check clang-tidy --quiet "$folder"*.c
+    check clang-tidy --quiet "$folder"**/*.c
   done
 }
 

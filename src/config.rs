@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use crate::target::Affinity;
 use crate::target::TargetSpec;
 
 #[derive(Clone, Debug)]
@@ -301,16 +302,6 @@ pub struct PluginConfig {
     pub late_send: bool,
     /// `AFL_POST_PROCESS_KEEP_ORIGINAL`.
     pub keep_original: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Affinity {
-    #[default]
-    FreeCore,
-    /// `-b`.
-    Core(usize),
-    /// `AFL_NO_AFFINITY`.
-    Unbound,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

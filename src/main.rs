@@ -14,6 +14,7 @@ mod mutate;
 mod plugin;
 mod problem;
 mod rng;
+mod shared_bytes;
 mod shell;
 mod signals;
 mod statsd;

@@ -173,7 +173,7 @@ fn broken_library(scratch: &Scratch, file: &str, from: &str, to: &str) -> PathBu
     let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("afl-rt/accel");
     let text = fs::read_to_string(sources.join(file)).unwrap();
     assert_eq!(text.matches(from).count(), 1, "{from} in {file}");
-    let mut parts = files_in(&sources);
+    let mut parts = [files_in(&sources), files_in(sources.join("x86_64"))].concat();
     parts.retain(|it| it.extension().is_some_and(|it| it == "c") && !it.ends_with(file));
     parts.push(scratch.write(file, text.replace(from, to)));
     let flags = fs::read_to_string(sources.join("compile_flags.txt")).unwrap();

@@ -55,13 +55,14 @@ bool batch_is_at_last(void) { return cursor + 1 == ring->order.count; }
 static bool record_result(int status) {
   size_t room = RING_RESULT_BYTES - recorded_bytes;
   if (room < sizeof(struct record)) return false;
-  struct record *record = (struct record *)(ring->results.records + recorded_bytes);
+  struct record *record = (struct record *)(ring->results + recorded_bytes);
   size_t capacity = (room - sizeof *record) / sizeof(struct line);
   size_t count = trace_gather(record->lines, capacity);
   if (count > capacity) return false;
   record->status = (uint32_t)status;
   record->line_count = (uint32_t)count;
   recorded_bytes += sizeof *record + count * sizeof(struct line);
+  ring->report.result_bytes = (uint32_t)recorded_bytes;
   return true;
 }
 

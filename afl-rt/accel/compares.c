@@ -8,6 +8,8 @@
 #include "ring.h"
 #include "system.h"
 
+enum compare_kind { COMPARE_MEMORY, COMPARE_TEXT };
+
 enum { SITE_SLOTS = 4096, HITS_PER_SITE = 255 };
 
 static bool logging;
@@ -38,14 +40,14 @@ static void log_compare(const void *caller, enum compare_kind kind, const void *
   if (!logging || *hits == HITS_PER_SITE || !left || !right) return;
   // Another thread may be here too.
   uint32_t slot = __atomic_fetch_add(&logged, 1, __ATOMIC_RELAXED);
-  if (slot >= COUNT_OF(ring->results.compares)) return;
-  struct compare *entry = &ring->results.compares[slot];
+  if (slot >= RING_RESULT_BYTES / sizeof(struct compare)) return;
+  struct compare *entry = (struct compare *)ring->results + slot;
   entry->site = site;
   entry->hit = (*hits)++;
-  entry->kind = (uint8_t)kind;
+  entry->is_text = kind == COMPARE_TEXT;
   entry->lengths[0] = take_operand(entry->operands[0], left, left_limit, kind == COMPARE_TEXT);
   entry->lengths[1] = take_operand(entry->operands[1], right, right_limit, kind == COMPARE_TEXT);
-  ring->report.compares = slot + 1;
+  ring->report.result_bytes = (slot + 1) * sizeof *entry;
 }
 
 #define SPREAD(...) __VA_ARGS__

@@ -6,10 +6,10 @@
 #include "ring.h"
 #include "shadow.h"
 #include "signals.h"
+#include "x86_64/context.h"
 
 static void serve_in_run(int signal, uintptr_t address, const ucontext_t *context) {
-  enum { WRITE_FAULT = 2 };
-  bool is_write = signal == SIGSEGV && (context->uc_mcontext.gregs[REG_ERR] & WRITE_FAULT);
+  bool is_write = signal == SIGSEGV && context_was_writing(context);
   if (is_write && shadow_is_writable(address)) {
     if (!shadow_open(address)) rewind_decline(ENDED_BY_MEMORY);
     return;

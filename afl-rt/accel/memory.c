@@ -22,7 +22,7 @@ static bool has_areas;
 
 static bool is_file(const struct area *area) { return area->first.source == SOURCE_FILE; }
 
-static enum refusal save_writable_areas(void) {
+static refusal_code save_writable_areas(void) {
   size_t writable = 0;
   EACH_AREA(area, areas_all())
   if (area_may_be_dirty(area) && !area->is_guarded) writable += span_length(area->span);
@@ -50,13 +50,13 @@ static bool pagemap_works(void) {
   return works;
 }
 
-enum refusal memory_save(void) {
+refusal_code memory_save(void) {
   if (!areas_prepare() || !pages_prepare()) return REFUSAL_MEMORY;
   if (!layout_save() || !pagemap_works()) return REFUSAL_PROC;
   if (!placement_learn()) return REFUSAL_STATE;
   heap_save();
   shadow_mark();
-  enum refusal refusal = save_writable_areas();
+  refusal_code refusal = save_writable_areas();
   if (refusal) return refusal;
   has_areas = true;
   if (!areas_protect(areas_all())) return REFUSAL_MEMORY;

@@ -7,7 +7,7 @@
 
 #pragma GCC visibility push(hidden)
 
-enum refusal memory_save(void);
+refusal_code memory_save(void);
 // Fails if the run did more than can be tracked.
 bool memory_restore(void);
 void memory_hand_back(void);

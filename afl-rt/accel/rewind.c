@@ -21,6 +21,7 @@
 #include "teardown.h"
 #include "threads.h"
 #include "trap.h"
+#include "x86_64/context.h"
 
 volatile enum phase rewind_phase;
 
@@ -28,42 +29,7 @@ static long own_pid;
 static uint64_t last_started_at;
 static bool had_no_huge_pages, has_effects;
 
-// The target's stack is among the memory that is saved and restored, so both happen on this one.
-HIDDEN __attribute__((used, aligned(16))) uint8_t rewind_stack[0x8000];
-HIDDEN __attribute__((used)) void *rewind_saved_stack;
-HIDDEN void rewind_take_snapshot(void);
-HIDDEN void rewind_finish_run(int status);
-HIDDEN _Noreturn void rewind_leave_run(int status);
-
-// The registers that a call preserves are pushed before the snapshot, and so are part of it.
-__asm__(
-    ".pushsection .text\n"
-    ".globl rewind_from_here, rewind_leave_run\n"
-    ".hidden rewind_from_here, rewind_leave_run\n"
-    "rewind_from_here:\n"
-    "  .irp name, rbx, rbp, r12, r13, r14, r15, rax\n"
-    "  push %\\name\n"
-    "  .endr\n"
-    "  stmxcsr (%rsp)\n"
-    "  fnstcw 4(%rsp)\n"
-    "  mov %rsp, rewind_saved_stack(%rip)\n"
-    "  lea rewind_stack+0x8000(%rip), %rsp\n"
-    "  call rewind_take_snapshot\n"
-    "  jmp 1f\n"
-    "rewind_leave_run:\n"
-    "  lea rewind_stack+0x8000(%rip), %rsp\n"
-    "  call rewind_finish_run\n"
-    "1:mov rewind_saved_stack(%rip), %rsp\n"
-    "  fninit\n"
-    "  fldcw 4(%rsp)\n"
-    "  ldmxcsr (%rsp)\n"
-    "  .irp name, rax, r15, r14, r13, r12, rbp, rbx\n"
-    "  pop %\\name\n"
-    "  .endr\n"
-    "  ret\n"
-    ".popsection\n");
-
-static enum refusal survey(void) {
+static refusal_code survey(void) {
   if (!trap_is_supported()) return REFUSAL_KERNEL;
   if (!layout_survey()) return REFUSAL_PROC;
   return attributes_start() && input_file_start() && descriptors_start() ? REFUSAL_NONE
@@ -72,7 +38,7 @@ static enum refusal survey(void) {
 
 void rewind_start(void) {
   ring->report.busy = RING_MAGIC;
-  enum refusal refusal = survey();
+  refusal_code refusal = survey();
   if (refusal) {
     ring->report.refusal = RING_MAGIC + refusal;
     ring->report.busy = 0;
@@ -125,7 +91,7 @@ static void start_run(bool is_first_of_batch) {
 
 void rewind_take_snapshot(void) {
   rewind_phase = PHASE_BETWEEN;
-  enum refusal refusal = prelude_end() ? memory_save() : REFUSAL_MEMORY;
+  refusal_code refusal = prelude_end() ? memory_save() : REFUSAL_MEMORY;
   batch_begin();
   if (refusal) {
     if (!prelude_retreat(0)) ring->report.refusal = RING_MAGIC + refusal;

@@ -7,10 +7,6 @@
 
 #include "system.h"
 
-_Static_assert(offsetof(struct ring, order) == 0x41000, "see ring.rs");
-_Static_assert(offsetof(struct ring, bounds) == 0x43000, "see ring.rs");
-_Static_assert(offsetof(struct ring, virgin) == 0x188000, "see ring.rs");
-
 struct ring *ring;
 uint8_t *coverage_map, *test_case;
 
@@ -66,7 +62,7 @@ EXPORTED void *shmat(int id, const void *wanted, int flags) {
   return pointer(address);
 }
 
-enum refusal ring_complete(void) {
+refusal_code ring_complete(void) {
   if (!coverage_map || (ring->order.channel == CHANNEL_MEMORY && !test_case))
     return REFUSAL_SEGMENTS;
   size_t length = page_up(sizeof *ring + ring->order.map_length);

@@ -34,7 +34,7 @@ static bool is_forkserver(void) { return ring && SYS_PLAIN(gettid) == ring->orde
 static void complete_ring(void) {
   ring_is_complete = true;
   ring->report.hooked = RING_MAGIC;
-  enum refusal refusal = ring_complete();
+  refusal_code refusal = ring_complete();
   ring_is_usable = refusal == REFUSAL_NONE;
   if (refusal) ring->report.refusal = RING_MAGIC + refusal;
 }

@@ -4,6 +4,7 @@
 #include "rewind.h"
 #include "ring.h"
 #include "threads.h"
+#include "x86_64/context.h"
 
 enum { SIGNALS = 64, SET_BYTES = sizeof(uint64_t), HAS_RESTORER = 0x04000000 };
 
@@ -33,19 +34,6 @@ static uint64_t known, caught, reserved, restarting, changed;
 static uint64_t first_mask;
 static stack_t first_stack;
 static bool stack_is_changed, mask_is_applied, was_unwanted;
-
-HIDDEN void signals_return(void);
-
-// Unwinders know a signal frame by these very instructions.
-__asm__(
-    ".pushsection .text\n"
-    ".globl signals_return\n"
-    ".hidden signals_return\n"
-    "  nop\n"
-    "signals_return:\n"
-    "  movq $15, %rax\n"
-    "  syscall\n"
-    ".popsection\n");
 
 static int lowest(uint64_t set) { return __builtin_ctzll(set) + 1; }
 static bool is_valid(int signal) { return signal >= 1 && signal <= SIGNALS; }

@@ -8,16 +8,13 @@
 #include <sys/syscall.h>
 #include <time.h>
 
+#include "x86_64/machine.h"
+
 #define EXPORTED __attribute__((visibility("default")))
 #define HIDDEN __attribute__((visibility("hidden")))
 #define LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
-
-#define PAGE ((uintptr_t)4096)
-
-// The length of the syscall instruction.
-enum { SYSCALL_BYTES = 2 };
 
 static inline uintptr_t page_down(uintptr_t address) { return address & ~(PAGE - 1); }
 static inline uintptr_t page_up(uintptr_t address) { return page_down(address + PAGE - 1); }
@@ -34,29 +31,9 @@ static inline bool span_holds(struct span span, uintptr_t start, uintptr_t end) 
   return span.start <= start && start <= end && end <= span.end;
 }
 
-// The library, the ring and the store each have a part of these addresses. The kernel puts nothing
-// there and every sanitizer allows them, so the target's own mappings land as they would without.
-// compile_flags.txt has the library's address too.
-#define LIBRARY_ADDRESS 0x551000000000UL
-#define RING_ADDRESS 0x552000000000UL
-#define STORE_ADDRESS 0x553000000000UL
-#define ASIDE_ADDRESS 0x553800000000UL
-#define OWN_ADDRESSES_END 0x554000000000UL
-
 // The kernel hands out addresses as numbers.
 static inline void *pointer(uintptr_t address) {
   return (void *)address;  // NOLINT(performance-no-int-to-ptr)
-}
-
-static inline long system_call(long number, long a, long b, long c, long d, long e, long f) {
-  register long r10 __asm__("r10") = d;
-  register long r8 __asm__("r8") = e;
-  register long r9 __asm__("r9") = f;
-  __asm__ volatile("syscall"
-                   : "+a"(number)
-                   : "D"(a), "S"(b), "d"(c), "r"(r10), "r"(r8), "r"(r9)
-                   : "rcx", "r11", "memory");
-  return number;
 }
 
 #define SYS_PADDED(number, a, b, c, d, e, f, ...) \
@@ -81,13 +58,6 @@ static inline uint64_t read_clock(clockid_t clock) {
 
 static inline uint64_t nanoseconds(void) { return read_clock(CLOCK_MONOTONIC); }
 
-// Tells threads apart. Thread-local variables of the library's own would move the target's.
-static inline uintptr_t thread_pointer(void) {
-  uintptr_t self = 0;
-  __asm__("mov %%fs:0, %0" : "=r"(self));
-  return self;
-}
-
 #define MOVE_BYTES(to, from, offset, size)                                                         \
   do {                                                                                             \
     typedef struct {                                                                               \
@@ -96,10 +66,10 @@ static inline uintptr_t thread_pointer(void) {
     *(piece *)((uint8_t *)(to) + (offset)) = *(const piece *)((const uint8_t *)(from) + (offset)); \
   } while (0)
 
-// `rep movsb` takes longer to start than a short input takes to run.
+// `copy_many_bytes` takes longer to start than a short input takes to run.
 static inline void copy_bytes(void *to, const void *from, size_t length) {
   if (length > 256) {
-    __asm__ volatile("rep movsb" : "+D"(to), "+S"(from), "+c"(length) : : "memory");
+    copy_many_bytes(to, from, length);
   } else if (length >= 16) {
     for (size_t at = 0; at + 16 < length; at += 16) MOVE_BYTES(to, from, at, 16);
     MOVE_BYTES(to, from, length - 16, 16);
@@ -114,10 +84,6 @@ static inline void copy_bytes(void *to, const void *from, size_t length) {
     MOVE_BYTES(to, from, length / 2, 1);
     MOVE_BYTES(to, from, length - 1, 1);
   }
-}
-
-static inline void zero_bytes(void *to, size_t length) {
-  __asm__ volatile("rep stosb" : "+D"(to), "+c"(length) : "a"(0) : "memory");
 }
 
 // What follows `prefix` in `text`, or null if `text` starts otherwise.

@@ -8,7 +8,6 @@
 #include "lock.h"
 #include "rewind.h"
 #include "signals.h"
-#include "trap.h"
 
 enum {
   MAX_THREADS = 256,
@@ -23,51 +22,6 @@ volatile size_t thread_count = 1;
 // The thread that is ending the run, if any is.
 static struct thread *volatile ender;
 static int end_status;
-
-HIDDEN long threads_clone(const struct call *call, const struct thread *thread);
-HIDDEN void threads_begin(const struct thread *thread);
-
-_Static_assert(offsetof(struct thread, registers) == 0 && REG_R8 == 0 && REG_RIP == 16,
-               "threads_clone takes the registers in the kernel's order");
-
-// Makes the call. The new thread goes on where the target made it, with the target's registers.
-__asm__(
-    ".pushsection .text\n"
-    ".globl threads_clone\n"
-    ".hidden threads_clone\n"
-    "threads_clone:\n"
-    "  push %rbx\n"
-    "  mov %rsi, %rbx\n"
-    "  mov %rdi, %r11\n"
-    "  .set .Loffset, 0\n"
-    "  .irp name, rax, rdi, rsi, rdx, r10, r8\n"
-    "  mov .Loffset(%r11), %\\name\n"
-    "  .set .Loffset, .Loffset + 8\n"
-    "  .endr\n"
-    "  syscall\n"
-    "  test %rax, %rax\n"
-    "  jz 1f\n"
-    "  pop %rbx\n"
-    "  ret\n"
-    "1:mov %rsp, %rbp\n"
-    "  and $-16, %rsp\n"
-    "  mov %rbx, %rdi\n"
-    "  call threads_begin\n"
-    "  mov %rbp, %rsp\n"
-    "  mov %rbx, %rcx\n"
-    "  .set .Loffset, 0\n"
-    "  .irp name, r8, r9, r10, r11, r12, r13, r14, r15, rdi, rsi, rbp, rbx, rdx\n"
-    "  mov .Loffset(%rcx), %\\name\n"
-    "  .set .Loffset, .Loffset + 8\n"
-    "  .endr\n"
-    "  xor %eax, %eax\n"
-    "  jmp *128(%rcx)\n"
-    ".popsection\n");
-
-void threads_begin(const struct thread *thread) {
-  trap_enable_for_thread();
-  __asm__ volatile("ldmxcsr %0; fldcw %1" : : "m"(thread->sse_control), "m"(thread->x87_control));
-}
 
 bool threads_have_existed(void) { return threads[0].id; }
 
@@ -99,17 +53,14 @@ static bool start(struct call *call, uint64_t flags, uintptr_t new_pointer) {
   // Pretended descriptors would collide with those that another thread is opening.
   input_file_make_real();
   if (!threads_have_existed()) threads[0].id = SYS_PLAIN(getpid);
-  const mcontext_t *machine = &call->context->uc_mcontext;
-  copy_bytes(thread->registers, machine->gregs, sizeof thread->registers);
-  thread->sse_control = machine->fpregs->mxcsr;
-  thread->x87_control = machine->fpregs->cwd;
+  context_copy_registers(&thread->registers, call->context);
   thread->signal_mask = threads_self()->signal_mask;
   thread->pointer = new_pointer;
   thread->has_exited = thread->has_deferred_signal = false;
   lock_share();
   if (thread == threads + thread_count) thread_count++;
   signals_apply_mask();
-  thread->id = threads_clone(call, thread);
+  thread->id = threads_clone(call, &thread->registers);
   thread->has_exited = failed(thread->id);
   return answer(call, thread->id);
 }

@@ -5,13 +5,12 @@
 #include <ucontext.h>
 
 #include "call.h"
+#include "x86_64/context.h"
 
 #pragma GCC visibility push(hidden)
 
 struct thread {
-  gregset_t registers;  // to start with
-  uint32_t sse_control;
-  uint16_t x87_control;
+  struct registers registers;
   bool has_exited;
   volatile bool has_deferred_signal;
   uint64_t signal_mask;  // as the target knows it

@@ -3,6 +3,7 @@
 use super::Virgin;
 use super::kernel::{BLOCK, Job, Kernel, dispatch};
 use super::trace::hash_block;
+use crate::shared_bytes::SharedBytes;
 
 /// Reads the map once, noting the blocks that were hit; only those are tested, hashed and cleared.
 #[derive(Default)]
@@ -18,7 +19,7 @@ impl Sweeper {
     #[inline]
     pub fn sweep(
         &mut self,
-        map: &mut [u8],
+        map: SharedBytes,
         virgin: &Virgin,
         hashes: Option<&mut Vec<u64>>,
     ) -> bool {
@@ -28,7 +29,7 @@ impl Sweeper {
     #[inline]
     pub(super) fn job<'a>(
         &'a mut self,
-        map: &'a mut [u8],
+        map: SharedBytes<'a>,
         virgin: &'a Virgin,
         hashes: Option<&'a mut Vec<u64>>,
     ) -> impl Job<Output = bool> {
@@ -45,7 +46,7 @@ impl Sweeper {
 
 struct Sweep<'a> {
     hit_blocks: &'a mut [u32],
-    map: &'a mut [u8],
+    map: SharedBytes<'a>,
     virgin: &'a [u8],
     hashes: Option<&'a mut Vec<u64>>,
 }
@@ -55,33 +56,33 @@ impl Job for Sweep<'_> {
 
     #[inline(always)]
     fn run(self, kernel: impl Kernel) -> bool {
-        let (map, _) = self.map.as_chunks_mut::<BLOCK>();
+        let map = self.map;
         let (virgin, _) = self.virgin.as_chunks::<BLOCK>();
 
         // No branch on the data: which blocks are hit is too irregular to predict.
         let mut count = 0;
-        for (index, block) in map.iter().enumerate() {
+        for index in 0..map.len() / BLOCK {
             self.hit_blocks[count] = index as u32;
-            count += usize::from(!kernel.is_zero(block));
+            count += usize::from(!kernel.is_zero(&map.block(index)));
         }
         let hit_blocks = self.hit_blocks[..count].iter().map(|&index| index as usize);
 
         if let Some(hashes) = self.hashes {
             let mut sum = 0u64;
             for index in hit_blocks.clone() {
-                sum = sum.wrapping_add(hash_block(kernel, index, &map[index]));
+                sum = sum.wrapping_add(hash_block(kernel, index, &map.block(index)));
             }
             hashes.push(sum);
         }
         for index in hit_blocks.clone() {
             if let Some(unseen) = virgin.get(index)
-                && kernel.is_new(&map[index], unseen)
+                && kernel.is_new(&map.block(index), unseen)
             {
                 return true;
             }
         }
         for index in hit_blocks {
-            map[index] = [0; BLOCK];
+            map.slice(index * BLOCK..(index + 1) * BLOCK).clear();
         }
         false
     }

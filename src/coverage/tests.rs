@@ -162,9 +162,9 @@ proptest! {
         let (mut sweeper, virgin) = (Sweeper::default(), Virgin::from_bytes(virgin));
         let (mut map, mut hashes) = (raw.clone(), Vec::new());
         let is_new = if portable {
-            sweeper.job(&mut map, &virgin, Some(&mut hashes)).run(Portable)
+            sweeper.job(map.as_mut_slice().into(), &virgin, Some(&mut hashes)).run(Portable)
         } else {
-            sweeper.sweep(&mut map, &virgin, Some(&mut hashes))
+            sweeper.sweep(map.as_mut_slice().into(), &virgin, Some(&mut hashes))
         };
         prop_assert_eq!(is_new, expected);
         prop_assert_eq!(hashes, [hash(&raw)]);

@@ -10,9 +10,18 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::{Pid, getpid};
 
 use super::process::procfs::{self, Status};
-use crate::config::Affinity;
 use crate::log;
 use crate::problem::Problem;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Affinity {
+    #[default]
+    FreeCore,
+    /// `-b`.
+    Core(usize),
+    /// `AFL_NO_AFFINITY`.
+    Unbound,
+}
 
 const THIS_THREAD: Pid = Pid::from_raw(0);
 

@@ -6,6 +6,7 @@ use super::handshake::Protocol;
 use super::program::{Mark, Program};
 use crate::compare::{Compare, CompareKind, Operand};
 use crate::coverage;
+use crate::shared_bytes::SharedBytes;
 
 const SITES: usize = 1 << 16;
 const INTEGER_SLOTS: usize = 32;
@@ -90,19 +91,21 @@ impl Layout {
     }
 
     /// Forgets every logged compare.
-    pub fn clear(&self, segment: &mut [u8]) {
-        segment[..SITES * self.header_len].fill(0);
+    pub fn clear(&self, segment: SharedBytes) {
+        segment.slice(0..SITES * self.header_len).clear();
     }
 
     /// Appends every logged compare, in the order of sites.
-    pub fn read(&self, segment: &[u8], out: &mut Vec<Compare>) {
-        let (headers, rows) = segment.split_at(SITES * self.header_len);
+    pub fn read(&self, segment: SharedBytes, out: &mut Vec<Compare>) {
+        let (mut headers, mut row) = (vec![0; SITES * self.header_len], vec![0; self.row_len]);
+        segment.read(0, &mut headers);
         let mut previous = None;
-        for (offset, _) in coverage::hits(headers) {
+        for (offset, _) in coverage::hits(&headers) {
             let site = offset as usize / self.header_len;
             if previous.replace(site) != Some(site) {
                 let header = self.header(&headers[site * self.header_len..]);
-                self.read_row(site as u32, &header, &rows[site * self.row_len..], out);
+                segment.read(headers.len() + site * self.row_len, &mut row);
+                self.read_row(site as u32, &header, &row, out);
             }
         }
     }

@@ -1,5 +1,6 @@
 //! Explains why a target did not start: what happened, its last words and the likely cure.
 
+use std::path::Path;
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -7,7 +8,7 @@ use nix::sys::signal::Signal;
 
 use super::channel::Silence;
 use super::handshake::Failure;
-use super::program::{Mark, Program};
+use super::program::{Mark, Program, architecture_of};
 use super::spec::{Launcher, TargetSpec};
 use crate::log;
 use crate::problem::Problem;
@@ -120,9 +121,10 @@ impl Postmortem<'_> {
     }
 
     fn exec_cure(&self, errno: Errno) -> String {
-        let host = std::env::consts::ARCH;
+        let host = architecture_of(Path::new("/proc/self/exe"));
         match (errno, self.program.architecture()) {
-            (Errno::ENOEXEC, Some(other)) if other != host => {
+            (Errno::ENOEXEC, Some(other)) if Some(other) != host => {
+                let (other, host) = (format!("{other:?}").to_lowercase(), std::env::consts::ARCH);
                 format!(
                     "wrong architecture: it is built for {other}, and this machine is {host}; rebuild it, or use -Q"
                 )

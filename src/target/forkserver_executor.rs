@@ -72,6 +72,7 @@ pub struct ForkserverExecutor {
     map_size: usize,
     layout: Option<&'static Layout>,
     maxima: Option<Maxima>,
+    trace: Vec<u8>,
     sweeper: Sweeper,
     map_is_clear: bool,
     losses_in_a_row: u32,
@@ -95,6 +96,7 @@ impl ForkserverExecutor {
         });
         Ok(Self {
             server: Some(server),
+            trace: vec![0; info.map_len],
             standby: None,
             history: History::new(spawner.spec.history_len),
             maxima: Maxima::new(map_size).filter(|_| hello.ijon),
@@ -148,24 +150,35 @@ impl ForkserverExecutor {
 
     /// Puts back the trace of an earlier run.
     pub fn set_trace(&mut self, trace: &[u8]) {
-        self.spawner.map.bytes_mut()[..trace.len()].copy_from_slice(trace);
-        self.map_is_clear = false;
+        self.trace.copy_from_slice(trace);
     }
 
     #[inline]
     pub fn trace(&self) -> &[u8] {
-        &self.spawner.map.bytes()[..self.info.map_len]
+        &self.trace
+    }
+
+    /// Copies the trace out of the map, where a stray process of the target's could change it.
+    #[inline]
+    pub fn collect_trace(&mut self) {
+        self.spawner.map.bytes().read(0, &mut self.trace);
     }
 
     /// Leaves the map clear for a run, which is taken to fill it again.
     #[inline]
     pub fn prepare_map(&mut self) {
         if !std::mem::take(&mut self.map_is_clear) {
-            self.spawner.map.bytes_mut()[..self.info.map_len].fill(0);
+            self.spawner.map.bytes().slice(0..self.info.map_len).clear();
         }
     }
 
     pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
+        let run = self.run_into_map(input, timeout)?;
+        self.collect_trace();
+        Ok(run)
+    }
+
+    fn run_into_map(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
         // The server may have been lost through no fault of this input, so it gets a second try.
         for is_retry in [false, true] {
             if let Some(run) = self.attempt(Some(input), timeout, &mut || ())? {
@@ -183,9 +196,9 @@ impl ForkserverExecutor {
 
     /// Runs the target on an input that `after_start`, or the caller before it, delivers.
     pub fn run_sent(&mut self, timeout: Duration, after_start: &mut dyn FnMut()) -> Result<Run> {
-        Ok(self
-            .attempt(None, timeout, after_start)?
-            .unwrap_or_else(Run::interrupted))
+        let run = self.attempt(None, timeout, after_start)?;
+        self.collect_trace();
+        Ok(run.unwrap_or_else(Run::interrupted))
     }
 
     pub fn run_batch(
@@ -199,16 +212,18 @@ impl ForkserverExecutor {
         for index in range {
             let run = match signals::stop_requested() {
                 true => Run::interrupted(),
-                false => self.run(batch.get(index), timeout)?,
+                false => self.run_into_map(batch.get(index), timeout)?,
             };
             if run.verdict != Verdict::Ok || self.maxima.as_ref().is_some_and(Maxima::was_raised) {
+                self.collect_trace();
                 if let Some(hashes) = hashes {
                     hashes.push(crate::coverage::hash(self.trace()));
                 }
                 return Ok(Some(Notable { index, run }));
             }
-            let map = &mut self.spawner.map.bytes_mut()[..self.info.map_len];
+            let map = self.spawner.map.bytes().slice(0..self.info.map_len);
             if self.sweeper.sweep(map, virgin, hashes.as_deref_mut()) {
+                self.collect_trace();
                 return Ok(Some(Notable { index, run }));
             }
             self.map_is_clear = true;
@@ -223,8 +238,8 @@ impl ForkserverExecutor {
         timeout: Duration,
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
-        if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_mut()) {
-            layout.clear(log.bytes_mut());
+        if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {
+            layout.clear(log.bytes());
         }
         let run = self.run(input, timeout)?;
         if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {

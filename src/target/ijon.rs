@@ -20,11 +20,10 @@ impl Maxima {
     }
 
     /// Takes in the map after a run.
-    pub fn update(&mut self, map: &[u8]) {
-        let (slots, _) = map[self.offset..].as_chunks();
+    pub fn update(&mut self, map: crate::shared_bytes::SharedBytes) {
         self.was_raised = false;
-        for (best, slot) in self.best.iter_mut().zip(slots) {
-            let value = u64::from_ne_bytes(*slot);
+        for (slot, best) in self.best.iter_mut().enumerate() {
+            let value = map.load_u64(self.offset + 8 * slot);
             self.was_raised |= value > *best;
             *best = value.max(*best);
         }

@@ -29,7 +29,7 @@ mod spawner;
 mod spec;
 mod transcript;
 
-pub use affinity::{allowed_cores, bind_to_core, run_as_batch_work};
+pub use affinity::{Affinity, allowed_cores, bind_to_core, run_as_batch_work};
 pub use environment::Environment;
 pub use executor::Executor;
 pub use forkserver_executor::{TargetInfo, stderr_tail};

@@ -12,6 +12,7 @@ use std::sync::{Mutex, PoisonError};
 use anyhow::Result;
 use memchr::memmem;
 use nix::unistd::{AccessFlags, access};
+use object::{Architecture, Object, ReadCache};
 
 use super::spec::{Launcher, TargetSpec};
 use crate::problem::Problem;
@@ -66,6 +67,11 @@ pub struct Program {
     /// The start of the file.
     head: Vec<u8>,
     marks: Vec<Mark>,
+}
+
+pub fn architecture_of(path: &Path) -> Option<Architecture> {
+    let data = ReadCache::new(File::open(path).ok()?);
+    Some(object::File::parse(&data).ok()?.architecture())
 }
 
 impl Program {
@@ -145,30 +151,11 @@ impl Program {
     }
 
     /// The processor that an ELF file is for.
-    pub fn architecture(&self) -> Option<&'static str> {
-        let &[low, high] = self.head.strip_prefix(b"\x7fELF")?.get(14..16)? else {
-            return None;
-        };
-        let is_big_endian = self.head[5] == 2;
-        let machine = u16::from_le_bytes(if is_big_endian {
-            [high, low]
-        } else {
-            [low, high]
-        });
-        // The names are those of `std::env::consts::ARCH`.
-        Some(match machine {
-            3 => "x86",
-            8 => "mips",
-            20 => "powerpc",
-            21 => "powerpc64",
-            22 => "s390x",
-            40 => "arm",
-            62 => "x86_64",
-            183 => "aarch64",
-            243 => "riscv64",
-            258 => "loongarch64",
-            _ => "an unknown processor",
-        })
+    pub fn architecture(&self) -> Option<Architecture> {
+        architecture_of(&self.path).or(self
+            .head
+            .starts_with(b"\x7fELF")
+            .then_some(Architecture::Unknown))
     }
 
     fn check(&self, launcher: Launcher) -> Result<(), Problem> {

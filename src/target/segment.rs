@@ -8,6 +8,7 @@ use nix::errno::Errno;
 
 use super::process::Janitor;
 use crate::problem::Problem;
+use crate::shared_bytes::SharedBytes;
 
 /// Starts as zeros. Pages that are never touched cost nothing.
 ///
@@ -75,16 +76,9 @@ impl Segment {
     }
 
     #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        // SAFETY: the mapping is `len` bytes long and lives as long as `self`. It is read while the
-        // target is at rest; a target that writes anyway changes values, and any value is valid.
-        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len) }
-    }
-
-    #[inline]
-    pub fn bytes_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as in `bytes`, and `self` is borrowed exclusively.
-        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
+    pub fn bytes(&self) -> SharedBytes<'_> {
+        // SAFETY: the mapping is `len` bytes long, lives as long as `self`, and is reached only so.
+        unsafe { SharedBytes::new(self.start, self.len) }
     }
 }
 

@@ -149,9 +149,8 @@ impl Spawner {
             return self.input.write(input);
         }
         let input = &input[..input.len().min(MAX_INPUT_LEN)];
-        let (length, data) = self.test_case.bytes_mut().split_at_mut(LENGTH_FIELD);
-        length.copy_from_slice(&(input.len() as u32).to_ne_bytes());
-        data[..input.len()].copy_from_slice(input);
+        self.test_case.bytes().store_u32(0, input.len() as u32);
+        self.test_case.bytes().write(LENGTH_FIELD, input);
         Ok(())
     }
 

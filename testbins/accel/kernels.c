@@ -3,8 +3,8 @@
 #include <string.h>
 
 // NOLINTBEGIN(bugprone-suspicious-include): the kernels are static
-#include "../../afl-rt/accel/novelty.c"
-#include "../../afl-rt/accel/page_copy.c"
+#include "../../afl-rt/accel/x86_64/novelty.c"
+#include "../../afl-rt/accel/x86_64/page_copy.c"
 // NOLINTEND(bugprone-suspicious-include)
 
 #define CHECK(condition) \

@@ -1,5 +1,7 @@
 //! Follows operands that the target computed from the input, rather than just read.
 
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
+
 use super::haystack::CONVINCING;
 use super::integers::Values;
 use super::{Clue, Solver, strings};
@@ -16,9 +18,10 @@ type Encoding = fn(&[u8]) -> Vec<u8>;
 
 const CASES: [Encoding; 2] = [<[u8]>::to_ascii_lowercase, <[u8]>::to_ascii_uppercase];
 const ENCODINGS: [Encoding; 5] = [
-    hex,
-    |bytes| hex(bytes).to_ascii_uppercase(),
-    base64,
+    |bytes| hex::encode(bytes).into(),
+    |bytes| hex::encode_upper(bytes).into(),
+    // Without padding, as more may follow in the input.
+    |bytes| BASE64_STANDARD_NO_PAD.encode(bytes).into(),
     |bytes| bytes.iter().flat_map(|&byte| [byte, 0]).collect(),
     |bytes| bytes.iter().flat_map(|&byte| [0, byte]).collect(),
 ];
@@ -120,21 +123,4 @@ fn follow_keyed(
             .collect();
         solver.proposals.overwrite(at, &bytes, matches.confidence);
     }
-}
-
-fn hex(bytes: &[u8]) -> Vec<u8> {
-    let digits = bytes.iter().flat_map(|byte| [byte >> 4, byte & 15]);
-    digits
-        .map(|digit| b"0123456789abcdef"[usize::from(digit)])
-        .collect()
-}
-
-/// Without padding, as more may follow in the input.
-fn base64(bytes: &[u8]) -> Vec<u8> {
-    const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-    let groups = bytes.chunks(3).flat_map(|group| {
-        let bits = integer::read(group, true) << (8 * (3 - group.len()));
-        (0..=group.len()).map(move |digit| DIGITS[(bits >> (18 - 6 * digit)) as usize & 63])
-    });
-    groups.collect()
 }

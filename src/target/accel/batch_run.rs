@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::ring::{Order, Report, Ring};
+use super::ring::{OrderField, ReportField, Ring};
 use crate::signals;
 use crate::target::channel::Budget;
 use crate::target::forkserver::{Forkserver, Lost, Waited};
@@ -59,13 +59,15 @@ pub fn run(
         .spawner
         .deliver(first, executor.hello.shared_input)?;
     ring.clear_report();
-    ring.set(Order::Count, count as u32);
+    ring.set(OrderField::Count, count as u32);
     let watched = match executor.server()? {
         Some(server) => server
             .request()
             .and_then(|()| watch(server, ring, count, timeout)),
         None => Ok(None),
     };
+    executor.collect_trace();
+    ring.collect_results();
     if count > 1 {
         executor.spawner.input.forget_len();
     }
@@ -73,7 +75,7 @@ pub fn run(
         |run: &Run| !matches!(run.verdict, Verdict::Timeout | Verdict::Interrupted);
     let was_cut_short = !matches!(&watched, Ok(Some(run)) if ended_by_itself(run));
     let run = match watched {
-        Ok(run) => run.filter(|_| ring.report(Report::Unrun).is_none()),
+        Ok(run) => run.filter(|_| ring.report(ReportField::Unrun).is_none()),
         Err(lost) => executor.lose_server(&lost).map(|()| None)?,
     };
     let cursor = if count > 1 {
@@ -113,10 +115,10 @@ fn watch(
             break Some(server.judge(status, duration.min(timeout)));
         }
         if waited == Waited::StopRequested || signals::stop_requested() {
-            ring.set(Order::Count, 0);
+            ring.set(OrderField::Count, 0);
             break Some(finish_for_stop(server)?);
         }
-        let is_busy = !server.has_forked() || ring.report(Report::Busy).is_some();
+        let is_busy = !server.has_forked() || ring.report(ReportField::Busy).is_some();
         clock.advance(ring.cursor(count), is_busy, budget.spent());
         if clock.spent >= timeout {
             let ended = server.kill()?.map(|status| server.judge(status, timeout));

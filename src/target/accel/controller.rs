@@ -10,11 +10,12 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::unistd::Pid;
 
+use super::abi::{self, InputChannel, Mode};
 use super::batch_run::{self, BatchEnd, BatchRun};
 use super::payoff::{Cost, Payoff};
 use super::reasons;
 use super::record::RunRecord;
-use super::ring::{InputChannel, Mode, Order, Report, Ring, wants};
+use super::ring::{OrderField, ReportField, Ring};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::compare::Compare;
 use crate::coverage::Virgin;
@@ -84,8 +85,8 @@ impl Controller {
         let path = spawner.input.path().unwrap_or(Path::new("/proc/self/fd/0"));
         ring.set_input_file(path, spawner.input.writer().metadata()?.ino())?;
         ring.set_map_len(executor.info.map_len)?;
-        ring.set(Order::Channel, channel as u32);
-        ring.set(Order::PreludeSteps, u32::MAX);
+        ring.set(OrderField::Channel, channel as u32);
+        ring.set(OrderField::PreludeSteps, u32::MAX);
         for code in sanitizers::crash_codes(&spawner.spec, &spawner.program) {
             ring.add_crash_code(code);
         }
@@ -96,7 +97,7 @@ impl Controller {
         } else {
             Mode::Rewind
         };
-        ring.set(Order::Mode, mode as u32);
+        ring.set(OrderField::Mode, mode as u32);
         let mut controller = Self {
             ring,
             payoff: Payoff::default(),
@@ -149,7 +150,7 @@ impl Controller {
         self.mode = Mode::Off;
         self.refusal = Some(reason);
         self.needs_fresh_child = true;
-        self.ring.set(Order::Mode, Mode::Off as u32);
+        self.ring.set(OrderField::Mode, Mode::Off as u32);
         self.rest();
     }
 
@@ -158,7 +159,7 @@ impl Controller {
         let is_earlier = steps < self.prelude_steps;
         if is_earlier {
             self.prelude_steps = steps;
-            self.ring.set(Order::PreludeSteps, steps);
+            self.ring.set(OrderField::PreludeSteps, steps);
             self.needs_fresh_child = true;
         }
         is_earlier
@@ -218,7 +219,7 @@ impl Controller {
         wishes: u32,
         timeout: Duration,
     ) -> Result<Run> {
-        match self.run_one(executor, input, wishes | wants::FORK, timeout)? {
+        match self.run_one(executor, input, wishes | abi::WANT_FORK, timeout)? {
             Some(run) => Ok(run),
             None => executor.run(input, timeout),
         }
@@ -248,13 +249,13 @@ impl Controller {
         self.greet_server(executor)?;
         let count = self.ring.load(inputs.bytes, inputs.start, inputs.ends);
         let want_if = |holds, wish| if holds { wish } else { 0 };
-        let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), wants::FRESH);
-        let recheck = want_if(executor.runs != self.runs_seen, wants::RECHECK);
-        self.ring.set(Order::Wants, wishes | fresh | recheck);
+        let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), abi::WANT_FRESH);
+        let recheck = want_if(executor.runs != self.runs_seen, abi::WANT_RECHECK);
+        self.ring.set(OrderField::Wants, wishes | fresh | recheck);
         let first = inputs.iter().next().unwrap_or_default();
         let batch_run = batch_run::run(executor, &mut self.ring, first, count, timeout)?;
 
-        let is_twin = wishes & wants::FORK != 0;
+        let is_twin = wishes & abi::WANT_FORK != 0;
         self.needs_fresh_child = batch_run.was_cut_short && !is_twin;
         if matches!(batch_run.end, BatchEnd::Garbled) {
             // Nothing says which inputs it has run, so no history could be true of it.
@@ -274,19 +275,20 @@ impl Controller {
     /// Between batch runs, a request runs one input, in a true fork or in the persistent child.
     fn rest(&mut self) {
         let fresh = if self.mode == Mode::Off {
-            wants::FRESH
+            abi::WANT_FRESH
         } else {
             0
         };
-        self.ring.set(Order::Count, 1);
-        self.ring.set(Order::Wants, wants::FORK | fresh);
+        self.ring.set(OrderField::Count, 1);
+        self.ring.set(OrderField::Wants, abi::WANT_FORK | fresh);
     }
 
     fn greet_server(&mut self, executor: &mut ForkserverExecutor) -> Result<()> {
         if let Some(server) = executor.server()?
             && self.server != Some(server.pid())
         {
-            self.ring.set(Order::Server, server.pid().as_raw() as u32);
+            self.ring
+                .set(OrderField::Server, server.pid().as_raw() as u32);
             self.server = Some(server.pid());
             self.server_is_new = true;
             // A child that it forked while it was unknown does not run batches.
@@ -320,10 +322,10 @@ impl Controller {
     }
 
     fn read_report(&mut self, batch_run: &BatchRun) {
-        if let Some(code) = self.ring.report(Report::Refusal) {
+        if let Some(code) = self.ring.report(ReportField::Refusal) {
             self.turn_off(reasons::refusal(code));
         }
-        if let Some(steps) = self.ring.report(Report::Retreat) {
+        if let Some(steps) = self.ring.report(ReportField::Retreat) {
             self.retreat(steps);
         }
         if let Some(took) = self.ring.prelude_duration() {
@@ -332,7 +334,7 @@ impl Controller {
         let is_first_fork = std::mem::take(&mut self.server_is_new);
         let is_intact =
             matches!(batch_run.end, BatchEnd::Ran(_)) && self.ring.cursor(usize::MAX).is_some();
-        if is_first_fork && is_intact && self.ring.report(Report::Hooked).is_none() {
+        if is_first_fork && is_intact && self.ring.report(ReportField::Hooked).is_none() {
             self.turn_off("the library did not reach the forkserver");
         }
     }
@@ -342,7 +344,8 @@ impl Controller {
             let reason = "the target overwrites the accelerator's memory";
             return self.payoff.pause(executor.runs, reason.into());
         }
-        let child_lives = !batch_run.was_cut_short && self.ring.report(Report::Parked).is_some();
+        let child_lives =
+            !batch_run.was_cut_short && self.ring.report(ReportField::Parked).is_some();
         let (last, cost) = match batch_run.end {
             _ if self.mode == Mode::Rewind && !child_lives => (0, Cost::NewChild),
             BatchEnd::Ran(_) => (1, Cost::None),
@@ -350,7 +353,7 @@ impl Controller {
         };
         let cause = self
             .ring
-            .report(Report::EndedBy)
+            .report(ReportField::EndedBy)
             .filter(|_| !batch_run.was_cut_short);
         if cost != Cost::None {
             *self.obstacles.entry(cause).or_default() += 1;

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::abi::{self, Mode};
 use super::batch_run::{BatchEnd, BatchRun};
 use super::controller::{BatchSlice, Controller};
-use super::ring::{Mode, wants};
 use super::verifier::{Rewound, Verifier};
 use crate::batch::Batch;
 use crate::compare::Compare;
@@ -55,7 +55,7 @@ impl Accelerator {
             Mode::Off => None,
             _ => self
                 .controller
-                .run_one(executor, input, wants::TIME, timeout)?,
+                .run_one(executor, input, abi::WANT_TIME, timeout)?,
         };
         match ran {
             None => executor.run(input, self.controller.fork_timeout(timeout)),
@@ -160,7 +160,7 @@ impl Accelerator {
                 let batch_run = self.controller.run_batch(
                     executor,
                     inputs,
-                    wants::TRACES | wants::ALL,
+                    abi::WANT_TRACES | abi::WANT_ALL,
                     timeout,
                 )?;
                 for record in self.controller.ring.records().take(batch_run.passed) {
@@ -199,7 +199,7 @@ impl Accelerator {
     ) -> Result<Run> {
         let controller = &mut self.controller;
         if controller.mode(executor) == Mode::Rewind
-            && let Some(run) = controller.run_one(executor, input, wants::COMPARES, timeout)?
+            && let Some(run) = controller.run_one(executor, input, abi::WANT_COMPARES, timeout)?
         {
             out.extend(controller.unequal_compares());
             let rewound = Rewound::alone(input, run, timeout);
@@ -213,7 +213,7 @@ impl Accelerator {
         let run = controller.run_twin(
             executor,
             input,
-            wants::COMPARES,
+            abi::WANT_COMPARES,
             controller.fork_timeout(timeout),
         )?;
         out.extend(controller.unequal_compares());
@@ -233,7 +233,11 @@ impl Accelerator {
         if self.controller.mode(executor) == Mode::Rewind {
             count = count.min(self.verifier.auditor.runs_until_due().max(1) as usize);
         }
-        let wishes = if hashes.is_some() { wants::TRACES } else { 0 };
+        let wishes = if hashes.is_some() {
+            abi::WANT_TRACES
+        } else {
+            0
+        };
         let batch_run = self.controller.run_batch(
             executor,
             BatchSlice::of(batch, from..from + count),

@@ -3,15 +3,15 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::RawFd;
 use std::path::Path;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use object::elf::{DT_NEEDED, FileHeader64};
 use object::read::elf::{Dyn, FileHeader, ProgramHeader};
-use object::{Endianness, ReadCache};
+use object::{Architecture, Endianness, ReadCache};
 
+use super::abi::{LIBRARY_FD, RING_FD};
 use super::ring::{FIXED_LEN, Ring};
 use crate::target::environment::Environment;
 use crate::target::program::Mark;
@@ -22,8 +22,6 @@ use crate::target::spec::Launcher;
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/librfuzz-accel.so"));
 /// Names another build of the library. Tests load broken ones, to see that audits catch them.
 const OTHER_LIBRARY: &str = "__RFUZZ_ACCEL_LIBRARY";
-const LIBRARY_FD: RawFd = 196;
-const RING_FD: RawFd = 197;
 /// The library's image, and a virgin map of ordinary size.
 const OTHER_ADDRESS_SPACE: usize = 512 << 10;
 
@@ -53,8 +51,8 @@ pub fn obstacle(spawner: &Spawner) -> Option<&'static str> {
         Linking::of(&spawner.program.path),
     ) {
         (None, _) => Some("the target is not an ELF executable"),
-        (Some("x86"), _) => Some("the target is a 32-bit program"),
-        (Some("x86_64"), Some(linking)) => match linking.interpreter {
+        (Some(Architecture::I386), _) => Some("the target is a 32-bit program"),
+        (Some(Architecture::X86_64), Some(linking)) => match linking.interpreter {
             None => Some("the target is statically linked"),
             Some(path) if path.ends_with(b"/ld-linux-x86-64.so.2") => None,
             Some(_) => Some("the target's libc is not glibc"),

@@ -4,6 +4,7 @@
 //! The `engine` has the `verifier` repeat runs in true forks, which `audit` compares. The
 //! `controller` gives orders through the `ring`, and weighs the `payoff` of each `batch_run`.
 
+mod abi;
 mod audit;
 mod batch_run;
 mod controller;
@@ -20,9 +21,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use self::abi::Mode;
 use self::controller::Controller;
 pub use self::engine::Accelerator;
-use self::ring::{Mode, Ring};
+use self::ring::Ring;
 use super::forkserver_executor::ForkserverExecutor;
 use super::spawner::Spawner;
 use super::spec::TargetSpec;

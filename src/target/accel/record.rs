@@ -1,9 +1,10 @@
-//! The results that the library writes for the inputs of a batch run: `struct record` in `ring.h`.
+//! The results that the library writes for the inputs of a batch run.
 
+use super::abi::{RecordHead, TraceLine};
 use crate::coverage::{self, BLOCK};
 
-const HEAD_LEN: usize = 8;
-const LINE_LEN: usize = 4 + BLOCK;
+const HEAD_LEN: usize = size_of::<RecordHead>();
+const LINE_LEN: usize = size_of::<TraceLine>();
 
 pub struct RunRecord<'a> {
     /// As from `waitpid`.

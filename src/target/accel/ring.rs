@@ -1,95 +1,64 @@
-//! The memory shared with the library in the target. `afl-rt/accel/ring.h` has the same layout.
+//! The memory shared with the library in the target, laid out as `abi` says.
 //!
 //! The target can write anything here at any time, so every value read is checked.
 
 use std::fs::File;
 use std::io;
+use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::ptr::NonNull;
 use std::time::Duration;
 
-use memmap2::{Advice, MmapMut, MmapOptions};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 
+use super::abi::{
+    LoggedCompare, OPERAND_BYTES, RING_INPUT_BYTES, RING_INPUTS, RING_MAGIC, RING_PATH_BYTES,
+    RING_RESULT_BYTES, RingLayout,
+};
 use super::record::RunRecord;
-use crate::compare::{Compare, CompareKind, MAX_OPERAND_LEN, Operand};
+use crate::compare::{Compare, CompareKind, Operand};
+use crate::shared_bytes::SharedBytes;
 
-const MAGIC: u32 = 0x5246_5a01;
-
-const REPORT_LEN: usize = 64;
-const RESULTS: usize = 0x1000;
-const ORDER: usize = 0x4_1000;
-const PATH: usize = 0x4_2000;
-const BOUNDS: usize = 0x4_3000;
-const INPUTS: usize = 0x4_8000;
-const VIRGIN: usize = 0x18_8000;
-
-const MAX_INPUTS: usize = 4096;
-const COMPARE_LEN: usize = 8 + 2 * MAX_OPERAND_LEN;
+macro_rules! offset {
+    ($($field:ident).+) => { offset_of!(RingLayout, $($field).+) };
+}
 
 /// What the target maps, besides a copy of the virgin map.
-pub const FIXED_LEN: usize = VIRGIN;
+pub const FIXED_LEN: usize = offset!(virgin);
 
-/// The offsets of the library's 32-bit fields.
+/// The library's 32-bit fields.
 #[derive(Clone, Copy)]
-pub enum Report {
-    Hooked = 16,
-    Refusal = 20,
-    Unrun = 24,
-    Busy = 28,
-    Parked = 32,
-    EndedBy = 36,
-    Retreat = 44,
+#[repr(usize)]
+pub enum ReportField {
+    Hooked = offset!(report.hooked),
+    Refusal = offset!(report.refusal),
+    Unrun = offset!(report.unrun),
+    Busy = offset!(report.busy),
+    Parked = offset!(report.parked),
+    EndedBy = offset!(report.ended_by),
+    Retreat = offset!(report.retreat),
 }
-const CURSOR: usize = 0;
-const NANOSECONDS: usize = 8;
-const COMPARES: usize = 40;
-const PRELUDE_NANOSECONDS: usize = 48;
-const COST_NANOSECONDS: usize = 56;
 
-/// The offsets of rfuzz's, from [`ORDER`].
+/// rfuzz's.
 #[derive(Clone, Copy)]
-pub enum Order {
-    Magic = 8,
-    Server = 12,
-    Mode = 16,
-    Channel = 20,
-    MapLen = 24,
-    PreludeSteps = 28,
-    Count = 32,
-    Wants = 36,
-}
-const IS_CRASH_CODE: usize = 40;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// The library only logs compares.
-    Off,
-    Batch,
-    Rewind,
-}
-
-pub enum InputChannel {
-    Memory,
-    Stdin,
-    File,
-}
-
-/// The bits of [`Order::Wants`].
-pub mod wants {
-    pub const TRACES: u32 = 1;
-    pub const TIME: u32 = 2;
-    pub const COMPARES: u32 = 4;
-    pub const FORK: u32 = 8;
-    pub const FRESH: u32 = 16;
-    pub const ALL: u32 = 32;
-    pub const RECHECK: u32 = 64;
+#[repr(usize)]
+pub enum OrderField {
+    Server = offset!(order.server),
+    Mode = offset!(order.mode),
+    Channel = offset!(order.channel),
+    PreludeSteps = offset!(order.prelude_steps),
+    Count = offset!(order.count),
+    Wants = offset!(order.wants),
 }
 
 pub struct Ring {
     file: File,
-    memory: MmapMut,
+    mapping: MmapRaw,
+    /// A copy of what the library last wrote there.
+    results: Vec<u8>,
 }
 
 impl Ring {
@@ -97,9 +66,12 @@ impl Ring {
         let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
         let file = File::from(memfd_create(c"rfuzz-ring", flags)?);
         fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK))?;
-        let memory = map(&file, FIXED_LEN)?;
-        let mut ring = Self { file, memory };
-        ring.set(Order::Magic, MAGIC);
+        let ring = Self {
+            mapping: map(&file, FIXED_LEN)?,
+            file,
+            results: Vec::new(),
+        };
+        ring.bytes().store_u32(offset!(order.magic), RING_MAGIC);
         Ok(ring)
     }
 
@@ -109,145 +81,146 @@ impl Ring {
 
     /// Makes room for the virgin map.
     pub fn set_map_len(&mut self, len: usize) -> io::Result<()> {
-        self.memory = map(&self.file, FIXED_LEN + len)?;
-        self.set(Order::MapLen, len as u32);
+        self.mapping = map(&self.file, FIXED_LEN + len)?;
+        self.bytes()
+            .store_u32(offset!(order.map_length), len as u32);
         Ok(())
     }
 
     pub fn set_input_file(&mut self, path: &Path, inode: u64) -> io::Result<()> {
         let name = path.as_os_str().as_bytes();
-        let room = self.memory[PATH..BOUNDS - 1].get_mut(..name.len());
-        room.ok_or(io::ErrorKind::InvalidFilename)?
-            .copy_from_slice(name);
-        self.memory[ORDER..][..8].copy_from_slice(&inode.to_ne_bytes());
+        if name.len() >= RING_PATH_BYTES {
+            return Err(io::ErrorKind::InvalidFilename.into());
+        }
+        self.bytes().write(offset!(input_path), name);
+        self.bytes()
+            .write(offset!(order.input_inode), &inode.to_ne_bytes());
         Ok(())
     }
 
-    pub fn set(&mut self, field: Order, value: u32) {
-        self.memory[ORDER + field as usize..][..4].copy_from_slice(&value.to_ne_bytes());
+    pub fn set(&mut self, field: OrderField, value: u32) {
+        self.bytes().store_u32(field as usize, value);
     }
 
     pub fn add_crash_code(&mut self, code: u8) {
-        self.memory[ORDER + IS_CRASH_CODE + usize::from(code)] = 1;
+        self.bytes()
+            .write(offset!(order.is_crash_code) + usize::from(code), &[1]);
     }
 
-    /// Edges past the end of `virgin` are never new.
     pub fn set_virgin(&mut self, virgin: &[u8]) {
-        let copy = &mut self.memory[VIRGIN..];
-        let len = virgin.len().min(copy.len());
-        copy[..len].copy_from_slice(&virgin[..len]);
-        copy[len..].fill(0);
+        self.bytes().write(offset!(virgin), virgin);
     }
 
     /// Loads the inputs of `bytes` that start at `start` and end at `ends`. Returns how many fit.
     pub fn load(&mut self, bytes: &[u8], start: u32, ends: &[u32]) -> usize {
-        let ends = &ends[..ends.len().min(MAX_INPUTS)];
-        let count = ends.partition_point(|end| (end - start) as usize <= VIRGIN - INPUTS);
-        let (bounds, _) = self.memory[BOUNDS..INPUTS].as_chunks_mut();
-        bounds[0] = [0; 4];
-        for (bound, end) in bounds[1..].iter_mut().zip(&ends[..count]) {
-            *bound = (end - start).to_ne_bytes();
+        let (ring, ends) = (self.bytes(), &ends[..ends.len().min(RING_INPUTS)]);
+        let count = ends.partition_point(|end| (end - start) as usize <= RING_INPUT_BYTES);
+        for (index, end) in ends[..count].iter().enumerate() {
+            ring.store_u32(
+                offset!(bounds) + size_of::<u32>() * (index + 1),
+                end - start,
+            );
         }
         let end = ends[..count].last().unwrap_or(&start);
-        let inputs = &bytes[start as usize..*end as usize];
-        self.memory[INPUTS..][..inputs.len()].copy_from_slice(inputs);
+        ring.write(offset!(inputs), &bytes[start as usize..*end as usize]);
         count
     }
 
     pub fn clear_report(&mut self) {
-        self.memory[..REPORT_LEN].fill(0);
-        let first = u64::from(MAGIC) << 32;
-        self.memory[CURSOR..][..8].copy_from_slice(&first.to_ne_bytes());
+        let end = offset!(report.cost_nanoseconds) + size_of::<u64>();
+        self.bytes().slice(0..end).clear();
+        let first = u64::from(RING_MAGIC) << 32;
+        self.bytes()
+            .write(offset!(report.cursor), &first.to_ne_bytes());
     }
 
     /// The field's value, if the library has set it.
-    pub fn report(&self, field: Report) -> Option<u32> {
+    pub fn report(&self, field: ReportField) -> Option<u32> {
         const MAX_VALUE: u32 = 0xffff;
-        let value = self.narrow(field as usize).wrapping_sub(MAGIC);
+        let value = self
+            .bytes()
+            .load_u32(field as usize)
+            .wrapping_sub(RING_MAGIC);
         (value <= MAX_VALUE).then_some(value)
     }
 
     /// Which of `count` inputs is running or ran last. None if the target has overwritten that.
     pub fn cursor(&self, count: usize) -> Option<usize> {
-        let word = self.wide(CURSOR);
+        let word = self.bytes().load_u64(offset!(report.cursor));
         let (cursor, check) = (word as u32, (word >> 32) as u32);
-        Some(cursor as usize).filter(|&at| at < count && check == cursor.wrapping_add(MAGIC))
+        Some(cursor as usize).filter(|&at| at < count && check == cursor.wrapping_add(RING_MAGIC))
     }
 
     pub fn duration(&self) -> Option<Duration> {
-        self.time(NANOSECONDS)
+        self.time(offset!(report.nanoseconds))
     }
 
     /// Set in the batch run in which a child takes its snapshot.
     pub fn prelude_duration(&self) -> Option<Duration> {
-        self.time(PRELUDE_NANOSECONDS)
+        self.time(offset!(report.prelude_nanoseconds))
     }
 
     /// What running and undoing the last input took, if the batch run got that far.
     pub fn cost(&self) -> Option<Duration> {
-        self.time(COST_NANOSECONDS)
+        self.time(offset!(report.cost_nanoseconds))
     }
 
-    /// What [`wants::TRACES`] asked for.
+    /// Copies what the library has written for [`Self::records`] or [`Self::compares`].
+    pub fn collect_results(&mut self) {
+        let len = self.bytes().load_u32(offset!(report.result_bytes)) as usize;
+        let mut results = std::mem::take(&mut self.results);
+        results.resize(len.min(RING_RESULT_BYTES), 0);
+        self.bytes().read(offset!(results), &mut results);
+        self.results = results;
+    }
+
     pub fn records(&self) -> impl Iterator<Item = RunRecord<'_>> {
-        RunRecord::all(&self.memory[RESULTS..ORDER])
+        RunRecord::all(&self.results)
     }
 
     pub fn compares(&self) -> impl Iterator<Item = Compare> {
-        let (entries, _) = self.memory[RESULTS..ORDER].as_chunks();
-        let count = self.narrow(COMPARES) as usize;
-        entries.iter().take(count).map(decode_compare)
+        self.results.as_chunks().0.iter().map(decode_compare)
     }
 
     fn time(&self, offset: usize) -> Option<Duration> {
-        Some(Duration::from_nanos(self.wide(offset))).filter(|took| !took.is_zero())
+        Some(Duration::from_nanos(self.bytes().load_u64(offset))).filter(|took| !took.is_zero())
     }
 
-    fn wide(&self, offset: usize) -> u64 {
-        let word = self.memory[offset..][..8].as_ptr().cast::<u64>();
-        assert!(word.is_aligned());
-        // SAFETY: in bounds and aligned. One volatile load, as the target may be writing the word.
-        unsafe { word.read_volatile() }
-    }
-
-    fn narrow(&self, offset: usize) -> u32 {
-        let bytes = self.wide(offset & !7).to_ne_bytes();
-        u32::from_ne_bytes(bytes.as_chunks().0[offset % 8 / 4])
+    fn bytes(&self) -> SharedBytes<'_> {
+        // SAFETY: a mapping is never at address 0, the file is sealed against shrinking, and the
+        // bytes are reached only so.
+        unsafe {
+            SharedBytes::new(
+                NonNull::new_unchecked(self.mapping.as_mut_ptr()),
+                self.mapping.len(),
+            )
+        }
     }
 }
 
-fn map(file: &File, len: usize) -> io::Result<MmapMut> {
+fn map(file: &File, len: usize) -> io::Result<MmapRaw> {
     file.set_len(len as u64)?;
-    // SAFETY: the file is sealed against shrinking, and any bytes that the target writes are valid.
-    let memory = unsafe { MmapOptions::new().len(len).map_mut(file)? };
+    let mapping = MmapOptions::new().len(len).map_raw(file)?;
     // Otherwise each helper that rfuzz forks would keep the memory alive.
-    memory.advise(Advice::DontFork)?;
-    Ok(memory)
+    mapping.advise(Advice::DontFork)?;
+    Ok(mapping)
 }
 
-fn decode_compare(entry: &[u8; COMPARE_LEN]) -> Compare {
-    let [
-        s0,
-        s1,
-        s2,
-        s3,
-        hit,
-        kind,
-        left_len,
-        right_len,
-        operands @ ..,
-    ] = entry;
-    let (left, right) = operands.split_at(MAX_OPERAND_LEN);
-    let operand = |bytes: &[u8], len: u8| Operand::new(&bytes[..bytes.len().min(len.into())]);
+fn decode_compare(bytes: &[u8; size_of::<LoggedCompare>()]) -> Compare {
+    // SAFETY: it is all integers, with no padding.
+    let logged: LoggedCompare = unsafe { std::mem::transmute(*bytes) };
+    let [left, right] = [0, 1].map(|side| {
+        Operand::new(&logged.operands[side][..OPERAND_BYTES.min(logged.lengths[side].into())])
+    });
     Compare {
-        site: u32::from_ne_bytes([*s0, *s1, *s2, *s3]),
-        hit: *hit,
-        kind: match kind {
+        site: logged.site,
+        hit: logged.hit,
+        kind: match logged.is_text {
             0 => CompareKind::Memory,
             _ => CompareKind::Text,
         },
-        left: operand(left, *left_len),
-        right: operand(right, *right_len),
+        left,
+        right,
     }
 }
 
@@ -265,18 +238,18 @@ mod tests {
         let ends = [1, 2, 3].map(|count| count * MAX_INPUT_LEN as u32);
         assert_eq!(ring.load(&bytes, 0, &ends), 1);
         assert_eq!(ring.load(&bytes, ends[1], &ends[2..]), 1);
-        assert_eq!(ring.load(&bytes, 0, &[0; MAX_INPUTS + 1]), MAX_INPUTS);
+        assert_eq!(ring.load(&bytes, 0, &[0; RING_INPUTS + 1]), RING_INPUTS);
     }
 
     proptest! {
         #[test]
         fn a_report_of_noise_says_nothing(noise in prop::collection::vec(any::<u8>(), 1..200)) {
             let mut ring = Ring::new().unwrap();
-            for (byte, noise) in ring.memory[..2 * RESULTS].iter_mut().zip(noise.iter().cycle()) {
-                *byte = *noise;
-            }
-            prop_assert_eq!(ring.cursor(MAX_INPUTS), None);
-            prop_assert!(ring.compares().count() <= (ORDER - RESULTS) / COMPARE_LEN);
+            let noise = Vec::from_iter(noise.into_iter().cycle().take(2 * offset!(results)));
+            ring.bytes().write(0, &noise);
+            ring.collect_results();
+            prop_assert_eq!(ring.cursor(RING_INPUTS), None);
+            prop_assert!(ring.compares().count() <= RING_RESULT_BYTES / size_of::<LoggedCompare>());
         }
     }
 }

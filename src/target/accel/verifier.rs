@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::abi;
 use super::audit::{Auditor, Way};
 use super::controller::{BatchSlice, Controller};
-use super::ring::wants;
 use crate::batch::Batch;
 use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::observation::Observation;
@@ -153,7 +153,7 @@ impl Reruns<'_> {
         let batch_run = self.controller.run_batch(
             self.executor,
             BatchSlice::of(&pair, 0..2),
-            wants::ALL,
+            abi::WANT_ALL,
             self.timeout,
         )?;
         let run = match batch_run.passed {

@@ -1,19 +1,23 @@
 //! Expands a quoted shell pattern, as afl-cmin does for `-i`.
+//!
+//! This is libc's `glob`, as the pure Rust crates lack `[[:digit:]]` and skip names that are not UTF-8.
 
-use std::ffi::{CString, OsStr};
+use std::ffi::{CStr, CString, OsStr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 /// The paths that match. A path that exists, or that matches nothing, stands for itself.
 pub fn expand(pattern: &Path) -> Vec<PathBuf> {
-    let mut paths = vec![PathBuf::new()];
-    for part in pattern {
-        paths = paths
-            .iter()
-            .flat_map(|folder| matches_in(folder, part))
-            .collect();
+    let existing = pattern.ancestors().find(|part| part.exists());
+    let literal_len = existing.map_or(0, |part| part.as_os_str().len());
+    let (literal, rest) = pattern.as_os_str().as_bytes().split_at(literal_len);
+    let mut escaped = Vec::new();
+    for &byte in literal {
+        escaped.extend(b"*?[\\".contains(&byte).then_some(b'\\'));
+        escaped.push(byte);
     }
-    paths.sort();
+    escaped.extend(rest);
+    let paths = CString::new(escaped).map_or(Vec::new(), |pattern| glob(&pattern));
     if paths.is_empty() {
         vec![pattern.into()]
     } else {
@@ -21,28 +25,36 @@ pub fn expand(pattern: &Path) -> Vec<PathBuf> {
     }
 }
 
-fn matches_in(folder: &Path, pattern: &OsStr) -> Vec<PathBuf> {
-    let literal = folder.join(pattern);
-    if literal.exists() {
-        return vec![literal];
+fn glob(pattern: &CStr) -> Vec<PathBuf> {
+    // SAFETY: all zeros is an empty `glob_t`, and its strings are copied before it is freed.
+    unsafe {
+        let mut found: libc::glob_t = std::mem::zeroed();
+        libc::glob(pattern.as_ptr(), 0, None, &raw mut found);
+        let names = (0..found.gl_pathc).map(|index| CStr::from_ptr(*found.gl_pathv.add(index)));
+        let paths = names
+            .map(|name| OsStr::from_bytes(name.to_bytes()).into())
+            .collect();
+        libc::globfree(&raw mut found);
+        paths
     }
-    let entries = Path::new(".")
-        .join(folder)
-        .read_dir()
-        .into_iter()
-        .flatten()
-        .flatten();
-    let names = entries.map(|entry| entry.file_name());
-    names
-        .filter(|name| matches(pattern, name))
-        .map(|name| folder.join(name))
-        .collect()
 }
 
-fn matches(pattern: &OsStr, name: &OsStr) -> bool {
-    let [Ok(pattern), Ok(name)] = [pattern, name].map(|text| CString::new(text.as_bytes())) else {
-        return false;
-    };
-    // SAFETY: both are valid C strings for the length of the call.
-    unsafe { libc::fnmatch(pattern.as_ptr(), name.as_ptr(), libc::FNM_PERIOD) == 0 }
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_that_exists_is_taken_literally_and_hidden_names_are_not_matched() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = root.path().join("run[1]");
+        for name in ["a1", "a2", "ab", ".a3"] {
+            std::fs::create_dir_all(folder.join(name)).unwrap();
+        }
+        assert_eq!(
+            expand(&folder.join("*[[:digit:]]")),
+            ["a1", "a2"].map(|it| folder.join(it))
+        );
+        assert_eq!(expand(&folder), [folder.as_path()]);
+        assert_eq!(expand(&folder.join("z*")), [folder.join("z*")]);
+    }
 }

@@ -1,7 +1,7 @@
 // Finds room for a jump among the instructions around a syscall instruction.
 #pragma once
 
-#include "system.h"
+#include "../system.h"
 
 #pragma GCC visibility push(hidden)
 

@@ -1,8 +1,8 @@
-#include "novelty.h"
+#include "../novelty.h"
 
 #include <immintrin.h>
 
-#include "system.h"
+#include "../system.h"
 
 #define AVX2 __attribute__((target("avx2")))
 

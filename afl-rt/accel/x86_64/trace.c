@@ -1,8 +1,8 @@
-#include "trace.h"
+#include "../trace.h"
 
 #include <emmintrin.h>
 
-#include "system.h"
+#include "../system.h"
 
 size_t trace_gather(struct line *lines, size_t capacity) {
   size_t count = 0;

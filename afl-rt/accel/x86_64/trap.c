@@ -1,17 +1,17 @@
-#include "trap.h"
+#include "../trap.h"
 
 #include <linux/audit.h>
 #include <ucontext.h>
 
-#include "calls.h"
-#include "layout.h"
-#include "lock.h"
-#include "rewind.h"
-#include "ring.h"
-#include "shortcuts.h"
-#include "signals.h"
-#include "system.h"
-#include "threads.h"
+#include "../calls.h"
+#include "../layout.h"
+#include "../lock.h"
+#include "../rewind.h"
+#include "../ring.h"
+#include "../shortcuts.h"
+#include "../signals.h"
+#include "../system.h"
+#include "../threads.h"
 
 // Older kernel headers lack these.
 enum { SET_DISPATCH = 59, DISPATCH_OFF = 0, DISPATCH_ON = 1, CODE_DISPATCH = 2 };

@@ -1,10 +1,10 @@
-#include "shortcuts.h"
+#include "../shortcuts.h"
 
-#include "areas.h"
-#include "code.h"
-#include "layout.h"
+#include "../areas.h"
+#include "../code.h"
+#include "../layout.h"
+#include "../placement.h"
 #include "patterns.h"
-#include "placement.h"
 
 // A patch costs about as much as this many traps.
 enum { TRAPS_BEFORE_PATCH = 8 };

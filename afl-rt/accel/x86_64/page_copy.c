@@ -1,9 +1,9 @@
-#include "page_copy.h"
+#include "../page_copy.h"
 
 #include <immintrin.h>
 
-#include "novelty.h"
-#include "system.h"
+#include "../novelty.h"
+#include "../system.h"
 
 // Most of a dirty page is unchanged, and comparing a block costs less than storing it.
 enum { BLOCK = 256 };
