@@ -8,6 +8,7 @@ mod config;
 mod corpus;
 mod coverage;
 mod fatal_signals;
+mod feedback;
 mod log;
 mod mapped;
 mod mutate;

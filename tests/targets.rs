@@ -209,6 +209,46 @@ fn ijon_maxima_guide_the_search_and_are_not_coverage() {
 }
 
 #[test]
+fn ijon_targets_are_accelerated_and_find_what_plain_forks_find() {
+    for (flags, mode) in [(None, "rewind"), (Some("-DPERSISTENT"), "batch")] {
+        let target = Build::new("targets/ijon.c", Toolchain::Afl440)
+            .flags(flags)
+            .finish();
+        let best_with = |flags: &[&str]| {
+            let campaign = Campaign::unseeded(&target).seed("seed", "12345678");
+            let campaign = campaign.flags(["-s", "1", "-E", "1500"]).flags(flags);
+            campaign.run().expect_success();
+            (campaign.instance().contents("ijon_max"), campaign)
+        };
+        let (accelerated, campaign) = best_with(&[]);
+        assert!(
+            campaign.instance().stats().text("accel_mode") == mode || accel::lost_races(&campaign)
+        );
+        assert_ne!(accelerated, [b"12345678"]);
+        assert_eq!(accelerated, best_with(&["--no-accel"]).0);
+    }
+}
+
+#[test]
+fn a_resume_that_runs_the_queue_again_keeps_the_best_input_of_an_ijon_slot() {
+    let campaign =
+        Campaign::unseeded(build("targets/ijon.c", Toolchain::Afl440)).seed("seed", "12345678");
+    campaign
+        .clone()
+        .flags(["-E", "1500"])
+        .run()
+        .expect_success();
+    let score = || {
+        let best = campaign.instance().contents("ijon_max").remove(0);
+        (u64::from_le_bytes(*best.first_chunk().unwrap()) ^ 0x9e37_79b9_7f4a_7c15).count_ones()
+    };
+    let before = score();
+    let resumed = campaign.clone().input("-").env("AFL_NO_FASTRESUME", "1");
+    resumed.flags(["-E", "20"]).run().expect_success();
+    assert!(score() >= before);
+}
+
+#[test]
 fn the_input_goes_where_dash_f_dash_e_and_the_variables_say() {
     let target = build("faults/misbehave.c", Toolchain::Afl440);
     let input_path = |campaign: Campaign, argument: &str| {

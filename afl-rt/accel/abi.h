@@ -26,6 +26,8 @@
 
 #define RING_PATH_BYTES 4096
 
+#define RING_REGIONS 8
+
 #define OPERAND_BYTES 32
 
 #define LINE_BYTES 64
@@ -117,6 +119,13 @@ struct ALIGNED(4096) report {
   uint64_t cost_nanoseconds;
 };
 
+// A part of the coverage map whose slots each keep a maximum.
+struct region {
+  uint32_t offset;
+  uint32_t slots;
+  uint32_t slot_bytes;
+};
+
 // What rfuzz writes. The target maps it, and all that follows it, read-only.
 struct ALIGNED(4096) order {
   uint64_t input_inode;
@@ -125,13 +134,17 @@ struct ALIGNED(4096) order {
   uint32_t server;
   enum mode mode;
   enum channel channel;
+  uint32_t ring_bytes;
+  // The hit counts, with which the coverage map starts.
   uint32_t map_length;
+  uint32_t region_count;
   // The most that may come before the snapshot.
   uint32_t prelude_steps;
   // Inputs to run; rfuzz has delivered the first.
   uint32_t count;
   // `WANT_` bits.
   uint32_t wants;
+  struct region regions[RING_REGIONS];
   uint8_t is_crash_code[256];
 };
 
@@ -170,5 +183,6 @@ struct ring {
   // Input `n` is `inputs[bounds[n]..bounds[n + 1]]`.
   uint32_t bounds[RING_BOUNDS];
   uint8_t inputs[RING_INPUT_BYTES];
+  // As long as the hit counts. The 64-bit record of each slot of each region follows it.
   uint8_t virgin[0];
 };

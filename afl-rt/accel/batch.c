@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "compares.h"
+#include "maxima.h"
 #include "novelty.h"
 #include "ring.h"
 #include "system.h"
@@ -69,6 +70,10 @@ static bool record_result(int status) {
 static inline bool finish_input(int status) {
   const struct order *order = &ring->order;
   if (UNLIKELY(cursor + 1 >= __atomic_load_n(&order->count, __ATOMIC_RELAXED))) return false;
+  if (UNLIKELY(order->region_count)) {
+    if (!(order->wants & WANT_ALL) && maxima_are_raised()) return false;
+    maxima_clear();
+  }
   if (UNLIKELY(order->wants & WANT_TRACES) && !record_result(status)) return false;
   if (LIKELY(!(order->wants & WANT_ALL)))
     return clear_unless_new(coverage_map, ring->virgin, order->map_length);

@@ -65,7 +65,7 @@ EXPORTED void *shmat(int id, const void *wanted, int flags) {
 refusal_code ring_complete(void) {
   if (!coverage_map || (ring->order.channel == CHANNEL_MEMORY && !test_case))
     return REFUSAL_SEGMENTS;
-  size_t length = page_up(sizeof *ring + ring->order.map_length);
+  size_t length = page_up(ring->order.ring_bytes);
   long address = SYS(mremap, ring, sizeof *ring, length, MREMAP_MAYMOVE);
   if (failed(address)) return REFUSAL_MEMORY;
   ring = pointer(address);

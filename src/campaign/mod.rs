@@ -5,7 +5,6 @@ mod bandit;
 mod clock;
 mod evaluator;
 mod executors;
-mod ijon;
 mod imports;
 mod limits;
 mod monitor;

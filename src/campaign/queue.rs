@@ -1,14 +1,11 @@
-//! The corpus together with the coverage that it has reached and the bytes of its entries.
+//! The corpus together with the bytes of its entries.
 
-use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use anyhow::Result;
 
 use crate::config::Config;
 use crate::corpus::{Cache, Corpus};
-use crate::coverage::Virgin;
-use crate::problem::Problem;
 use crate::rng::Rng;
 use crate::status::Snapshot;
 use crate::store::Store;
@@ -18,26 +15,15 @@ const DONOR_WARINESS: f64 = 200.0;
 
 pub struct Queue {
     pub corpus: Corpus,
-    pub virgin: Virgin,
-    pub unstable_edges: BTreeSet<u32>,
-    /// A copy of the trace being judged, which calibration would overwrite.
-    pub first_trace: Vec<u8>,
     cache: Cache,
 }
 
 impl Queue {
-    pub fn new(config: &Config, map_len: usize) -> Result<Self> {
-        let search = &config.search;
-        Ok(Self {
-            corpus: Corpus::new(map_len, search.power),
-            virgin: match &search.bitmap {
-                Some(path) => load_bitmap(path, map_len)?,
-                None => Virgin::new(map_len),
-            },
-            unstable_edges: BTreeSet::new(),
-            first_trace: Vec::new(),
+    pub fn new(config: &Config, map_len: usize) -> Self {
+        Self {
+            corpus: Corpus::new(map_len, config.search.power),
             cache: Cache::new(config.cache_bytes),
-        })
+        }
     }
 
     /// An entry's bytes; none if its file was removed while the campaign ran.
@@ -82,31 +68,5 @@ impl Queue {
         snapshot.queue.cache_bytes = self.cache.bytes() as u64;
         snapshot.queue.cache_entries = self.cache.entries() as u32;
         snapshot.queue.cache_evictions = self.cache.evictions();
-        snapshot.coverage.edges_found = self.virgin.edges_found();
-        snapshot.coverage.buckets_found = self.virgin.buckets_found();
-        snapshot.coverage.unstable_edges = self.unstable_edges.len() as u32;
     }
-}
-
-fn load_bitmap(path: &std::path::Path, map_len: usize) -> Result<Virgin> {
-    let cure = "give -B the fuzz_bitmap of a campaign on this same binary";
-    let mut bytes = std::fs::read(path).map_err(|error| {
-        Problem::new(format!(
-            "cannot read the bitmap {}: {error}",
-            path.display()
-        ))
-        .cure(cure)
-    })?;
-    // afl-fuzz may round its map up further than we do, but never hits the excess.
-    let is_short = bytes.len().next_multiple_of(64) < map_len;
-    if is_short || bytes.iter().skip(map_len).any(|&byte| byte != 0xff) {
-        let sizes = format!(
-            "it has {} bytes, and the target's map has {map_len}",
-            bytes.len()
-        );
-        let what = format!("the bitmap {} does not fit this target", path.display());
-        return Err(Problem::new(what).evidence(sizes).cure(cure).into());
-    }
-    bytes.resize(map_len, 0xff);
-    Ok(Virgin::from_bytes(bytes))
 }

@@ -1,5 +1,7 @@
 //! The names of the files and folders in an instance directory. `docs/formats.md` describes each.
 
+use crate::feedback::MAX_FEEDBACKS;
+
 use std::path::PathBuf;
 
 use crate::config::Output;
@@ -14,7 +16,6 @@ pub const CMDLINE: &str = "cmdline";
 pub const SETUP: &str = "fuzzer_setup";
 pub const MAIN_MARKER: &str = "is_main_node";
 pub const SYNCED: &str = ".synced";
-pub const IJON: &str = "ijon_max";
 pub const README: &str = "README.txt";
 pub const DETERMINISTIC_DONE: &str = "queue/.state/deterministic_done";
 pub const AUTO_TOKENS: &str = "queue/.state/auto_extras";
@@ -52,7 +53,7 @@ pub fn is_folder_of(kind: &str, name: &str) -> bool {
 
 /// Whether a fuzzer wrote `name` into an instance directory for one campaign.
 pub fn belongs_to_campaign(name: &str) -> bool {
-    const FIXED: [&str; 18] = [
+    const FIXED: [&str; 17] = [
         QUEUE,
         STATS,
         PLOT,
@@ -61,7 +62,6 @@ pub fn belongs_to_campaign(name: &str) -> bool {
         SETUP,
         MAIN_MARKER,
         SYNCED,
-        IJON,
         AFL_PARKED_QUEUE,
         UNCONFIRMED,
         HISTORY,
@@ -73,6 +73,7 @@ pub fn belongs_to_campaign(name: &str) -> bool {
         BUCKET_STATE,
     ];
     FIXED.contains(&name)
+        || MAX_FEEDBACKS.iter().any(|it| it.folder == name)
         || AFL_SAVED_STATE.contains(&name)
         || is_folder_of(CRASHES, name)
         || is_folder_of(HANGS, name)

@@ -242,18 +242,14 @@ impl Store {
         Ok(())
     }
 
-    pub fn save_ijon(&self, slot: usize, data: &[u8]) -> Result<()> {
-        self.directory
-            .replace(format!("{}/{slot}", layout::IJON), data)
+    /// Keeps the input that raised a slot of a maximum feedback most.
+    pub fn save_record_holder(&self, folder: &str, slot: usize, data: &[u8]) -> Result<()> {
+        self.directory.replace(format!("{folder}/{slot}"), data)
     }
 
-    pub fn load_ijon(&self) -> Vec<(usize, Vec<u8>)> {
-        let load = |path: &PathBuf| {
-            let slot = path.file_name()?.to_str()?.parse().ok()?;
-            Some((slot, read::input(path).ok()?))
-        };
-        let files = read::inputs_in(&self.directory.join(layout::IJON));
-        files.iter().filter_map(load).collect()
+    pub fn load_record_holders(&self, folder: &str) -> Vec<Vec<u8>> {
+        let files = read::inputs_in(&self.directory.join(folder));
+        files.iter().flat_map(|file| read::input(file)).collect()
     }
 
     /// Writes only the tokens that differ from those on disk.

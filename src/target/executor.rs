@@ -11,7 +11,7 @@ use super::outcome::{Notable, Replayed, Run};
 use super::spec::TargetSpec;
 use crate::batch::Batch;
 use crate::compare::Compare;
-use crate::coverage::Virgin;
+use crate::feedback::Feedbacks;
 
 /// A started target. Dropping it ends every process and removes every file that it made.
 pub struct Executor {
@@ -87,23 +87,23 @@ impl Executor {
         Ok(())
     }
 
-    /// Runs `batch[from..]` in order, until an input does not end well or is new against `virgin`.
+    /// Runs `batch[from..]` in order, until an input does not end well or a feedback wants it.
     ///
     /// With `hashes`, pushes each run's [`crate::coverage::hash`], the notable one's too.
     pub fn run_batch(
         &mut self,
         batch: &Batch,
         from: usize,
-        virgin: &Virgin,
+        feedbacks: &Feedbacks,
         timeout: Duration,
         hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
         let forkserver = &mut self.forkserver;
         match &mut self.accelerator {
             Ok(accelerator) => {
-                accelerator.run_batch(forkserver, batch, from, virgin, timeout, hashes)
+                accelerator.run_batch(forkserver, batch, from, feedbacks, timeout, hashes)
             }
-            Err(_) => forkserver.run_batch(batch, from..batch.len(), virgin, timeout, hashes),
+            Err(_) => forkserver.run_batch(batch, from..batch.len(), feedbacks, timeout, hashes),
         }
     }
 
@@ -147,9 +147,9 @@ impl Executor {
         suspects.map(|input| (input, 0)).chain(crashes).collect()
     }
 
-    /// The highest value so far in each slot, for a target built with IJON.
-    pub fn ijon_maxima(&self) -> Option<Vec<u64>> {
-        self.forkserver.ijon_maxima()
+    /// What the same run left in the slots of every maximum feedback.
+    pub fn slots(&self) -> &[u64] {
+        &self.forkserver.slots
     }
 
     /// The inputs that the process of the last crash ran before it, oldest first.

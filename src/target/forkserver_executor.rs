@@ -12,7 +12,6 @@ use super::environment::{is_deferred, is_persistent};
 use super::forkserver::{Forkserver, Lost};
 use super::handshake::Hello;
 use super::history::History;
-use super::ijon::{MAXIMA_LEN, Maxima};
 use super::outcome::{Notable, Run, Verdict};
 use super::process::procfs;
 use super::program::{Mark, Program};
@@ -20,7 +19,8 @@ use super::spawner::{Connection, Extras, Spawner};
 use super::spec::{Launcher, TargetSpec};
 use crate::batch::Batch;
 use crate::compare::Compare;
-use crate::coverage::{BLOCK, Sweeper, Virgin};
+use crate::coverage::Sweeper;
+use crate::feedback::{Feedbacks, MAX_FEEDBACKS, MapLayout};
 use crate::problem::Problem;
 use crate::{log, signals};
 
@@ -36,7 +36,7 @@ pub struct TargetInfo {
     pub path: PathBuf,
     /// The length of every trace: a multiple of 64.
     pub map_len: usize,
-    pub total_edges: usize,
+    pub layout: MapLayout,
     /// AFL's words, such as `persistent` and `shmem_testcase`.
     pub modes: Vec<String>,
     pub auto_dictionary: Vec<Vec<u8>>,
@@ -71,7 +71,7 @@ pub struct ForkserverExecutor {
     pub runs: u64,
     map_size: usize,
     layout: Option<&'static Layout>,
-    maxima: Option<Maxima>,
+    pub slots: Vec<u64>,
     trace: Vec<u8>,
     sweeper: Sweeper,
     map_is_clear: bool,
@@ -99,7 +99,7 @@ impl ForkserverExecutor {
             trace: vec![0; info.map_len],
             standby: None,
             history: History::new(spawner.spec.history_len),
-            maxima: Maxima::new(map_size).filter(|_| hello.ijon),
+            slots: Vec::new(),
             spawner,
             hello,
             info,
@@ -158,6 +158,12 @@ impl ForkserverExecutor {
         &self.trace
     }
 
+    /// Call it after every run, before its trace is looked at.
+    #[inline]
+    pub fn collect_slots(&mut self) {
+        (self.info.layout).take_slots(self.spawner.map.bytes(), &mut self.slots);
+    }
+
     /// Copies the trace out of the map, where a stray process of the target's could change it.
     #[inline]
     pub fn collect_trace(&mut self) {
@@ -205,7 +211,7 @@ impl ForkserverExecutor {
         &mut self,
         batch: &Batch,
         range: Range<usize>,
-        virgin: &Virgin,
+        feedbacks: &Feedbacks,
         timeout: Duration,
         mut hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
@@ -214,7 +220,7 @@ impl ForkserverExecutor {
                 true => Run::interrupted(),
                 false => self.run_into_map(batch.get(index), timeout)?,
             };
-            if run.verdict != Verdict::Ok || self.maxima.as_ref().is_some_and(Maxima::was_raised) {
+            if run.verdict != Verdict::Ok || feedbacks.maxima.is_raised_by(&self.slots) {
                 self.collect_trace();
                 if let Some(hashes) = hashes {
                     hashes.push(crate::coverage::hash(self.trace()));
@@ -222,7 +228,10 @@ impl ForkserverExecutor {
                 return Ok(Some(Notable { index, run }));
             }
             let map = self.spawner.map.bytes().slice(0..self.info.map_len);
-            if self.sweeper.sweep(map, virgin, hashes.as_deref_mut()) {
+            if self
+                .sweeper
+                .sweep(map, &feedbacks.edges, hashes.as_deref_mut())
+            {
                 self.collect_trace();
                 return Ok(Some(Notable { index, run }));
             }
@@ -246,10 +255,6 @@ impl ForkserverExecutor {
             layout.read(log.bytes(), out);
         }
         Ok(run)
-    }
-
-    pub fn ijon_maxima(&self) -> Option<Vec<u64>> {
-        self.maxima.as_ref().map(|maxima| maxima.best().to_vec())
     }
 
     /// The most that the server or a persistent child was seen to hold.
@@ -342,7 +347,10 @@ impl ForkserverExecutor {
         });
         let run = match finished {
             Ok(run) => run,
-            Err(lost) => return self.lose_server(&lost).map(|()| None),
+            Err(lost) => {
+                self.collect_slots();
+                return self.lose_server(&lost).map(|()| None);
+            }
         };
         match server.resting_child().and(input) {
             Some(input) => self.history.survived(input),
@@ -350,9 +358,7 @@ impl ForkserverExecutor {
                 .history
                 .ended(matches!(run.verdict, Verdict::Crash { .. })),
         }
-        if let Some(maxima) = &mut self.maxima {
-            maxima.update(self.spawner.map.bytes());
-        }
+        self.collect_slots();
         self.count_runs(1);
         Ok(Some(run))
     }
@@ -426,8 +432,7 @@ fn running_program(spec: &TargetSpec, server: &Forkserver) -> Option<Program> {
 
 fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
     let (spec, program, hello) = (&spawner.spec, &spawner.program, &connection.hello);
-    let maxima_len = if hello.ijon { MAXIMA_LEN } else { 0 };
-    let total_edges = connection.map_size.saturating_sub(maxima_len).max(1);
+    let layout = MapLayout::new(MAX_FEEDBACKS, connection.map_size, hello.options);
     let modes = [
         ("qemu", spec.launcher == Launcher::Qemu),
         ("frida", spec.launcher == Launcher::Frida),
@@ -440,8 +445,8 @@ fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
     ];
     TargetInfo {
         path: program.path.clone(),
-        map_len: total_edges.next_multiple_of(BLOCK),
-        total_edges,
+        map_len: layout.trace_len(),
+        layout,
         modes: modes
             .into_iter()
             .filter(|&(_, holds)| holds)

@@ -2,6 +2,7 @@
 
 use super::channel::Silence;
 use super::process::EXEC_FAILED;
+use crate::feedback::MAX_FEEDBACKS;
 
 const NEW_ERROR: u32 = 0xeffe_0000;
 const OLD_ERROR: u32 = 0xf800_008f;
@@ -25,8 +26,7 @@ mod versioned {
     pub const MAP_SIZE: u32 = 0x1;
     pub const SHARED_INPUT: u32 = 0x2;
     pub const DICTIONARY: u32 = 0x800;
-    pub const IJON: u32 = 0x0400_0000;
-    pub const KNOWN: u32 = MAP_SIZE | SHARED_INPUT | DICTIONARY | IJON;
+    pub const KNOWN: u32 = MAP_SIZE | SHARED_INPUT | DICTIONARY;
 }
 
 const MAX_DICTIONARY_LEN: u32 = 0x00ff_ffff;
@@ -61,7 +61,8 @@ pub struct Hello {
     pub map_size: Option<usize>,
     /// It reads inputs from the test case segment.
     pub shared_input: bool,
-    pub ijon: bool,
+    /// The versioned protocol's option bits, which announce regions of the map.
+    pub options: u32,
     pub dictionary: Vec<Vec<u8>>,
 }
 
@@ -128,7 +129,7 @@ fn greet_option_bits(wire: &mut impl Wire, mut word: u32) -> Result<Hello, Failu
         },
         map_size: (word & MAP_SIZE != 0).then_some(((word & SIZE_FIELD) >> 1) as usize + 1),
         shared_input: word & SHARED_INPUT != 0,
-        ijon: false,
+        options: 0,
         dictionary: read_dictionary_if(wire, word & DICTIONARY != 0)?,
     })
 }
@@ -140,20 +141,21 @@ fn greet_versioned(wire: &mut impl Wire, first: u32) -> Result<Hello, Failure> {
     }
     wire.send(!first)?;
     let options = wire.word()?;
-    if options & !KNOWN != 0 {
-        return Err(Failure::UnknownOptions(options & !KNOWN));
+    let regions = MAX_FEEDBACKS.iter().fold(0, |bits, it| bits | it.option);
+    if let unknown @ 1.. = options & !(KNOWN | regions) {
+        return Err(Failure::UnknownOptions(unknown));
     }
     let map_size = (options & MAP_SIZE != 0).then(|| wire.word()).transpose()?;
     let dictionary = read_dictionary_if(wire, options & DICTIONARY != 0)?;
     let last = wire.word()?;
-    if last & !(options & IJON) != first {
+    if last & !(options & regions) != first {
         return Err(Failure::Nonsense(last, "the end of its greeting"));
     }
     Ok(Hello {
         protocol: Protocol::Versioned,
         map_size: map_size.map(|size| size as usize),
         shared_input: options & SHARED_INPUT != 0,
-        ijon: options & IJON != 0,
+        options,
         dictionary,
     })
 }
@@ -251,7 +253,7 @@ mod tests {
             protocol: Protocol::Versioned,
             map_size: Some(9 << 20),
             shared_input: true,
-            ijon: true,
+            options: 0x0400_0803,
             dictionary: vec![b"ab".to_vec(), b"c".to_vec()],
         };
         assert_eq!(converse(&words), (Ok(expected), vec![0xbeb9_b3fe]));

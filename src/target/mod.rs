@@ -14,7 +14,6 @@ mod forkserver;
 mod forkserver_executor;
 mod handshake;
 mod history;
-mod ijon;
 mod input;
 mod launcher;
 mod machine;

@@ -121,8 +121,7 @@ impl Evaluator<'_> {
             _ => self.executors.timeouts.run,
         };
         let hashes = hashed.then_some(&mut self.hashes);
-        let notable =
-            (self.executors).run_batch(batch, from, &self.queue.virgin, timeout, hashes)?;
+        let notable = (self.executors).run_batch(batch, from, &self.feedbacks, timeout, hashes)?;
         let next = notable.map_or(batch.len(), |notable| notable.index + 1);
         self.count_runs(next - from);
         if next - from > 1 || notable.is_none() {
@@ -138,7 +137,6 @@ impl Evaluator<'_> {
             if run.verdict == Verdict::Timeout {
                 self.objective.time_in_timeouts += timeout;
             }
-            self.offer_to_ijon(batch.get(index), run.verdict)?;
             let find = self.judge(batch.get(index), run, source(index))?;
             self.finds.extend(find.map(|find| (index, find)));
         }
@@ -157,7 +155,6 @@ impl Evaluator<'_> {
             run = self.executors.confirm(input, run)?;
         }
         let hash = self.hash_of(run.verdict);
-        self.offer_to_ijon(input, run.verdict)?;
         let find = self.judge(input, run, source)?;
         self.keep_unconfirmed()?;
         Ok((hash, find))
@@ -168,14 +165,6 @@ impl Evaluator<'_> {
             true => coverage::hash(self.trace()),
             false => NO_HASH,
         }
-    }
-
-    pub(super) fn offer_to_ijon(&mut self, input: &[u8], verdict: Verdict) -> Result<()> {
-        if let (Some(records), Verdict::Ok) = (&mut self.ijon, verdict) {
-            let values = self.executors.target.ijon_maxima().unwrap_or_default();
-            records.offer(input, &values, &mut self.store)?;
-        }
-        Ok(())
     }
 
     pub(super) fn count_runs(&mut self, runs: usize) {

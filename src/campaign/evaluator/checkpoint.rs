@@ -146,6 +146,7 @@ impl Evaluator<'_> {
         self.monitor.show(|snapshot| {
             self.executors.describe(snapshot);
             self.queue.describe(snapshot);
+            self.feedbacks.describe(&mut snapshot.coverage);
             self.objective.describe(snapshot);
             self.imports.report(snapshot);
         });

@@ -43,6 +43,8 @@ impl Evaluator<'_> {
             .map_or((0, 0), |state| (state.saved_crashes, state.saved_hangs));
         replay_crashes(self, opened.crashes.get(known.0..).unwrap_or_default())?;
 
+        replay_record_holders(self)?;
+
         let mut dry_run = DryRun {
             calibrates: !config.seeds.skip_calibration,
             ..DryRun::default()
@@ -66,10 +68,6 @@ impl Evaluator<'_> {
         self.executors.timeouts =
             Timeouts::settled(config, automatic.max(dry_run.times.automatic_timeout()));
         replay_hangs(self, opened.hangs.get(known.1..).unwrap_or_default())?;
-        for (_, input) in self.store.load_ijon() {
-            let run = self.executors.run(&input, self.executors.timeouts.run)?;
-            self.offer_to_ijon(&input, run.verdict)?;
-        }
         self.queue.corpus.cull();
         Ok(())
     }
@@ -126,7 +124,7 @@ impl DryRun {
         }
         let (policy, novelty) = (evaluator.policy, evaluator.novelty());
         evaluator.check_with_sanitizers(data, novelty, source)?;
-        evaluator.offer_to_ijon(data, run.verdict)?;
+        evaluator.judge_maxima(data, run.verdict)?;
         let is_worth_calibrating = !policy.skips_redundant_seeds || novelty != Novelty::None;
         let repeats = if is_worth_calibrating && self.calibrates {
             policy.calibration
@@ -246,6 +244,19 @@ fn nothing_runs(verdict: Verdict, timeout: Duration, spec: &TargetSpec) -> Probl
         .lines()
         .map(|line| format!("its last output: {}", log::harmless(line)));
     lines.fold(Problem::new(what), Problem::evidence).cure(cure)
+}
+
+/// All are read before any is offered, since a record overwrites the file of its slot.
+fn replay_record_holders(evaluator: &mut Evaluator) -> Result<()> {
+    let regions = evaluator.executors.target.info().layout.maxima.iter();
+    let holders = regions.flat_map(|(_, it)| evaluator.store.load_record_holders(it.folder));
+    for input in Vec::from_iter(holders) {
+        let run = evaluator
+            .executors
+            .run(&input, evaluator.executors.timeouts.run)?;
+        evaluator.judge_maxima(&input, run.verdict)?;
+    }
+    Ok(())
 }
 
 fn replay_crashes(evaluator: &mut Evaluator, files: &[PathBuf]) -> Result<()> {

@@ -90,7 +90,7 @@ impl Label<'_> {
 impl Evaluator<'_> {
     /// What the last run's trace has that no entry's has.
     pub(super) fn novelty(&self) -> Novelty {
-        self.queue.virgin.peek(self.executors.trace())
+        self.feedbacks.edges.peek(self.executors.trace())
     }
 
     /// The executor must still hold the run's trace.
@@ -99,6 +99,7 @@ impl Evaluator<'_> {
             return self.judge_timeout(input, source);
         }
         self.parent.timeouts_in_a_row = 0;
+        self.judge_maxima(input, run.verdict)?;
         if let Verdict::Crash { signal } = run.verdict {
             self.judge_crash(input, signal, source)?;
         }
@@ -111,6 +112,17 @@ impl Evaluator<'_> {
             return Ok(None);
         }
         self.keep(input, run, source, false)
+    }
+
+    pub(super) fn judge_maxima(&mut self, input: &[u8], verdict: Verdict) -> Result<()> {
+        if verdict == Verdict::Ok {
+            let slots = self.executors.target.slots();
+            for (feedback, slot) in self.feedbacks.maxima.offer(input, slots) {
+                self.store
+                    .save_record_holder(feedback.folder, slot, input)?;
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn judge_crash(&mut self, input: &[u8], signal: i32, source: Source) -> Result<()> {
@@ -245,7 +257,7 @@ impl Evaluator<'_> {
             self.policy.calibration
         };
         let (mut entry, _) = self.assess(input, run, repeats, source)?;
-        let novelty = self.queue.virgin.merge(&self.queue.first_trace);
+        let novelty = self.feedbacks.edges.merge(&self.first_trace);
         if novelty == Novelty::None && !new_edge {
             return Ok(None);
         }
@@ -280,19 +292,17 @@ impl Evaluator<'_> {
         repeats: Repeats,
         source: Source,
     ) -> Result<(Entry, Duration)> {
-        self.queue.first_trace.clear();
-        self.queue
-            .first_trace
-            .extend_from_slice(self.executors.trace());
+        self.first_trace.clear();
+        self.first_trace.extend_from_slice(self.executors.trace());
         let timeout = self.executors.timeouts.calibration();
         let stage = self.monitor.enter("calibration", self.executors.runs());
-        let first = (&self.queue.first_trace[..], run.verdict);
+        let first = (&self.first_trace[..], run.verdict);
         let calibration = calibrate(&mut self.executors, input, first, repeats, timeout)?;
         self.monitor.go_back(stage, self.executors.runs());
         for &edge in &calibration.unstable_edges {
-            self.queue.unstable_edges.insert(edge);
+            self.feedbacks.unstable_edges.insert(edge);
             if self.policy.ignores_unstable_edges {
-                self.queue.virgin.strike(edge);
+                self.feedbacks.edges.strike(edge);
             }
         }
         let fallback = match calibration.surprise {
@@ -308,9 +318,9 @@ impl Evaluator<'_> {
         let time = measured.unwrap_or_else(typical);
         let entry = Entry {
             len: input.len() as u32,
-            cost: self.clock.cost(time, &self.queue.first_trace),
-            hash: coverage::hash(&self.queue.first_trace),
-            edge_count: coverage::hits(&self.queue.first_trace).count() as u32,
+            cost: self.clock.cost(time, &self.first_trace),
+            hash: coverage::hash(&self.first_trace),
+            edge_count: coverage::hits(&self.first_trace).count() as u32,
             variable: !calibration.unstable_edges.is_empty(),
             ..Entry::default()
         };
@@ -326,9 +336,9 @@ impl Evaluator<'_> {
     ) -> Result<usize> {
         let id = entry.id;
         if !entry.disabled {
-            self.queue.virgin.merge(&self.queue.first_trace);
+            self.feedbacks.edges.merge(&self.first_trace);
         }
-        let index = self.queue.corpus.add(entry, &self.queue.first_trace);
+        let index = self.queue.corpus.add(entry, &self.first_trace);
         self.imports.peers.note_own(data);
         let parent_path = parent_id.map(|id| self.store.entry_path(id));
         if self

@@ -19,7 +19,6 @@ pub use judge::{Find, NEW_EDGE_REWARD, Source};
 
 use super::clock::{Clock, Spent};
 use super::executors::{Executors, Hooks};
-use super::ijon;
 use super::imports::Imports;
 use super::limits::Limits;
 use super::monitor::Monitor;
@@ -30,13 +29,14 @@ use crate::compare::Compare;
 use crate::config::Config;
 use crate::corpus::{Corpus, Effort, Entry};
 use crate::coverage;
+use crate::feedback::{Feedbacks, MaxFeedback};
 use crate::rng::Rng;
 use crate::status::Snapshot;
 use crate::store::Store;
 
 pub struct Evaluator<'a> {
     executors: Executors,
-    ijon: Option<ijon::Records>,
+    feedbacks: Feedbacks,
     objective: Objective,
     queue: Queue,
     store: Store,
@@ -51,6 +51,8 @@ pub struct Evaluator<'a> {
     /// Of the last batch, each with its index there.
     finds: Vec<(usize, Find)>,
     hashes: Vec<u64>,
+    /// A copy of the trace being judged, which calibration would overwrite.
+    first_trace: Vec<u8>,
 }
 
 /// The entry that new inputs descend from.
@@ -76,8 +78,8 @@ impl<'a> Evaluator<'a> {
         let is_repeatable = config.search.seed.is_some() && config.limits.runs.is_some();
         let target = &parts.executors.target;
         Ok(Self {
-            ijon: target.ijon_maxima().map(|_| ijon::Records::default()),
-            queue: Queue::new(config, target.info().map_len)?,
+            feedbacks: Feedbacks::new(&target.info().layout, config.search.bitmap.as_deref())?,
+            queue: Queue::new(config, target.info().map_len),
             imports: Imports::start(config, parts.store.dir())?,
             clock: Clock::new(is_repeatable, parts.executors.timeouts),
             executors: parts.executors,
@@ -90,6 +92,7 @@ impl<'a> Evaluator<'a> {
             parent: Parent::default(),
             finds: Vec::new(),
             hashes: Vec::new(),
+            first_trace: Vec::new(),
         })
     }
 
@@ -128,8 +131,8 @@ impl<'a> Evaluator<'a> {
     }
 
     /// An input that holds the record in some maximum slot.
-    pub fn record_holder(&self, rng: &mut Rng) -> Option<Rc<[u8]>> {
-        self.ijon.as_ref()?.pick(rng)
+    pub fn record_holder(&self, rng: &mut Rng) -> Option<(&'static MaxFeedback, Rc<[u8]>)> {
+        self.feedbacks.maxima.pick_holder(rng)
     }
 
     /// Gives the entry these bytes if they still have its trace, as the file must not lose coverage

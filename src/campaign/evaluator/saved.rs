@@ -54,7 +54,7 @@ impl Evaluator<'_> {
         // A resume that has run nothing yet must leave the earlier bitmap alone.
         match self.corpus().usable() {
             0 => Ok(()),
-            _ => self.store.write_bitmap(self.queue.virgin.as_bytes()),
+            _ => self.store.write_bitmap(self.feedbacks.edges.as_bytes()),
         }
     }
 }
@@ -68,10 +68,10 @@ fn save_state(evaluator: &Evaluator) -> Result<()> {
         stamps: entries
             .map(|entry| evaluator.store.entry_stamp(entry.id))
             .collect(),
-        virgin: queue.virgin.as_bytes().into(),
+        virgin: evaluator.feedbacks.edges.as_bytes().into(),
         crash_map: objective.crash_map.as_bytes().into(),
         hang_map: objective.hang_map.as_bytes().into(),
-        unstable_edges: Cow::Borrowed(&queue.unstable_edges),
+        unstable_edges: Cow::Borrowed(&evaluator.feedbacks.unstable_edges),
         saved_crashes: objective.counts.saved_crashes,
         saved_hangs: objective.counts.saved_hangs,
         timeout: evaluator.executors.timeouts.run,
@@ -90,7 +90,7 @@ pub fn restore(
     let Some(mut state) = evaluator.store.load_state().as_deref().and_then(decode) else {
         return Ok(None);
     };
-    let map_len = evaluator.queue.virgin.as_bytes().len();
+    let map_len = evaluator.feedbacks.edges.as_bytes().len();
     let fits = [&state.virgin, &state.crash_map, &state.hang_map]
         .iter()
         .all(|map| map.len() == map_len)
@@ -103,8 +103,8 @@ pub fn restore(
     {
         return Ok(None);
     }
-    evaluator.queue.virgin = Virgin::from_bytes(state.virgin);
-    evaluator.queue.unstable_edges = state.unstable_edges.into_owned();
+    evaluator.feedbacks.edges = Virgin::from_bytes(state.virgin);
+    evaluator.feedbacks.unstable_edges = state.unstable_edges.into_owned();
     evaluator.objective.crash_map = Virgin::from_bytes(state.crash_map);
     evaluator.objective.hang_map = Virgin::from_bytes(state.hang_map);
     Ok(Some(Restored {

@@ -19,7 +19,7 @@ use super::timeouts::Timeouts;
 use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::config::Config;
-use crate::coverage::Virgin;
+use crate::feedback::Feedbacks;
 use crate::status::Snapshot;
 use crate::target::{Executor, Notable, Run, TargetSpec};
 
@@ -64,13 +64,13 @@ impl Executors {
         &mut self,
         batch: &Batch,
         from: usize,
-        virgin: &Virgin,
+        feedbacks: &Feedbacks,
         timeout: Duration,
         hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
         let notable = self
             .target
-            .run_batch(batch, from, virgin, timeout, hashes)?;
+            .run_batch(batch, from, feedbacks, timeout, hashes)?;
         let end = notable
             .as_ref()
             .map_or(batch.len(), |notable| notable.index + 1);
@@ -130,7 +130,7 @@ impl Executors {
             .runs
             .slowest_ms
             .max(self.slowest.as_millis() as u64);
-        snapshot.coverage.total_edges = info.total_edges as u32;
+        snapshot.coverage.total_edges = info.layout.edges as u32;
         snapshot.target.modes.clone_from(&info.modes);
         snapshot.target.restarts = info.restarts;
         snapshot.target.accelerator = accelerator.mode;

@@ -86,10 +86,10 @@ impl Stage for RecordHolders {
         evaluator: &mut Evaluator,
         mutators: &mut Mutators,
     ) -> Result<()> {
-        let Some(input) = evaluator.record_holder(&mut mutators.rng) else {
+        let Some((feedback, input)) = evaluator.record_holder(&mut mutators.rng) else {
             return Ok(());
         };
-        evaluator.enter("ijon-max");
+        evaluator.enter(feedback.stage);
         let round = round(turn, &input, &[], false);
         repeat(round, turn.energy.time * 2, evaluator, mutators)
     }

@@ -18,6 +18,7 @@ pub const RING_BOUNDS: usize = 5120;
 pub const RING_INPUT_BYTES: usize = 0x14_0000;
 pub const RING_RESULT_BYTES: usize = 0x4_0000;
 pub const RING_PATH_BYTES: usize = 4096;
+pub const RING_REGIONS: usize = 8;
 pub const OPERAND_BYTES: usize = 32;
 pub const LINE_BYTES: usize = 64;
 
@@ -96,6 +97,14 @@ pub struct Report {
     pub cost_nanoseconds: u64,
 }
 
+/// A part of the coverage map whose slots each keep a maximum.
+#[repr(C)]
+pub struct SlotRegion {
+    pub offset: u32,
+    pub slots: u32,
+    pub slot_bytes: u32,
+}
+
 /// What rfuzz writes. The target maps it, and all that follows it, read-only.
 #[repr(C, align(4096))]
 pub struct Order {
@@ -105,13 +114,17 @@ pub struct Order {
     pub server: u32,
     pub mode: Mode,
     pub channel: InputChannel,
+    pub ring_bytes: u32,
+    /// The hit counts, with which the coverage map starts.
     pub map_length: u32,
+    pub region_count: u32,
     /// The most that may come before the snapshot.
     pub prelude_steps: u32,
     /// Inputs to run; rfuzz has delivered the first.
     pub count: u32,
     /// `WANT_` bits.
     pub wants: u32,
+    pub regions: [SlotRegion; RING_REGIONS],
     pub is_crash_code: [u8; 256],
 }
 
@@ -154,6 +167,7 @@ pub struct RingLayout {
     /// Input `n` is `inputs[bounds[n]..bounds[n + 1]]`.
     pub bounds: [u32; RING_BOUNDS],
     pub inputs: [u8; RING_INPUT_BYTES],
+    /// As long as the hit counts. The 64-bit record of each slot of each region follows it.
     pub virgin: [u8; 0],
 }
 
@@ -165,10 +179,11 @@ mod tests {
     const PREAMBLE: &str = "\
 // Generated from src/target/accel/abi.rs. To renew it: UPDATE_ABI_HEADER=1 cargo test abi_header
 // clang-format off";
-    const C_NAMES: [(&str, &str); 8] = [
+    const C_NAMES: [(&str, &str); 9] = [
         ("Mode", "mode"),
         ("InputChannel", "channel"),
         ("Report", "report"),
+        ("SlotRegion", "region"),
         ("Order", "order"),
         ("TraceLine", "line"),
         ("RecordHead", "record"),

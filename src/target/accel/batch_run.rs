@@ -66,6 +66,7 @@ pub fn run(
             .and_then(|()| watch(server, ring, count, timeout)),
         None => Ok(None),
     };
+    executor.collect_slots();
     executor.collect_trace();
     ring.collect_results();
     if count > 1 {

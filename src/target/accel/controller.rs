@@ -18,7 +18,7 @@ use super::record::RunRecord;
 use super::ring::{OrderField, ReportField, Ring};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::compare::Compare;
-use crate::coverage::Virgin;
+use crate::feedback::Feedbacks;
 use crate::target::environment::is_persistent;
 use crate::target::forkserver_executor::{ForkserverExecutor, Side};
 use crate::target::outcome::{Run, Verdict};
@@ -65,6 +65,7 @@ pub struct Controller {
     needs_fresh_child: bool,
     /// Tells the virgin map that the ring has a copy of from any other.
     virgin_key: (usize, u64, u64),
+    records_key: u64,
     /// The most steps that a child may take before its snapshot.
     prelude_steps: u32,
     /// What a fork spends on the prelude, and what it was last seen to spend beyond a rewound run.
@@ -84,7 +85,7 @@ impl Controller {
         };
         let path = spawner.input.path().unwrap_or(Path::new("/proc/self/fd/0"));
         ring.set_input_file(path, spawner.input.writer().metadata()?.ino())?;
-        ring.set_map_len(executor.info.map_len)?;
+        ring.set_layout(&executor.info.layout)?;
         ring.set(OrderField::Channel, channel as u32);
         ring.set(OrderField::PreludeSteps, u32::MAX);
         for code in sanitizers::crash_codes(&spawner.spec, &spawner.program) {
@@ -108,15 +109,14 @@ impl Controller {
             server_is_new: false,
             needs_fresh_child: false,
             virgin_key: Default::default(),
+            records_key: 0,
             prelude_steps: u32::MAX,
             prelude_time: Duration::ZERO,
             fork_time: Duration::ZERO,
             runs_seen: 0,
         };
         controller.rest();
-        if executor.hello.ijon {
-            controller.turn_off("IJON's maxima must be read after every run");
-        } else if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
+        if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
             controller.turn_off("ThreadSanitizer's memory cannot be rewound");
         } else if mode == Mode::Rewind
             && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program)
@@ -183,15 +183,19 @@ impl Controller {
         self.ring.compares().filter(|it| it.left != it.right)
     }
 
-    pub fn show_virgin(&mut self, virgin: &Virgin) {
-        let bytes = virgin.as_bytes();
+    /// Brings the library's copy of what runs have reached up to date.
+    pub fn show(&mut self, feedbacks: &Feedbacks) {
+        let (edges, maxima) = (&feedbacks.edges, &feedbacks.maxima);
         let key = (
-            bytes.as_ptr().addr(),
-            virgin.generation(),
-            virgin.buckets_found(),
+            edges.as_bytes().as_ptr().addr(),
+            edges.generation(),
+            edges.buckets_found(),
         );
         if std::mem::replace(&mut self.virgin_key, key) != key {
-            self.ring.set_virgin(bytes);
+            self.ring.set_virgin(edges.as_bytes());
+        }
+        if std::mem::replace(&mut self.records_key, maxima.generation()) != maxima.generation() {
+            self.ring.set_records(maxima.records());
         }
     }
 

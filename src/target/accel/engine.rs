@@ -11,6 +11,7 @@ use super::verifier::{Rewound, Verifier};
 use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::coverage::{self, Novelty, Virgin};
+use crate::feedback::Feedbacks;
 use crate::signals;
 use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::outcome::{Notable, Replayed, Run, Verdict};
@@ -94,7 +95,7 @@ impl Accelerator {
         executor: &mut ForkserverExecutor,
         batch: &Batch,
         mut index: usize,
-        virgin: &Virgin,
+        feedbacks: &Feedbacks,
         timeout: Duration,
         mut hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
@@ -107,13 +108,13 @@ impl Accelerator {
                 };
                 let (timeout, hashes) =
                     (self.controller.fork_timeout(timeout), hashes.as_deref_mut());
-                match executor.run_batch(batch, index..end, virgin, timeout, hashes)? {
+                match executor.run_batch(batch, index..end, feedbacks, timeout, hashes)? {
                     None => index = end,
                     notable => return Ok(notable),
                 }
                 continue;
             }
-            self.controller.show_virgin(virgin);
+            self.controller.show(feedbacks);
             let batch_run =
                 self.run_window(executor, batch, index, timeout, hashes.as_deref_mut())?;
             index += batch_run.passed;
@@ -125,7 +126,7 @@ impl Accelerator {
                         before,
                         ..Rewound::alone(input, run, timeout)
                     };
-                    self.verify_if_new(executor, &rewound, virgin)?
+                    self.verify_if_new(executor, &rewound, &feedbacks.edges)?
                 }
                 BatchEnd::Ran(run) => run,
                 BatchEnd::Unrun | BatchEnd::Garbled => {
@@ -135,7 +136,9 @@ impl Accelerator {
             if let Some(hashes) = &mut hashes {
                 hashes.push(coverage::hash(executor.trace()));
             }
-            if run.verdict != Verdict::Ok || virgin.peek(executor.trace()) != Novelty::None {
+            if run.verdict != Verdict::Ok
+                || feedbacks.is_interesting(executor.trace(), &executor.slots)
+            {
                 return Ok(Some(Notable { index, run }));
             }
             index += 1;

@@ -16,17 +16,18 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::abi::{
     LoggedCompare, OPERAND_BYTES, RING_INPUT_BYTES, RING_INPUTS, RING_MAGIC, RING_PATH_BYTES,
-    RING_RESULT_BYTES, RingLayout,
+    RING_REGIONS, RING_RESULT_BYTES, RingLayout, SlotRegion,
 };
 use super::record::RunRecord;
 use crate::compare::{Compare, CompareKind, Operand};
+use crate::feedback::{MAX_FEEDBACKS, MapLayout};
 use crate::shared_bytes::SharedBytes;
 
 macro_rules! offset {
     ($($field:ident).+) => { offset_of!(RingLayout, $($field).+) };
 }
 
-/// What the target maps, besides a copy of the virgin map.
+/// What the target maps, besides copies of the virgin map and the records.
 pub const FIXED_LEN: usize = offset!(virgin);
 
 /// The library's 32-bit fields.
@@ -57,6 +58,7 @@ pub enum OrderField {
 pub struct Ring {
     file: File,
     mapping: MmapRaw,
+    records_offset: usize,
     /// A copy of what the library last wrote there.
     results: Vec<u8>,
 }
@@ -69,6 +71,7 @@ impl Ring {
         let ring = Self {
             mapping: map(&file, FIXED_LEN)?,
             file,
+            records_offset: FIXED_LEN,
             results: Vec::new(),
         };
         ring.bytes().store_u32(offset!(order.magic), RING_MAGIC);
@@ -79,11 +82,25 @@ impl Ring {
         &self.file
     }
 
-    /// Makes room for the virgin map.
-    pub fn set_map_len(&mut self, len: usize) -> io::Result<()> {
-        self.mapping = map(&self.file, FIXED_LEN + len)?;
-        self.bytes()
-            .store_u32(offset!(order.map_length), len as u32);
+    /// Describes the map's regions, and makes room for what runs have reached in them.
+    pub fn set_layout(&mut self, layout: &MapLayout) -> io::Result<()> {
+        const { assert!(MAX_FEEDBACKS.len() <= RING_REGIONS) };
+        self.records_offset = FIXED_LEN + layout.trace_len();
+        let len = self.records_offset + size_of::<u64>() * layout.slots();
+        self.mapping = map(&self.file, len)?;
+        let set = |offset, value: usize| self.bytes().store_u32(offset, value as u32);
+        set(offset!(order.ring_bytes), len);
+        set(offset!(order.map_length), layout.trace_len());
+        set(offset!(order.region_count), layout.maxima.len());
+        for (index, &(offset, feedback)) in layout.maxima.iter().enumerate() {
+            let region = offset!(order.regions) + index * size_of::<SlotRegion>();
+            set(region + offset_of!(SlotRegion, offset), offset);
+            set(region + offset_of!(SlotRegion, slots), feedback.slots);
+            set(
+                region + offset_of!(SlotRegion, slot_bytes),
+                feedback.slot_bytes,
+            );
+        }
         Ok(())
     }
 
@@ -109,6 +126,11 @@ impl Ring {
 
     pub fn set_virgin(&mut self, virgin: &[u8]) {
         self.bytes().write(offset!(virgin), virgin);
+    }
+
+    pub fn set_records(&mut self, records: &[u64]) {
+        let bytes = Vec::from_iter(records.iter().flat_map(|record| record.to_ne_bytes()));
+        self.bytes().write(self.records_offset, &bytes);
     }
 
     /// Loads the inputs of `bytes` that start at `start` and end at `ends`. Returns how many fit.

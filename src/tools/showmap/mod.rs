@@ -313,7 +313,7 @@ impl<'a> Mapper<'a> {
         let values = || tuples.iter().map(|&(_, value)| u64::from(value));
         say(format!(
             "Captured {count} tuples (map size {}, highest value {}, total values {}) in '{}'.",
-            info.total_edges,
+            info.layout.edges,
             values().max().unwrap_or(0),
             values().sum::<u64>(),
             output.display()
