@@ -21,6 +21,7 @@ lint_rust() {
   check cargo fmt --check
   mapfile -t sources < <(test_sources rs)
   check rustfmt --check --edition 2024 "${sources[@]}"
+  check scripts/import_cycles.py
   check cargo clippy --locked --all-targets -- -D warnings
 }
 

@@ -40,7 +40,10 @@ pub fn run(flags: &Flags, env: &UserEnvironment, command_line: Vec<OsString>) ->
 
     let mut statsd = statsd(env)?;
     let mut display = Display::start(style(flags, env))?;
-    variables::misspellings(env).iter().for_each(log::warn);
+    if !env.is_set("AFL_IGNORE_UNKNOWN_ENVS") {
+        let names = env.iter().map(|(name, _)| name);
+        variables::misspellings(names).iter().for_each(log::warn);
+    }
     // Not the whole config, which holds the user's environment.
     log::debug(format!(
         "{:?}",

@@ -1,7 +1,8 @@
 //! What follows every run: test the map, and leave it clear for the next.
 
 use super::Virgin;
-use super::kernel::{BLOCK, Job, Kernel, dispatch};
+use super::dispatch::dispatch;
+use super::kernel::{BLOCK, Job, Kernel};
 use super::trace::hash_block;
 use crate::shared_bytes::SharedBytes;
 

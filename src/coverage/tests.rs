@@ -113,9 +113,9 @@ proptest! {
         prop_assert_eq!(hash(raw), Hash(raw).run(Portable));
         prop_assert_eq!(hash_edges(raw), HashEdges(raw).run(Portable));
         let next = || NextHits { raw, from: 0 };
-        prop_assert_eq!(kernel::dispatch(next()), next().run(Portable));
+        prop_assert_eq!(dispatch::dispatch(next()), next().run(Portable));
         let first = || FirstNew { raw, virgin };
-        prop_assert_eq!(kernel::dispatch(first()), first().run(Portable));
+        prop_assert_eq!(dispatch::dispatch(first()), first().run(Portable));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Reading one trace: its hashes and the edges that it hits.
 
-use super::kernel::{BLOCK, Block, Job, Kernel, dispatch, words};
+use super::dispatch::dispatch;
+use super::kernel::{BLOCK, Block, Job, Kernel, words};
 
 /// Tells bucketed traces apart. Zero bytes at the end do not change it.
 ///

@@ -1,6 +1,7 @@
 //! What has never been seen: one bit for each edge and bucket, cleared on first sight.
 
-use super::kernel::{BLOCK, Job, Kernel, bucket, dispatch};
+use super::dispatch::dispatch;
+use super::kernel::{BLOCK, Job, Kernel, bucket};
 use super::trace::blocks;
 
 const UNSEEN: u8 = 0xff;

@@ -2,17 +2,21 @@
 //!
 //! Nothing here knows of processes. What needs a run's result asks for it through a callback.
 
+mod context;
 mod deterministic;
 mod havoc;
 mod integer;
 mod mutant;
 mod size_fields;
+mod size_search;
 mod solve;
 mod words;
 
+pub use context::MutationContext;
 pub use deterministic::{DeterministicWalk, WalkOptions};
-pub use havoc::{MutationContext, Operator, classic_havoc, is_text, splice};
+pub use havoc::{Operator, classic_havoc, is_text, splice};
 pub use mutant::Mutant;
-pub use size_fields::{SizeField, find_size_fields};
+pub use size_fields::SizeField;
+pub use size_search::find_size_fields;
 pub use solve::{LoggedRun, Patch, Solution, SolveOptions, colour, solve};
 pub use words::{Token, Vocabulary, WordUse, binary_tokens, load_dictionaries};

@@ -3,10 +3,10 @@
 use std::fmt::Write;
 use std::time::{Duration, Instant};
 
-use super::text::{self, count, plural};
+use super::text::{self, count, crashes_and_bugs, plural};
 use super::view::{Message, View};
 use super::{Output, Summary, stdout};
-use crate::status::{FindingStats, Phase};
+use crate::status::Phase;
 
 const INTERVAL: Duration = Duration::from_secs(3);
 
@@ -91,13 +91,4 @@ pub fn status_line(view: &View) -> String {
         let _ = write!(line, "; store unreachable: {}", text::harmless(trouble));
     }
     line + "\n"
-}
-
-/// `5 crashes (2 bugs)`.
-pub fn crashes_and_bugs(findings: &FindingStats) -> String {
-    let crashes = plural(findings.saved_crashes, "crash", "crashes");
-    match findings.bugs.len() {
-        0 => crashes,
-        bugs => format!("{crashes} ({})", plural(bugs, "bug", "bugs")),
-    }
 }

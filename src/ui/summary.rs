@@ -3,8 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use super::lines::crashes_and_bugs;
-use super::text::{self, harmless, plural};
+use super::text::{self, crashes_and_bugs, harmless, plural};
 use crate::shell;
 use crate::status::AcceleratorMode;
 use crate::status::{Snapshot, totals};

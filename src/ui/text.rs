@@ -3,6 +3,16 @@
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 pub use crate::log::harmless;
+use crate::status::FindingStats;
+
+/// `5 crashes (2 bugs)`.
+pub fn crashes_and_bugs(findings: &FindingStats) -> String {
+    let crashes = plural(findings.saved_crashes, "crash", "crashes");
+    match findings.bugs.len() {
+        0 => crashes,
+        bugs => format!("{crashes} ({})", plural(bugs, "bug", "bugs")),
+    }
+}
 
 /// Cuts `text` to `width` cells, marking the cut.
 pub fn clip(text: &str, width: usize) -> String {

@@ -37,7 +37,7 @@ pub fn config(flags: &Flags, env: &UserEnvironment, command_line: Vec<OsString>)
     if let Some((mode, cure)) = flags.refused.first() {
         bail!(Problem::new(format!("{mode} is not supported")).cure(cure));
     }
-    variables::refuse_unsupported(env)?;
+    variables::refuse_unsupported(|name| env.is_set(name))?;
     let (Some(seed_path), Some(root), [program, args @ ..]) = (
         &flags.files.seeds,
         &flags.files.output,

@@ -6,7 +6,6 @@ mod table;
 use anyhow::{Result, bail};
 
 pub use self::table::VARIABLES;
-use super::environment::UserEnvironment;
 use crate::problem::Problem;
 
 /// A name this many edits from a known one is taken for a misspelling.
@@ -58,11 +57,11 @@ pub fn is_known(name: &str) -> bool {
     find(name).is_some() || others::contains(name)
 }
 
-pub fn refuse_unsupported(env: &UserEnvironment) -> Result<()> {
+pub fn refuse_unsupported(is_set: impl Fn(&str) -> bool) -> Result<()> {
     let mut unsupported = VARIABLES
         .iter()
         .filter(|variable| variable.support == Support::Unsupported);
-    match unsupported.find(|variable| env.is_set(variable.names[0])) {
+    match unsupported.find(|variable| is_set(variable.names[0])) {
         Some(variable) => {
             bail!(
                 Problem::new(format!("{} is not supported", variable.names[0]))
@@ -74,11 +73,7 @@ pub fn refuse_unsupported(env: &UserEnvironment) -> Result<()> {
 }
 
 /// One warning for each variable that looks like ours but is unknown.
-pub fn misspellings(env: &UserEnvironment) -> Vec<String> {
-    if env.is_set("AFL_IGNORE_UNKNOWN_ENVS") {
-        return Vec::new();
-    }
-    let names = env.iter().map(|(name, _)| name);
+pub fn misspellings<'a>(names: impl Iterator<Item = &'a str>) -> Vec<String> {
     names
         .filter(|name| (name.starts_with("AFL_") || name.starts_with("RFUZZ_")) && !is_known(name))
         .map(|name| match nearest(name) {
@@ -123,9 +118,7 @@ mod tests {
     use super::*;
 
     fn warnings(name: &str) -> Vec<String> {
-        misspellings(&UserEnvironment::new(
-            [(name.into(), "1".into())].into_iter(),
-        ))
+        misspellings([name].into_iter())
     }
 
     #[test]

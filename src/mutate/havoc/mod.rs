@@ -17,38 +17,11 @@ mod values;
 pub use classic::{classic_havoc, splice};
 
 use super::words::WordList::{self, Auto, Binary, Operands, Proven, User};
-use super::{Mutant, Vocabulary};
+use super::{Mutant, MutationContext};
 use crate::config::{InputFormat, Search};
 use crate::rng::Rng;
 use syntax::Unit::{Group, Item, Lexeme};
 use syntax::looks_like_text;
-
-/// What operators draw on, and the limits that they keep to.
-#[derive(Clone, Copy)]
-pub struct MutationContext<'a> {
-    /// Another queue entry, or nothing.
-    pub donor: &'a [u8],
-    pub vocabulary: &'a Vocabulary,
-    pub min_len: usize,
-    pub max_len: usize,
-    pub only_ascii: bool,
-    /// How many of AFL's three classes of block length are in use, shortest first.
-    pub block_classes: usize,
-}
-
-impl<'a> MutationContext<'a> {
-    /// The user's limits, with no donor and blocks of any length.
-    pub fn new(search: &Search, vocabulary: &'a Vocabulary) -> Self {
-        Self {
-            donor: &[],
-            vocabulary,
-            min_len: search.min_len,
-            max_len: search.max_len,
-            only_ascii: search.only_ascii,
-            block_classes: 3,
-        }
-    }
-}
 
 /// Whether to treat an input as text: as the user says, or else as it looks.
 pub fn is_text(search: &Search, input: &[u8]) -> bool {

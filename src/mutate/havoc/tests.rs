@@ -6,6 +6,7 @@ use super::Operator::*;
 use super::*;
 use crate::batch::MAX_INPUT_LEN;
 use crate::compare::{Compare, CompareKind, Operand};
+use crate::mutate::Vocabulary;
 use crate::mutate::integer;
 
 const TEXT: &[u8] = br#"var a = [1, "t,(", f(x, 20)]; if (a >= 3) { <b>c</b> }"#;

@@ -1,10 +1,7 @@
 //! A length or offset field, and how it follows inserts and deletes.
 
-mod discovery;
 #[cfg(test)]
 mod tests;
-
-pub use discovery::find_size_fields;
 
 use std::ops::Range;
 

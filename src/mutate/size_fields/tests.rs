@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 
 use super::*;
-use crate::mutate::{Mutant, MutationContext, Operator, Vocabulary};
+use crate::mutate::{Mutant, MutationContext, Operator, Vocabulary, find_size_fields};
 use crate::rng::Rng;
 
 /// A parser, which notes an edge for each step that it gets through.

@@ -12,8 +12,9 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use nix::sys::signal::SigSet;
 use nix::unistd::{Gid, Pid, Uid, setgid, setgroups, setpgid, setuid};
 
+use super::EXEC_FAILED;
+use super::exec_server::{self, send};
 use super::helper::{close_all_but, exit};
-use super::{EXEC_FAILED, STATUS_FD, exec_server};
 
 /// Room to move descriptors through on their way to their places.
 const SPARE_DESCRIPTORS: u64 = 32;
@@ -173,12 +174,6 @@ impl<'a> Image<'a> {
             .user
             .map_or(Ok(()), |id| setuid(Uid::from_raw(id)))
     }
-}
-
-/// Writes a word as a forkserver does, and returns whether it went.
-pub fn send(word: u32) -> bool {
-    // SAFETY: the word is valid for its four bytes.
-    unsafe { libc::write(STATUS_FD, (&raw const word).cast(), 4) == 4 }
 }
 
 /// The hard limit caps it, since only root may raise that.

@@ -4,7 +4,6 @@ use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{ForkResult, Pid, fork};
 
-use super::exec::send;
 use super::helper::exit;
 use super::{CONTROL_FD, STATUS_FD};
 
@@ -27,6 +26,12 @@ pub fn serve(stops_itself: bool) -> nix::Result<()> {
         }
     }
     exit(0)
+}
+
+/// Writes a word as a forkserver does, and returns whether it went.
+pub fn send(word: u32) -> bool {
+    // SAFETY: the word is valid for its four bytes.
+    unsafe { libc::write(STATUS_FD, (&raw const word).cast(), 4) == 4 }
 }
 
 fn receive() -> bool {
