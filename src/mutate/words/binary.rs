@@ -38,14 +38,7 @@ const RUNTIMES: [Runtime; 3] = [
     },
 ];
 
-const COMPLAINTS: [&str; 6] = [
-    "_error",
-    "fail",
-    "invalid",
-    "corrupt",
-    "unsupported",
-    "outof",
-];
+const COMPLAINTS: [&str; 5] = ["_error", "fail", "invalid", "corrupt", "unsupported"];
 const SOURCE_SUFFIXES: [&str; 8] = [".c", ".h", ".cc", ".cpp", ".hpp", ".rs", ".inc", ".so"];
 const SYSTEM_PREFIXES: [&str; 9] = [
     "/dev/",
