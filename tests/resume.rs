@@ -321,3 +321,52 @@ fn the_flat_layout_of_afl_resumes_in_place() {
     );
     assert!(!campaign.instance().0.exists());
 }
+
+fn stage_runs(campaign: &Campaign, stage: &str) -> u64 {
+    let status = fs::read(campaign.instance().path("rfuzz_status.json")).unwrap();
+    let status: serde_json::Value = serde_json::from_slice(&status).unwrap();
+    let mut stages = status["stages"].as_array().unwrap().iter();
+    let found = stages.find(|it| it["name"] == stage);
+    found.map_or(0, |it| it["runs"].as_u64().unwrap())
+}
+
+#[test]
+fn a_resume_keeps_the_size_fields_that_were_found() {
+    let seed = b"\x0c\0\0\0\0\x03abc<name/><box/>";
+    let target = build("puzzles/nested_lengths.c", Toolchain::Afl440);
+    let campaign = Campaign::unseeded(target)
+        .seed("seed", seed)
+        .flags(["-a", "binary"]);
+    let first = campaign.clone().flags(["-s", "1", "-E", "100000"]);
+    first.env("AFL_BENCH_JUST_ONE", "1").run().expect_success();
+    assert!(stage_runs(&campaign, "size_fields") > 0);
+    assert!(campaign.instance().crashes().is_empty());
+
+    // With the search for them off, only saved fields can lead to the crash.
+    let flags = ["--without", "size-fields", "-s", "1", "-E", "100000"];
+    let resumed = campaign.input("-").flags(flags).until_crash();
+    let forgetful = resumed.clone().env("AFL_NO_FASTRESUME", "1");
+    forgetful.run().expect_success();
+    assert!(resumed.instance().crashes().is_empty());
+    resumed.run().expect_success();
+    resumed.expect_crashes_replay();
+}
+
+#[test]
+fn entries_are_solved_again_only_when_a_resume_brings_another_compare_logging_build() {
+    let campaign = Campaign::new(build("puzzles/magic64.c", Toolchain::Afl440));
+    let campaign = campaign.flags(["-s", "1", "-E", "30000"]);
+    campaign.run().expect_success();
+    assert!(campaign.instance().crashes().is_empty());
+    let solving = stage_runs(&campaign, "its");
+    assert!(solving > 0);
+
+    let resumed = campaign.input("-");
+    resumed.run().expect_success();
+    assert_eq!(stage_runs(&resumed, "its"), solving);
+
+    let logger = build("puzzles/magic64.c", Toolchain::CmpLog440);
+    let resumed = resumed.flags(["-c".as_ref(), logger.as_os_str()]);
+    resumed.run().expect_success();
+    resumed.expect_crashes_replay();
+}

@@ -109,7 +109,7 @@ impl Campaign<'_> {
         let mut turn = Turn {
             search: &self.config.search,
             data,
-            done_before: evaluator.entry().done,
+            has_walked: false,
             energy: self.scheduler.energy(evaluator.corpus(), index),
             cycle: self.scheduler.cycle(),
             credit: Duration::MAX,

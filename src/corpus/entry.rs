@@ -30,14 +30,24 @@ pub struct Entry {
     pub standing: Standing,
     pub effort: Effort,
     pub done: Done,
+    /// Saved apart, as the rest is fixed by version 1 of the state.
     #[serde(skip)]
     pub metadata: Metadata,
 }
 
-/// What stages have learned about an entry's bytes.
-#[derive(Clone, Debug, Default)]
+/// What stages have learned about an entry's bytes. It is saved by field name, so a new field needs
+/// no new format.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Metadata {
+    /// Found, or inherited from its parent.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub size_fields: Option<Rc<[SizeField]>>,
+    pub size_fields_searched: bool,
+    /// The bytes that its trace depends on have had the deterministic steps.
+    pub walked_in_part: bool,
+    /// The compare-logging build with which it was solved; 0 for none but the accelerator.
+    pub compare_build: u64,
 }
 
 /// How an entry compares with the others, as of the last cull.
@@ -66,9 +76,13 @@ pub struct Done {
     pub trim: bool,
     pub deterministic: bool,
     pub compares: bool,
-    /// The fields themselves are not saved.
-    #[serde(skip)]
-    pub size_fields: bool,
+}
+
+impl Metadata {
+    /// For an entry whose bytes have moved.
+    pub fn forget_positions(&mut self) {
+        (self.size_fields, self.size_fields_searched) = (None, false);
+    }
 }
 
 impl Entry {

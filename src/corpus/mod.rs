@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 pub use cache::Cache;
 use entry::Standing;
-pub use entry::{Done, Effort, Entry};
+pub use entry::{Effort, Entry, Metadata};
 use power::PathCounts;
 pub use scheduler::{Cycle, Energy, Scheduler};
 pub use score::{Averages, MAX_SCORE};
@@ -108,9 +108,7 @@ impl Corpus {
     pub fn shorten(&mut self, index: usize, len: usize, trace: &[u8]) {
         let entry = &mut self.entries[index];
         if std::mem::replace(&mut entry.len, len as u32) != len as u32 {
-            // It spoke of positions in the longer input.
-            entry.metadata = Default::default();
-            entry.done.size_fields = false;
+            entry.metadata.forget_positions();
         }
         self.top_rated.compete(&self.entries, index, trace);
         self.culling.is_current = false;

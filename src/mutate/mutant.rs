@@ -42,7 +42,7 @@ impl Mutant {
         self.words.clear();
         self.fields.clear();
         for field in fields {
-            if field.bytes().end <= len && field.end as usize <= len {
+            if field.fits(len) {
                 self.fields.push(Tracked::new(*field));
             }
         }

@@ -153,8 +153,9 @@ impl<'a> Evaluator<'a> {
         self.store.mark_deterministic_done(self.parent.id)
     }
 
-    pub fn logs_compares(&self) -> bool {
-        self.executors.compare_log.is_available()
+    /// Tells one source of compares from another; none if there is no source.
+    pub fn compare_build(&self) -> Option<u64> {
+        self.executors.compare_log.identity()
     }
 
     /// Replaces `log` by the comparisons that the target makes on this input.

@@ -3,7 +3,7 @@
 //! It is only a cache: if it does not match the files, the queue is run again.
 
 use std::borrow::Cow;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -11,11 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use super::Evaluator;
 use crate::config::Config;
-use crate::corpus::Corpus;
+use crate::corpus::{Corpus, Metadata};
 use crate::coverage::{self, Virgin};
 use crate::store::StoredEntry;
 
-/// Raise it with any change to [`State`] or to what it contains.
+/// [`State`] is version 1 and must not change. The entries' metadata follows it, as JSON by entry id,
+/// where readers of that version do not look.
 const VERSION: u8 = 1;
 /// The store vouches for the binary but not for its libraries, so a few entries are run.
 const SPOT_CHECKS: usize = 4;
@@ -76,9 +77,11 @@ fn save_state(evaluator: &Evaluator) -> Result<()> {
         saved_hangs: objective.counts.saved_hangs,
         timeout: evaluator.executors.timeouts.run,
     };
-    evaluator
-        .store
-        .save_state(&postcard::to_extend(&state, vec![VERSION])?)
+    let mut bytes = postcard::to_extend(&state, vec![VERSION])?;
+    let known = (queue.corpus.entries().iter()).filter(|it| it.metadata != Metadata::default());
+    let metadata = BTreeMap::from_iter(known.map(|entry| (entry.id, &entry.metadata)));
+    serde_json::to_writer(&mut bytes, &metadata)?;
+    evaluator.store.save_state(&bytes)
 }
 
 /// Fills the empty queue from the saved state, if that still describes the files and the target.
@@ -115,7 +118,14 @@ pub fn restore(
 }
 
 fn decode(bytes: &[u8]) -> Option<State<'static>> {
-    postcard::from_bytes(bytes.strip_prefix(&[VERSION])?).ok()
+    let (mut state, rest): (State, _) =
+        postcard::take_from_bytes(bytes.strip_prefix(&[VERSION])?).ok()?;
+    let mut metadata: HashMap<u32, Metadata> = serde_json::from_slice(rest).unwrap_or_default();
+    let corpus = state.corpus.to_mut();
+    for index in 0..corpus.len() {
+        corpus[index].metadata = metadata.remove(&corpus[index].id).unwrap_or_default();
+    }
+    Some(state)
 }
 
 /// A file that changed since the save was trimmed, and so has its old trace, or was edited.
@@ -146,7 +156,9 @@ fn still_holds(
         let Some(data) = evaluator.store.read_entry(entry.id)? else {
             return Ok(false);
         };
-        entry.len = data.len() as u32;
+        if std::mem::replace(&mut entry.len, data.len() as u32) != entry.len {
+            entry.metadata.forget_positions();
+        }
         if !gives_hash(evaluator, &data, entry.hash)? {
             return Ok(false);
         }

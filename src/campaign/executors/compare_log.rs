@@ -5,8 +5,8 @@ use anyhow::Result;
 use crate::campaign::timeouts::Timeouts;
 use crate::compare::Compare;
 use crate::config::{CompareSource, Config, Technique};
-use crate::log;
 use crate::target::{Executor, TargetInfo, TargetSpec};
+use crate::{log, mapped};
 
 /// Only a log with something in it proves that a build has hooks. It gets this many chances.
 const EMPTY_LOGS_BEFORE_GIVING_UP: u32 = 8;
@@ -17,6 +17,7 @@ pub struct CompareLog {
     /// None once the build has logged anything.
     empty_logs: Option<u32>,
     runs_of_dropped_build: u64,
+    build_hash: u64,
     library_calls: bool,
 }
 
@@ -35,16 +36,20 @@ impl CompareLog {
                 ..spec.with_program(program)
             })
         });
+        let build = build.transpose()?;
+        let file = build.as_ref().and_then(|it| mapped::map(&it.info().path));
         Ok(Self {
-            build: build.transpose()?,
+            build_hash: file.map_or(0, |file| xxhash_rust::xxh3::xxh3_64(&file)),
+            build,
             empty_logs: Some(0),
             runs_of_dropped_build: 0,
             library_calls: search.uses(Technique::LibraryCompares),
         })
     }
 
-    pub fn is_available(&self) -> bool {
-        self.build.is_some() || self.library_calls
+    /// A hash of the build's file, or 0 for the accelerator alone.
+    pub fn identity(&self) -> Option<u64> {
+        (self.build.is_some() || self.library_calls).then_some(self.build_hash)
     }
 
     pub fn runs(&self) -> u64 {

@@ -37,7 +37,7 @@ impl Stage for ClassicHavoc {
         evaluator: &mut Evaluator,
         mutators: &mut Mutators,
     ) -> Result<()> {
-        let runs = match evaluator.entry().done.deterministic && !turn.done_before.deterministic {
+        let runs = match turn.has_walked {
             true => RUNS_AFTER_DETERMINISTIC,
             false => RUNS,
         };

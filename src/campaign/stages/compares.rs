@@ -84,9 +84,12 @@ impl Failures {
 impl Stage for Compares {
     fn is_due(&mut self, turn: &Turn, evaluator: &Evaluator, _: &Mutators) -> bool {
         let (entry, wishes) = (evaluator.entry(), &turn.search.compares);
+        let is_solved_with = |build| entry.done.compares && entry.metadata.compare_build == build;
         (entry.is_promising() || wishes.level > 1)
-            && !(entry.done.compares || entry.is_seed && wishes.skip_seeds)
-            && evaluator.logs_compares()
+            && !(entry.is_seed && wishes.skip_seeds)
+            && evaluator
+                .compare_build()
+                .is_some_and(|build| !is_solved_with(build))
     }
 
     fn run(
@@ -98,6 +101,7 @@ impl Stage for Compares {
         let (rng, mutant, batch) = (&mut mutators.rng, &mut mutators.mutant, &mut mutators.batch);
         let (input, start, time) = (&turn.data[..], evaluator.spent(), turn.time_limit());
         evaluator.entry_mut().done.compares = true;
+        evaluator.entry_mut().metadata.compare_build = evaluator.compare_build().unwrap_or(0);
         evaluator.enter("its");
         evaluator.log_compares(input, &mut self.log)?;
         if self.log.is_empty() {

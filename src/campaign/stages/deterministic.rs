@@ -45,7 +45,7 @@ impl Stage for Walk {
         let entry = evaluator.entry();
         let is_ours = |(n, m): (u32, u32)| entry.hash % u64::from(m) == u64::from(n - 1);
         !entry.done.deterministic
-            && (entry.standing.favored || *self == Self::Whole)
+            && (*self == Self::Whole || entry.standing.favored && !entry.metadata.walked_in_part)
             && turn.search.allows_len(entry.len as usize)
             && turn.search.deterministic_share.is_none_or(is_ours)
     }
@@ -74,7 +74,11 @@ impl Stage for Walk {
             only = Some(input.iter().zip(&coloured).map(|(a, b)| a == b).collect());
         }
         // Marked first, so that an entry whose walk keeps timing out is not begun again and again.
-        evaluator.entry_mut().done.deterministic = true;
+        match self {
+            Self::Whole => evaluator.entry_mut().done.deterministic = true,
+            Self::BytesThatMatter => evaluator.entry_mut().metadata.walked_in_part = true,
+        }
+        turn.has_walked = true;
         let mut walk = DeterministicWalk::new(input, evaluator.entry().hash, options);
         if let Some(only) = only {
             walk = walk.confine(only);

@@ -20,13 +20,13 @@ struct SizeFields;
 impl Stage for SizeFields {
     fn is_due(&mut self, turn: &Turn, evaluator: &Evaluator, _: &Mutators) -> bool {
         evaluator.entry().is_promising()
-            && !turn.done_before.size_fields
+            && !evaluator.entry().metadata.size_fields_searched
             && !mutate::is_text(turn.search, &turn.data)
     }
 
     fn run(&mut self, turn: &mut Turn, evaluator: &mut Evaluator, _: &mut Mutators) -> Result<()> {
         let start = evaluator.spent();
-        evaluator.entry_mut().done.size_fields = true;
+        evaluator.entry_mut().metadata.size_fields_searched = true;
         evaluator.enter("size_fields");
         evaluator.probe(&turn.data, Source::at(0))?;
         let edges = Vec::from_iter(coverage::hits(evaluator.trace()).map(|hit| hit.0 as usize));

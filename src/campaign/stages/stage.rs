@@ -8,7 +8,7 @@ use anyhow::Result;
 use crate::campaign::evaluator::Evaluator;
 use crate::campaign::mutators::Mutators;
 use crate::config::Search;
-use crate::corpus::{Cycle, Done, Energy};
+use crate::corpus::{Cycle, Energy};
 
 /// A stage may overdraw its credit by this many turns, so that it can finish.
 pub const OVERDRAFT_TURNS: u32 = 16;
@@ -41,8 +41,8 @@ pub fn stage_if(is_wanted: bool, stage: impl Stage + 'static) -> Option<Box<dyn 
 pub struct Turn<'a> {
     pub search: &'a Search,
     pub data: Rc<[u8]>,
-    /// The stages that the entry had had when the turn began.
-    pub done_before: Done,
+    /// The entry has had its deterministic steps in this turn.
+    pub has_walked: bool,
     pub energy: Energy,
     pub cycle: Cycle,
     /// The time that the running stage is owed.

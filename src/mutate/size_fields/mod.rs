@@ -5,10 +5,12 @@ mod tests;
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::integer;
 
 /// An integer in an input that counts the bytes of `start..end`. An offset has `start` 0.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SizeField {
     pub position: u32,
     pub width: u8,
@@ -18,6 +20,13 @@ pub struct SizeField {
 }
 
 impl SizeField {
+    /// Whether an input of this length can have it.
+    pub fn fits(&self, len: usize) -> bool {
+        let is_inside =
+            self.bytes().end <= len && self.start <= self.end && self.end as usize <= len;
+        is_inside && (1..=8).contains(&self.width)
+    }
+
     /// Where the integer itself lies.
     pub fn bytes(&self) -> Range<usize> {
         self.position as usize..self.position as usize + usize::from(self.width)
