@@ -63,3 +63,20 @@ fn an_installed_afl_fuzz_is_neither_replaced_nor_removed() {
     make("uninstall", &scratch).expect_success();
     assert_eq!(fs::read(theirs).unwrap(), b"the real one");
 }
+
+#[test]
+fn the_lint_refuses_modules_that_import_each_other() {
+    let scratch = Scratch::new();
+    scratch.write("main.rs", "mod a; mod b;");
+    scratch.write("a/mod.rs", "mod inner; pub use inner::A;");
+    scratch.write("a/inner.rs", "use crate::{b::B, log}; pub struct A(B);");
+    let check = |b: &str| {
+        scratch.write("b.rs", b);
+        let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("scripts/import_cycles.py");
+        run(command(script).arg(scratch.root()))
+    };
+    check("// use crate::a::A;\npub struct B;").expect_success();
+    check("pub struct B(Box<super::a::A>);")
+        .expect_code(1)
+        .expect_text("import each other");
+}
