@@ -1,5 +1,7 @@
 //! Inputs packed end to end: what a stage fills and the executor runs.
 
+use std::time::Duration;
+
 /// The longest input. AFL's runtimes size their test case segment for it.
 pub const MAX_INPUT_LEN: usize = 1 << 20;
 
@@ -11,6 +13,8 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// Long enough to hide the cost of waking the target, short enough to act on a find at once.
+    pub const TIME: Duration = Duration::from_millis(2);
     /// A full batch holds at most this many inputs.
     pub const MAX_INPUTS: usize = 4096;
     /// Small enough to stay in the second-level cache. The last input may run past it.

@@ -1,5 +1,6 @@
 //! rfuzz, a drop-in replacement for `afl-fuzz`. `docs/architecture.md` maps the modules.
 
+mod bandit;
 mod batch;
 mod campaign;
 mod cli;

@@ -1,11 +1,9 @@
 //! The fuzzing loop: the scheduler picks an entry, the stages make inputs from it, and the
 //! evaluator runs them and keeps those that matter.
 
-mod bandit;
 mod clock;
 mod evaluator;
 mod executors;
-mod imports;
 mod limits;
 mod monitor;
 mod mutators;
@@ -23,7 +21,6 @@ use anyhow::Result;
 use evaluator::Evaluator;
 use limits::Halt;
 use mutators::Mutators;
-use setup::Setup;
 use stages::{Stages, Turn};
 
 use crate::config::Config;
@@ -37,32 +34,16 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
     let start = Instant::now();
     let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit);
-    let Setup {
-        mut evaluator,
-        mutators,
-        mut scheduler,
-        stages,
-        opened,
-        spec,
-    } = match setup::prepare(config, observe) {
+    let (mut campaign, opened, spec) = match Campaign::prepare(config, observe) {
         // A signal cuts the handshake short, which is no fault of the target's. If -V did, the
         // error stands: a job that never fuzzed must not pass.
         Err(_) if signals::stop_requested() && has_time_left() => return Ok(Snapshot::default()),
         setup => setup?,
     };
-    if let Err(error) = evaluator.dry_run(config, opened, &spec) {
+    if let Err(error) = campaign.evaluator.dry_run(config, opened, &spec) {
         Halt::Campaign.absorb(Err(error))?;
-        return evaluator.write_bitmap().and(evaluator.close());
+        return (campaign.evaluator.write_bitmap()).and(campaign.evaluator.close());
     }
-    scheduler.start(evaluator.corpus());
-    let mut campaign = Campaign {
-        config,
-        scheduler,
-        stages,
-        mutators,
-        evaluator,
-        last_save: Instant::now(),
-    };
     let mut outcome = Halt::Campaign.absorb(campaign.fuzz());
     if outcome.is_ok() && config.sharing.on_exit {
         outcome = campaign.evaluator.import_everything();
@@ -83,6 +64,7 @@ struct Campaign<'a> {
 
 impl Campaign<'_> {
     fn fuzz(&mut self) -> Result<()> {
+        self.scheduler.start(self.evaluator.corpus());
         self.evaluator.open(&self.scheduler)?;
         self.save()?;
         self.evaluator.announce(self.config);

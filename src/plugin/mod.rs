@@ -7,9 +7,11 @@ mod hook;
 mod library;
 mod mutator;
 mod python;
+mod run_hooks;
 
 pub use hook::Hook;
 pub use mutator::CustomMutator;
+pub use run_hooks::Hooks;
 
 use std::ffi::{OsStr, OsString};
 use std::ops::{Deref, DerefMut};

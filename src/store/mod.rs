@@ -33,7 +33,7 @@ use self::findings::FindingFolder;
 use self::flusher::Flusher;
 use self::layout::{CRASHES, HANGS, QUEUE, UNCONFIRMED};
 use self::names::NameStyle;
-pub use self::names::{Name, NameSuffix, Origin, Step, label};
+pub use self::names::{Lineage, Name, NameSuffix, Origin, Source, Step, label};
 use self::queue::QueueFolder;
 pub use self::queue::StoredEntry;
 use self::read::Instance;

@@ -9,26 +9,46 @@ const LABEL_MAX: usize = 64;
 const EXTENSION_MAX: usize = 50;
 
 /// How an input came to be.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub enum Origin<'a> {
-    Seed {
-        name: &'a OsStr,
-    },
-    Mutation {
-        parent: u32,
-        /// The other entry of a splice.
-        partner: Option<u32>,
-        stage: &'a str,
-        step: Step,
-        time_ms: u64,
-        execs: u64,
-    },
-    Import {
-        peer: &'a str,
-        source_id: u32,
-        time_ms: u64,
-        execs: u64,
-    },
+    Seed { name: &'a OsStr },
+    Find(Lineage<'a>),
+}
+
+#[derive(Clone, Debug)]
+pub struct Lineage<'a> {
+    pub source: Source<'a>,
+    pub parent: u32,
+    pub stage: String,
+    pub time_ms: u64,
+    pub execs: u64,
+}
+
+/// What the maker of an input knows of it. A `partner` is the other entry of a splice.
+#[derive(Clone, Copy, Debug)]
+pub enum Source<'a> {
+    Mutation { partner: Option<u32>, step: Step },
+    Import { peer: &'a str, id: u32 },
+}
+
+impl Source<'_> {
+    pub const fn stacked(depth: usize) -> Self {
+        Self::Mutation {
+            partner: None,
+            step: Step::Stacked(depth as u32),
+        }
+    }
+
+    pub const fn at(pos: usize) -> Self {
+        Self::Mutation {
+            partner: None,
+            step: Step::At {
+                pos,
+                value: None,
+                big_endian: false,
+            },
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -73,10 +93,10 @@ impl NameStyle {
     pub fn entry(&self, id: u32, origin: &Origin, mark: NameSuffix) -> OsString {
         let description = match *origin {
             Origin::Seed { name } => return self.seed(id, name),
-            Origin::Mutation { step, .. } => format!("{},{}", lineage(origin), describe(step)),
-            Origin::Import {
-                peer, source_id, ..
-            } => format!("sync:{},src:{source_id:06}", label(peer)),
+            Origin::Find(ref find) => match find.source {
+                Source::Mutation { step, .. } => format!("{},{}", lineage(origin), describe(step)),
+                Source::Import { peer, id } => format!("sync:{},src:{id:06}", label(peer)),
+            },
         };
         let marks = match mark {
             NameSuffix::Plain => "",
@@ -91,11 +111,15 @@ impl NameStyle {
     pub fn finding(&self, id: u32, signal: Option<i32>, origin: &Origin) -> OsString {
         let signal = signal.map_or_else(String::new, |signal| format!("sig:{signal:02},"));
         let depth = match *origin {
-            Origin::Mutation { step, .. } => match step {
-                Step::Stacked(depth) => depth,
-                Step::At { .. } => 1,
+            Origin::Seed { .. } => 0,
+            Origin::Find(ref find) => match find.source {
+                Source::Mutation {
+                    step: Step::Stacked(depth),
+                    ..
+                } => depth,
+                Source::Mutation { .. } => 1,
+                Source::Import { .. } => 0,
             },
-            Origin::Seed { .. } | Origin::Import { .. } => 0,
         };
         self.finish(format!("id:{id:06},{signal}{},rep:{depth}", lineage(origin)).into_bytes())
     }
@@ -139,20 +163,16 @@ impl NameStyle {
 fn lineage(origin: &Origin) -> String {
     let (parent, partner, stage, time_ms, execs) = match *origin {
         Origin::Seed { .. } => (0, None, "dry_run", 0, 0),
-        Origin::Mutation {
-            parent,
-            partner,
-            stage,
-            time_ms,
-            execs,
-            ..
-        } => (parent, partner, stage, time_ms, execs),
-        Origin::Import {
-            source_id,
-            time_ms,
-            execs,
-            ..
-        } => (source_id, None, "sync", time_ms, execs),
+        Origin::Find(ref find) => match find.source {
+            Source::Mutation { partner, .. } => (
+                find.parent,
+                partner,
+                &find.stage[..],
+                find.time_ms,
+                find.execs,
+            ),
+            Source::Import { id, .. } => (id, None, "sync", find.time_ms, find.execs),
+        },
     };
     let partner = partner.map_or_else(String::new, |id| format!("+{id:06}"));
     let stage = label(stage);

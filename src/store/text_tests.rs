@@ -26,14 +26,16 @@ fn style(portable: bool) -> NameStyle {
 }
 
 fn mutation(stage: &str, step: Step) -> Origin<'_> {
-    Origin::Mutation {
+    Origin::Find(super::Lineage {
+        source: super::Source::Mutation {
+            partner: None,
+            step,
+        },
         parent: 7,
-        partner: None,
-        stage,
-        step,
+        stage: stage.into(),
         time_ms: 1500,
         execs: 90,
-    }
+    })
 }
 
 #[test]

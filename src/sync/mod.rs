@@ -1,5 +1,6 @@
 //! Inputs from elsewhere: sibling instances, foreign directories and object stores.
 
+mod imports;
 mod main_role;
 mod peers;
 pub mod remote;
@@ -7,7 +8,8 @@ mod seen;
 mod source;
 mod watch;
 
-pub use self::peers::Peers;
+pub use self::imports::Imports;
+use self::peers::Peers;
 
 /// An input that another fuzzer found, to be run once and kept if it is new here.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,15 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Evaluator;
-use super::judge::{Find, Source};
+use super::{Evaluator, Find, Source};
 use crate::batch::Batch;
 use crate::campaign::clock::Clock;
 use crate::coverage::{self, Novelty};
 use crate::target::{Notable, Verdict};
 
-/// Long enough to hide the cost of waking the target, short enough to act on a find at once.
-pub const BATCH_TIME: Duration = Duration::from_millis(2);
 /// A slow target gets this many runs in a batch instead, if they fit in this time.
 const SLOW_BATCH_RUNS: usize = 8;
 const SLOW_BATCH_TIME: Duration = Duration::from_millis(50);
@@ -37,7 +34,7 @@ impl Evaluator<'_> {
         // Mutants can be far slower than their parent, so a fresh entry starts with few.
         let most = (64 + 2 * self.entry().effort.runs).min(Batch::MAX_INPUTS as u64);
         let least = self.runs_in(SLOW_BATCH_TIME).clamp(1, SLOW_BATCH_RUNS);
-        self.runs_in(BATCH_TIME).max(least).min(most as usize)
+        self.runs_in(Batch::TIME).max(least).min(most as usize)
     }
 
     /// Runs and judges a batch. Returns how many of its inputs ran.
@@ -49,7 +46,7 @@ impl Evaluator<'_> {
     ) -> Result<usize> {
         self.finds.clear();
         self.hashes.clear();
-        let expected = BATCH_TIME.max(self.entry().cost * batch.len() as u32);
+        let expected = Batch::TIME.max(self.entry().cost * batch.len() as u32);
         let (start, mut next) = (self.clock.now(), 0);
         while next < batch.len() {
             self.checkpoint()?;
@@ -121,9 +118,11 @@ impl Evaluator<'_> {
             _ => self.executors.timeouts.run,
         };
         let hashes = hashed.then_some(&mut self.hashes);
-        let notable = (self.executors).run_batch(batch, from, &self.feedbacks, timeout, hashes)?;
+        let notable =
+            (self.executors.target).run_batch(batch, from, &self.feedbacks, timeout, hashes)?;
         let next = notable.map_or(batch.len(), |notable| notable.index + 1);
         self.count_runs(next - from);
+        self.executors.requested += (next - from) as u64;
         if next - from > 1 || notable.is_none() {
             self.parent.timeouts_in_a_row = 0;
         }

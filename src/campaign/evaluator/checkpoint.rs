@@ -26,7 +26,7 @@ impl Evaluator<'_> {
         self.clock.tick(now);
         self.limits.note_runs(match self.clock {
             Clock::Measured { .. } => self.executors.runs(),
-            Clock::Modelled { .. } => self.executors.requested_runs(),
+            Clock::Modelled { .. } => self.executors.requested,
         });
         if let Some(reason) = self.limits.reached(now, self.objective.found_crash()) {
             log::info(reason);

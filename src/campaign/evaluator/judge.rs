@@ -9,39 +9,12 @@ use crate::campaign::executors::calibrate;
 use crate::campaign::policy::Repeats;
 use crate::corpus::Entry;
 use crate::coverage::{self, Novelty};
-use crate::store::{NameSuffix, Origin, Step};
+use crate::store::{Lineage, NameSuffix, Origin, Source};
 use crate::target::{Run, Verdict};
 
 pub const NEW_EDGE_REWARD: f64 = 1.0;
 /// New hit counts are many, and only now and then a step towards new code.
 const NEW_COUNT_REWARD: f64 = 0.2;
-
-/// Where an input came from, for the name of its file.
-#[derive(Clone, Copy, Debug)]
-pub enum Source<'a> {
-    Mutation { partner: Option<u32>, step: Step },
-    Import { peer: &'a str, id: u32 },
-}
-
-impl Source<'_> {
-    pub const fn stacked(depth: usize) -> Self {
-        Self::Mutation {
-            partner: None,
-            step: Step::Stacked(depth as u32),
-        }
-    }
-
-    pub const fn at(pos: usize) -> Self {
-        Self::Mutation {
-            partner: None,
-            step: Step::At {
-                pos,
-                value: None,
-                big_endian: false,
-            },
-        }
-    }
-}
 
 /// A new queue entry.
 #[derive(Clone, Copy, Debug)]
@@ -49,42 +22,6 @@ pub struct Find {
     pub(super) index: usize,
     /// What the search learns from.
     pub reward: f64,
-}
-
-/// What names a find, owned so that the evaluator is free to be changed.
-struct Label<'a> {
-    source: Source<'a>,
-    parent: u32,
-    stage: String,
-    time_ms: u64,
-    execs: u64,
-}
-
-impl Label<'_> {
-    fn origin(&self) -> Origin<'_> {
-        let Self {
-            parent,
-            time_ms,
-            execs,
-            ..
-        } = *self;
-        match self.source {
-            Source::Mutation { partner, step } => Origin::Mutation {
-                parent,
-                partner,
-                stage: &self.stage,
-                step,
-                time_ms,
-                execs,
-            },
-            Source::Import { peer, id } => Origin::Import {
-                peer,
-                source_id: id,
-                time_ms,
-                execs,
-            },
-        }
-    }
 }
 
 impl Evaluator<'_> {
@@ -139,12 +76,12 @@ impl Evaluator<'_> {
         if !self.objective.is_new_crash(input, self.executors.trace()) {
             return Ok(());
         }
-        let (mut label, processed) = (self.label(source), self.executors.hooks.processed());
-        label.stage.push_str(build);
+        let (mut lineage, processed) = (self.lineage(source), self.executors.hooks.processed());
+        lineage.stage.push_str(build);
         let data = processed.as_deref().unwrap_or(input);
-        let path = self
-            .objective
-            .save_crash(data, signal, &label.origin(), &mut self.store)?;
+        let path =
+            self.objective
+                .save_crash(data, signal, &Origin::Find(lineage), &mut self.store)?;
         self.monitor.note_crash(self.executors.runs());
         // A sanitizer build keeps none, and the target's is that of some earlier crash.
         let history = self.executors.target.history();
@@ -178,9 +115,9 @@ impl Evaluator<'_> {
             if !self.objective.has_room_for_unconfirmed() {
                 break;
             }
-            let label = self.label(Source::stacked(0));
+            let lineage = self.lineage(Source::stacked(0));
             self.store
-                .add_unconfirmed(&input, signal, &label.origin())?;
+                .add_unconfirmed(&input, signal, &Origin::Find(lineage))?;
             self.objective.counts.unconfirmed_crashes += 1;
         }
         Ok(())
@@ -203,9 +140,11 @@ impl Evaluator<'_> {
             }
         }
         if self.objective.is_new_hang(self.executors.trace()) {
-            let (label, processed) = (self.label(source), self.executors.hooks.processed());
-            self.store
-                .add_hang(processed.as_deref().unwrap_or(input), &label.origin())?;
+            let (lineage, processed) = (self.lineage(source), self.executors.hooks.processed());
+            self.store.add_hang(
+                processed.as_deref().unwrap_or(input),
+                &Origin::Find(lineage),
+            )?;
             self.objective.counts.saved_hangs += 1;
             self.monitor.note_hang();
         }
@@ -243,7 +182,7 @@ impl Evaluator<'_> {
         source: Source,
         is_slow: bool,
     ) -> Result<Option<Find>> {
-        let (label, processed) = (self.label(source), self.executors.hooks.processed());
+        let (lineage, processed) = (self.lineage(source), self.executors.hooks.processed());
         let data = processed.as_deref().unwrap_or(input);
         let new_edge = self.novelty() == Novelty::NewEdge;
         let mark = match (is_slow, new_edge) {
@@ -262,7 +201,7 @@ impl Evaluator<'_> {
             return Ok(None);
         }
         let is_import = matches!(source, Source::Import { .. });
-        entry.id = self.store.add_entry(data, &label.origin(), mark)?;
+        entry.id = self.store.add_entry(data, &Origin::Find(lineage), mark)?;
         entry.len = data.len() as u32;
         entry.has_new_edge = new_edge;
         entry.handicap = self.parent.cycles.unwrap_or(0).min(u32::MAX.into()) as u32;
@@ -354,9 +293,9 @@ impl Evaluator<'_> {
         Ok(index)
     }
 
-    fn label<'a>(&mut self, source: Source<'a>) -> Label<'a> {
+    fn lineage<'a>(&mut self, source: Source<'a>) -> Lineage<'a> {
         let described = self.executors.hooks.describe();
-        Label {
+        Lineage {
             source,
             parent: self.parent.id,
             stage: described.unwrap_or_else(|| self.monitor.stage_name().to_owned()),

@@ -14,12 +14,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-pub use batch::{BATCH_TIME, NO_HASH, Need};
-pub use judge::{Find, NEW_EDGE_REWARD, Source};
+pub use batch::{NO_HASH, Need};
+pub use judge::{Find, NEW_EDGE_REWARD};
 
 use super::clock::{Clock, Spent};
-use super::executors::{Executors, Hooks};
-use super::imports::Imports;
+use super::executors::Executors;
 use super::limits::Limits;
 use super::monitor::Monitor;
 use super::objective::Objective;
@@ -30,9 +29,12 @@ use crate::config::Config;
 use crate::corpus::{Corpus, Effort, Entry};
 use crate::coverage;
 use crate::feedback::{Feedbacks, MaxFeedback};
+use crate::plugin::Hooks;
 use crate::rng::Rng;
 use crate::status::Snapshot;
+pub use crate::store::Source;
 use crate::store::Store;
+use crate::sync::Imports;
 
 pub struct Evaluator<'a> {
     executors: Executors,
@@ -65,28 +67,28 @@ struct Parent {
     timeouts_in_a_row: u32,
 }
 
-pub struct Parts<'a> {
-    pub executors: Executors,
-    pub objective: Objective,
-    pub store: Store,
-    pub monitor: Monitor<'a>,
-    pub limits: Limits,
-}
-
 impl<'a> Evaluator<'a> {
-    pub fn new(config: &Config, policy: Policy, parts: Parts<'a>) -> Result<Self> {
+    pub fn new(
+        config: &Config,
+        policy: Policy,
+        executors: Executors,
+        objective: Objective,
+        store: Store,
+        monitor: Monitor<'a>,
+        limits: Limits,
+    ) -> Result<Self> {
         let is_repeatable = config.search.seed.is_some() && config.limits.runs.is_some();
-        let target = &parts.executors.target;
+        let target = &executors.target;
         Ok(Self {
             feedbacks: Feedbacks::new(&target.info().layout, config.search.bitmap.as_deref())?,
             queue: Queue::new(config, target.info().map_len),
-            imports: Imports::start(config, parts.store.dir())?,
-            clock: Clock::new(is_repeatable, parts.executors.timeouts),
-            executors: parts.executors,
-            objective: parts.objective,
-            store: parts.store,
-            monitor: parts.monitor,
-            limits: parts.limits,
+            imports: Imports::start(config, store.dir())?,
+            clock: Clock::new(is_repeatable, executors.timeouts),
+            executors,
+            objective,
+            store,
+            monitor,
+            limits,
             policy,
             spent: Spent::default(),
             parent: Parent::default(),

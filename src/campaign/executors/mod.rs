@@ -2,7 +2,6 @@
 
 mod calibrate;
 mod compare_log;
-mod hooks;
 mod sanitizers;
 
 use std::time::Duration;
@@ -11,17 +10,15 @@ use anyhow::Result;
 
 pub use calibrate::calibrate;
 use compare_log::CompareLog;
-pub use hooks::Hooks;
 use sanitizers::Sanitizers;
 
 use super::policy::Policy;
 use super::timeouts::Timeouts;
-use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::config::Config;
-use crate::feedback::Feedbacks;
+use crate::plugin::Hooks;
 use crate::status::Snapshot;
-use crate::target::{Executor, Notable, Run, TargetSpec};
+use crate::target::{Executor, Run, TargetSpec};
 
 pub struct Executors {
     pub target: Executor,
@@ -30,7 +27,9 @@ pub struct Executors {
     pub sanitizers: Sanitizers,
     pub compare_log: CompareLog,
     slowest: Duration,
-    requested: u64,
+    /// The runs asked for. Unlike [`Self::runs`] it leaves out the accelerator's own checks,
+    /// whose number depends on the clock.
+    pub requested: u64,
 }
 
 impl Executors {
@@ -57,25 +56,6 @@ impl Executors {
             self.slowest = self.slowest.max(run.duration);
         }
         Ok(run)
-    }
-
-    /// Runs `batch[from..]` up to the first input that matters, and returns that one.
-    pub fn run_batch(
-        &mut self,
-        batch: &Batch,
-        from: usize,
-        feedbacks: &Feedbacks,
-        timeout: Duration,
-        hashes: Option<&mut Vec<u64>>,
-    ) -> Result<Option<Notable>> {
-        let notable = self
-            .target
-            .run_batch(batch, from, feedbacks, timeout, hashes)?;
-        let end = notable
-            .as_ref()
-            .map_or(batch.len(), |notable| notable.index + 1);
-        self.requested += (end - from) as u64;
-        Ok(notable)
     }
 
     /// Repeats the last single run in a true fork, if it was rewound. In a batch the executor does
@@ -115,12 +95,6 @@ impl Executors {
     /// Every real run of any build.
     pub fn runs(&self) -> u64 {
         self.target.runs() + self.compare_log.runs() + self.sanitizers.runs()
-    }
-
-    /// The runs asked for. Unlike [`Self::runs`] it leaves out the accelerator's own checks,
-    /// whose number depends on the clock.
-    pub fn requested_runs(&self) -> u64 {
-        self.requested
     }
 
     pub fn describe(&self, snapshot: &mut Snapshot) {

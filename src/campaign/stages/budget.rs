@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::campaign::bandit::Bandit;
+use crate::bandit::Bandit;
 use crate::campaign::clock::Spent;
 
 /// A stage that had nothing to do for hours must not then have the machine for as long.

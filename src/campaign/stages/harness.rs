@@ -4,9 +4,9 @@ use anyhow::Result;
 
 use super::stage::{OVERDRAFT_TURNS, Stage, Turn, stage_if};
 use crate::campaign::evaluator::{Evaluator, Need, Source};
-use crate::campaign::mutators::{HavocWeights, Mutators};
+use crate::campaign::mutators::Mutators;
 use crate::config::Config;
-use crate::mutate::MutationContext;
+use crate::mutate::{HavocWeights, MutationContext};
 use crate::plugin::harness::Request;
 
 /// libFuzzer's default, which such mutators are written for. Longer entries raise it.

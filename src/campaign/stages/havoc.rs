@@ -45,7 +45,7 @@ impl Stage for Havoc {
             Focus::Exploit => true,
             Focus::SwitchAfter(drought) => spent.time - self.last_find >= drought,
         };
-        mutators.havoc.is_exploiting = is_exploiting;
+        mutators.is_exploiting = is_exploiting;
         let focus = if is_exploiting { "exploit" } else { "explore" };
         evaluator.show(|snapshot| focus.clone_into(&mut snapshot.progress.focus));
         evaluator.enter("havoc");

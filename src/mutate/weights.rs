@@ -1,8 +1,8 @@
 //! The learned weights of each operator and stack depth, for one kind of input.
 
-use crate::campaign::bandit::{Bandit, SamplingTable};
-use crate::campaign::evaluator::BATCH_TIME;
-use crate::mutate::{Mutant, MutationContext, Operator};
+use super::{Mutant, MutationContext, Operator};
+use crate::bandit::{Bandit, SamplingTable};
+use crate::batch::Batch;
 use crate::rng::Rng;
 
 /// Each depth with its weight before anything is learned.
@@ -72,7 +72,7 @@ impl HavocWeights {
             for_text,
             operators: Bandit::new(Operator::COUNT, OPERATOR_CAUTION),
             depths: Bandit::new(DEPTHS.len(), DEPTH_CAUTION),
-            batch_seconds: [BATCH_TIME.as_secs_f64(); DEPTHS.len()],
+            batch_seconds: [Batch::TIME.as_secs_f64(); DEPTHS.len()],
             table: SamplingTable::new(std::iter::once(1.0)),
             setting: None,
         }
@@ -228,7 +228,7 @@ mod tests {
     fn what_pays_is_drawn_more_and_what_does_not_is_never_starved() {
         let mut weights = HavocWeights::new(false);
         let before = draws(&mut weights);
-        let seconds = BATCH_TIME.as_secs_f64();
+        let seconds = Batch::TIME.as_secs_f64();
         for _ in 0..1000 {
             for (arm, operator, reward) in
                 [(0, Operator::InvertByte, 1.0), (1, Operator::FlipBit, 0.0)]

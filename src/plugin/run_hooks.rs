@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::{CustomMutator, Hook, Plugins};
 use crate::config::Config;
 use crate::log;
 use crate::mutate::Mutant;
-use crate::plugin::{CustomMutator, Hook, Plugins};
 use crate::rng::Rng;
 use crate::target::{Executor, Run, Verdict};
 

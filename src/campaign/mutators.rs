@@ -1,17 +1,18 @@
-//! Stacks random operators, at weights learned from what has paid for its time.
+//! What stages make inputs with, and havoc: random operators, at weights learned from what has paid.
 
 use std::rc::Rc;
 
 use anyhow::Result;
 
-use super::Mutators;
-use super::length::LengthControl;
-use super::weights::{HavocWeights, OperatorSet};
-use crate::campaign::clock::Spent;
-use crate::campaign::evaluator::{Evaluator, NEW_EDGE_REWARD, Need, Source};
+use super::clock::Spent;
+use super::evaluator::{Evaluator, NEW_EDGE_REWARD, Need};
+use crate::batch::Batch;
 use crate::config::{Search, Technique};
-use crate::mutate::{self, MutationContext, SizeField, WordUse};
-use crate::store::Step;
+use crate::mutate::{self, HavocWeights, LengthControl, Mutant, MutationContext, OperatorSet};
+use crate::mutate::{SizeField, Vocabulary, WordUse};
+use crate::plugin::harness::HarnessMutator;
+use crate::rng::Rng;
+use crate::store::{Source, Step};
 
 /// A batch draws on this many donors, as fetching one costs more than most mutations.
 const DONORS_PER_BATCH: usize = 16;
@@ -22,11 +23,23 @@ const BYTES_PER_RUN: usize = 64;
 /// Repair would hide the faults that a wrong size causes, so one input in this many goes without.
 const UNREPAIRED_ONE_IN: usize = 4;
 
-pub struct HavocMutator {
+/// The buffers are reused, so that no run allocates.
+pub struct Mutators {
+    pub rng: Rng,
+    pub vocabulary: Vocabulary,
+    pub mutant: Mutant,
+    pub batch: Batch,
+    /// The target's own `LLVMFuzzerCustomMutator`.
+    pub harness: Option<HarnessMutator>,
     /// Whether the operators that write boundary values are favoured.
     pub is_exploiting: bool,
     /// For binary inputs, and for text.
     weights: [HavocWeights; 2],
+    havoc: HavocState,
+}
+
+#[derive(Default)]
+struct HavocState {
     length: LengthControl,
     /// For each input of the batch.
     recipes: Vec<OperatorSet>,
@@ -51,28 +64,24 @@ pub struct HavocRound<'a> {
     pub is_text: bool,
 }
 
-impl HavocMutator {
-    pub fn new() -> Self {
+impl Mutators {
+    pub fn new(rng: Rng, vocabulary: Vocabulary, harness: Option<HarnessMutator>) -> Self {
         Self {
+            rng,
+            vocabulary,
+            mutant: Mutant::default(),
+            batch: Batch::default(),
+            harness,
             is_exploiting: false,
             weights: [false, true].map(HavocWeights::new),
-            length: LengthControl::default(),
-            recipes: Vec::new(),
-            words: Vec::new(),
-            fields: Vec::new(),
-            donors: Vec::new(),
-            spliced: Vec::new(),
-            made: 0,
+            havoc: HavocState::default(),
         }
     }
-}
 
-impl Mutators {
     /// Evaluates one batch of mutants, and learns from it.
     pub fn havoc_batch(&mut self, evaluator: &mut Evaluator, round: HavocRound) -> Result<()> {
         let before = evaluator.spent();
-        let (depth_arm, depth) =
-            self.havoc.weights[usize::from(round.is_text)].depth(&mut self.rng);
+        let (depth_arm, depth) = self.weights[usize::from(round.is_text)].depth(&mut self.rng);
         self.fill(evaluator, round, depth)?;
         let donors = &self.havoc.donors;
         let ran = evaluator.evaluate(&self.batch, Need::Sample, |index| {
@@ -82,10 +91,27 @@ impl Mutators {
                 step: Step::Stacked(depth as u32),
             }
         })?;
-        self.havoc.length.note(evaluator.since(before));
+        let Spent { runs, reward, .. } = evaluator.since(before);
+        self.havoc.length.note(runs, reward >= NEW_EDGE_REWARD);
         self.pass_on(evaluator);
         if round.search.uses(Technique::Bandit) {
-            self.learn(evaluator, (round.is_text, depth_arm), ran, before);
+            let weights = &mut self.weights[usize::from(round.is_text)];
+            let (recipes, seconds) = (
+                &self.havoc.recipes,
+                evaluator.since(before).time.as_secs_f64(),
+            );
+            // Only the batch was timed, so each input is taken to have cost in step with its length.
+            let sample = 0..ran.min(CHARGED_INPUTS);
+            let size = |index: usize| (self.batch.get(index).len() + BYTES_PER_RUN) as f64;
+            let seconds_per_byte = seconds / sample.clone().map(size).sum::<f64>();
+            weights.charge_depth(depth_arm, seconds);
+            for index in sample {
+                weights.charge_operators(recipes[index], size(index) * seconds_per_byte);
+            }
+            for &(index, find) in evaluator.finds() {
+                weights.reward(depth_arm, recipes[index], find.reward);
+            }
+            weights.settle();
         }
         Ok(())
     }
@@ -103,8 +129,8 @@ impl Mutators {
             havoc.length.restrict(&mut context, round.input.len(), rng);
         }
         context.donor = havoc.donors.first().map_or(&[], |(_, donor)| donor);
-        let weights = &mut havoc.weights[usize::from(round.is_text)];
-        weights.prepare(&context, havoc.is_exploiting);
+        let weights = &mut self.weights[usize::from(round.is_text)];
+        weights.prepare(&context, self.is_exploiting);
         let mut hooks = Some(evaluator.hooks()).filter(|hooks| hooks.joins_havoc());
 
         batch.clear();
@@ -153,31 +179,5 @@ impl Mutators {
                 used.for_each(|&(_, word)| self.vocabulary.promote(word));
             }
         }
-    }
-
-    /// Only the batch was timed, so each input is taken to have cost in step with its length.
-    fn learn(
-        &mut self,
-        evaluator: &Evaluator,
-        (is_text, depth_arm): (bool, usize),
-        ran: usize,
-        start: Spent,
-    ) {
-        let seconds = evaluator.since(start).time.as_secs_f64();
-        let (weights, recipes) = (
-            &mut self.havoc.weights[usize::from(is_text)],
-            &self.havoc.recipes,
-        );
-        let sample = 0..ran.min(CHARGED_INPUTS);
-        let size = |index: usize| (self.batch.get(index).len() + BYTES_PER_RUN) as f64;
-        let seconds_per_byte = seconds / sample.clone().map(size).sum::<f64>();
-        weights.charge_depth(depth_arm, seconds);
-        for index in sample {
-            weights.charge_operators(recipes[index], size(index) * seconds_per_byte);
-        }
-        for &(index, find) in evaluator.finds() {
-            weights.reward(depth_arm, recipes[index], find.reward);
-        }
-        weights.settle();
     }
 }

@@ -5,10 +5,10 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use super::remote::Link;
+use super::{Import, Peers};
 use crate::config::Config;
 use crate::status::Snapshot;
-use crate::sync::remote::Link;
-use crate::sync::{Import, Peers};
 
 /// Taken at a time, which bounds both memory and the pause in our own fuzzing.
 const PORTION: usize = 32;

@@ -2,10 +2,8 @@
 //!
 //! Short inputs run faster, and a mutation is likelier to hit them where it counts.
 
+use super::MutationContext;
 use crate::batch::MAX_INPUT_LEN;
-use crate::campaign::clock::Spent;
-use crate::campaign::evaluator::NEW_EDGE_REWARD;
-use crate::mutate::MutationContext;
 use crate::rng::Rng;
 
 const FIRST_LIMIT: usize = 64;
@@ -29,11 +27,11 @@ impl Default for LengthControl {
 }
 
 impl LengthControl {
-    pub fn note(&mut self, spent: Spent) {
-        self.fruitless_runs = if spent.reward >= NEW_EDGE_REWARD {
+    pub fn note(&mut self, runs: u64, found_edge: bool) {
+        self.fruitless_runs = if found_edge {
             0
         } else {
-            self.fruitless_runs + spent.runs
+            self.fruitless_runs + runs
         };
         if self.fruitless_runs > self.limit as u64 * STALL_RUNS_PER_BYTE {
             self.fruitless_runs = 0;
@@ -59,22 +57,18 @@ impl LengthControl {
 mod tests {
     use super::*;
 
-    fn limit_after(batches: usize, reward: f64) -> usize {
+    fn limit_after(batches: usize, found_edge: bool) -> usize {
         let mut control = LengthControl::default();
         for _ in 0..batches {
-            control.note(Spent {
-                runs: 4096,
-                reward,
-                ..Spent::default()
-            });
+            control.note(4096, found_edge);
         }
         control.limit
     }
 
     #[test]
     fn inputs_may_grow_only_when_new_edges_stop() {
-        assert_eq!(limit_after(1000, NEW_EDGE_REWARD), FIRST_LIMIT);
-        assert_eq!(limit_after(1, 0.0), FIRST_LIMIT + FIRST_LIMIT / 4);
-        assert_eq!(limit_after(100_000, 0.0), MAX_INPUT_LEN);
+        assert_eq!(limit_after(1000, true), FIRST_LIMIT);
+        assert_eq!(limit_after(1, false), FIRST_LIMIT + FIRST_LIMIT / 4);
+        assert_eq!(limit_after(100_000, false), MAX_INPUT_LEN);
     }
 }
