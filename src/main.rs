@@ -15,6 +15,7 @@ mod mapped;
 mod mutate;
 mod plugin;
 mod problem;
+mod ptrace;
 mod rng;
 mod shared_bytes;
 mod shell;

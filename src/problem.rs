@@ -2,11 +2,19 @@
 
 use std::fmt;
 
-#[derive(Debug)]
+use serde::{Deserialize, Serialize};
+
+use crate::log;
+
+/// More of a target's line than this would push the cure out of sight.
+const MAX_QUOTED_CHARS: usize = 300;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Problem {
-    what: String,
-    evidence: Vec<String>,
-    cure: Option<String>,
+    pub what: String,
+    pub evidence: Vec<String>,
+    pub cure: Option<String>,
 }
 
 impl Problem {
@@ -20,6 +28,17 @@ impl Problem {
 
     pub fn evidence(mut self, line: impl Into<String>) -> Self {
         self.evidence.push(line.into());
+        self
+    }
+
+    /// Adds the last lines that the target printed.
+    pub fn quoting(mut self, lines: &[impl AsRef<str>]) -> Self {
+        for (index, line) in lines.iter().enumerate() {
+            let label = if index == 0 { "its last output:" } else { "" };
+            let line = String::from_iter(line.as_ref().chars().take(MAX_QUOTED_CHARS));
+            self.evidence
+                .push(format!("{label:16} {}", log::harmless(&line)));
+        }
         self
     }
 

@@ -4,6 +4,8 @@ pub mod totals;
 
 use serde::{Deserialize, Serialize};
 
+use crate::problem::Problem;
+
 pub fn unix_now() -> u64 {
     let since = std::time::UNIX_EPOCH.elapsed();
     since.map_or(0, |since| since.as_secs())
@@ -25,6 +27,8 @@ pub struct Snapshot {
     pub findings: FindingStats,
     pub target: TargetStats,
     pub stages: Vec<StageYield>,
+    /// What keeps the campaign from finding or saving bugs just now.
+    pub problems: Vec<Problem>,
     /// The link to the object store, when there is one.
     pub remote: Option<RemoteStatus>,
 }

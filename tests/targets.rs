@@ -216,7 +216,9 @@ fn ijon_targets_are_accelerated_and_find_what_plain_forks_find() {
             .finish();
         let best_with = |flags: &[&str]| {
             let campaign = Campaign::unseeded(&target).seed("seed", "12345678");
-            let campaign = campaign.flags(["-s", "1", "-E", "1500"]).flags(flags);
+            let campaign = campaign
+                .flags(["-s", "1", "-E", "1500", "-t", "10000"])
+                .flags(flags);
             campaign.run().expect_success();
             (campaign.instance().contents("ijon_max"), campaign)
         };

@@ -114,6 +114,8 @@ struct ALIGNED(4096) report {
   uint32_t result_bytes;
   // The prelude must have no more steps than this.
   uint32_t retreat;
+  // The persistent child ended because a leak check failed.
+  uint32_t leaked;
   uint64_t prelude_nanoseconds;
   // Running and undoing the last input of the order.
   uint64_t cost_nanoseconds;
@@ -140,6 +142,8 @@ struct ALIGNED(4096) order {
   uint32_t region_count;
   // The most that may come before the snapshot.
   uint32_t prelude_steps;
+  // The share of its time that a persistent child may spend on leak checks; 0 for no checks.
+  uint32_t leak_check_percent;
   // Inputs to run; rfuzz has delivered the first.
   uint32_t count;
   // `WANT_` bits.

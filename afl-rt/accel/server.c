@@ -8,6 +8,7 @@
 
 #include "batch.h"
 #include "compares.h"
+#include "leaks.h"
 #include "rewind.h"
 #include "ring.h"
 #include "system.h"
@@ -60,6 +61,7 @@ static void start_child(bool rewinds) {
   } else if (ring->order.mode == MODE_BATCH && ring_is_usable) {
     is_persistent_child = true;
     batch_prepare();
+    leaks_start();
     batch_begin();
   } else if (ring->order.wants & WANT_COMPARES) {
     compares_enable(true);
@@ -126,8 +128,10 @@ __attribute__((noinline)) static int stop_between_batches(void) {
 
 // A persistent loop ends each iteration with raise(SIGSTOP).
 EXPORTED int raise(int signal) {
-  if (LIKELY(signal == SIGSTOP && is_persistent_child))
+  if (LIKELY(signal == SIGSTOP && is_persistent_child)) {
+    if (UNLIKELY(ring->order.leak_check_percent)) leaks_check();
     return LIKELY(batch_feed_next()) ? 0 : stop_between_batches();
+  }
   if (!real_raise) find_real_functions();
   return real_raise(signal);
 }

@@ -111,6 +111,9 @@ int LLVMFuzzerRunDriver(int *argc, char ***argv, test_function *test) {
   KEEP_SIGNATURE("##SIG_AFL_DEFER_FORKSRV##");
   harness = test;
   __rfuzz_serve_mutations(argc, argv);
+  // Threads that the harness starts would not survive a later fork.
+  const char *is_early = getenv("AFL_DRIVER_DONT_DEFER");
+  if (is_early && *is_early) __afl_manual_init();
   if (LLVMFuzzerInitialize) LLVMFuzzerInitialize(argc, argv);
   const char *path = first_input(*argc, *argv);
   unsigned count = loop_count(*argc, *argv);

@@ -4,6 +4,7 @@
 mod clock;
 mod evaluator;
 mod executors;
+mod health;
 mod limits;
 mod monitor;
 mod mutators;
@@ -34,17 +35,21 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
     let start = Instant::now();
     let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit);
-    let (mut campaign, opened, spec) = match Campaign::prepare(config, observe) {
+    let (mut campaign, opened) = match Campaign::prepare(config, observe) {
         // A signal cuts the handshake short, which is no fault of the target's. If -V did, the
         // error stands: a job that never fuzzed must not pass.
         Err(_) if signals::stop_requested() && has_time_left() => return Ok(Snapshot::default()),
         setup => setup?,
     };
-    if let Err(error) = campaign.evaluator.dry_run(config, opened, &spec) {
+    if let Err(error) = campaign.evaluator.dry_run(config, opened) {
         Halt::Campaign.absorb(Err(error))?;
-        return (campaign.evaluator.write_bitmap()).and(campaign.evaluator.close());
+        let has_run = campaign.evaluator.refuse_if_no_run_ended(!has_time_left());
+        return (has_run.and(campaign.evaluator.write_bitmap())).and(campaign.evaluator.close());
     }
     let mut outcome = Halt::Campaign.absorb(campaign.fuzz());
+    if outcome.is_ok() && (!signals::stop_requested() || !has_time_left()) {
+        outcome = campaign.evaluator.check_health_last();
+    }
     if outcome.is_ok() && config.sharing.on_exit {
         outcome = campaign.evaluator.import_everything();
     }

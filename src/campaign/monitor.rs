@@ -46,6 +46,7 @@ impl<'a> Monitor<'a> {
         snapshot.phase = Phase::Starting;
         snapshot.timing.start_time = unix_now();
         snapshot.remote = None;
+        snapshot.problems.clear();
         let mut monitor = Self {
             start,
             last_report: None,
@@ -124,7 +125,7 @@ impl<'a> Monitor<'a> {
         ));
         if warns_of_instability && coverage.stability_percent() < STABILITY_WORTH_A_WARNING {
             log::warn(format!(
-                "{} edges vary between runs of one input: look for threads, clocks, random numbers or kept state",
+                "{} edges vary between runs of one input: look for threads, clocks, random numbers, kept state or files that runs leave",
                 coverage.unstable_edges
             ));
         }

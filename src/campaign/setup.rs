@@ -26,7 +26,7 @@ impl<'a> Campaign<'a> {
     pub(super) fn prepare(
         config: &'a Config,
         observe: &'a mut dyn FnMut(&Snapshot),
-    ) -> Result<(Self, Opened, TargetSpec)> {
+    ) -> Result<(Self, Opened)> {
         let limits = Limits::start(&config.limits);
         let (table, policy) = match config.search.classic {
             true => (stages::CLASSIC, Policy::classic(&config.search)),
@@ -94,7 +94,7 @@ impl<'a> Campaign<'a> {
             )?,
             last_save: std::time::Instant::now(),
         };
-        Ok((campaign, opened, spec))
+        Ok((campaign, opened))
     }
 }
 

@@ -72,6 +72,9 @@ pub struct LaunchFlags {
     /// Use the plain forkserver, without batching or rewinding
     #[arg(long)]
     pub no_accel: bool,
+    /// Also save as crashes the inputs whose fatal signal a handler or a child process hides
+    #[arg(long)]
+    pub save_hidden_faults: bool,
     /// Fuzz blindly a program that has no instrumentation
     #[arg(short = 'n', long, group = "mode", conflicts_with = "explore_crashes")]
     pub uninstrumented: bool,

@@ -10,7 +10,7 @@ use crate::config::Config;
 use crate::log;
 use crate::mutate::Mutant;
 use crate::rng::Rng;
-use crate::target::{Executor, Run, Verdict};
+use crate::target::{Executor, Run};
 
 /// As much of a description as a file name has room for.
 const MAX_DESCRIPTION_LEN: usize = 64;
@@ -58,11 +58,7 @@ impl Hooks {
             return executor.run(input, timeout);
         }
         if !self.post_process(input)? {
-            return Ok(Run {
-                verdict: Verdict::Interrupted,
-                exit_code: None,
-                duration: Duration::ZERO,
-            });
+            return Ok(Run::interrupted());
         }
         let run = match self.sends_inputs() {
             true => self.send_and_run(executor, timeout)?,

@@ -26,6 +26,15 @@ pub fn of(instances: &[Snapshot]) -> Snapshot {
         add_runs(&mut total.runs, &one.runs);
         add_findings(&mut total.findings, &one.findings);
         add_stages(&mut total.stages, &one.stages);
+        for problem in &one.problems {
+            if total
+                .problems
+                .iter()
+                .all(|known| known.what != problem.what)
+            {
+                total.problems.push(problem.clone());
+            }
+        }
         total.target.restarts = total.target.restarts.saturating_add(one.target.restarts);
         total.queue.found = total.queue.found.saturating_add(one.queue.found);
     }

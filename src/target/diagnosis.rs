@@ -1,4 +1,4 @@
-//! Explains why a target did not start: what happened, its last words and the likely cure.
+//! Explains why a target did not start: what happened, its last output and the likely cure.
 
 use std::path::Path;
 use std::time::Duration;
@@ -10,7 +10,6 @@ use super::channel::Silence;
 use super::handshake::Failure;
 use super::program::{Mark, Program, architecture_of};
 use super::spec::{Launcher, TargetSpec};
-use crate::log;
 use crate::problem::Problem;
 
 const SHOWN_LINES: usize = 10;
@@ -30,20 +29,13 @@ pub struct Postmortem<'a> {
 
 impl Postmortem<'_> {
     pub fn explain(&self) -> Problem {
-        let mut problem = Problem::new(self.what());
         let lines: Vec<_> = self
             .stderr
             .lines()
             .filter(|line| !line.trim().is_empty())
             .collect();
-        for (index, line) in lines[lines.len().saturating_sub(SHOWN_LINES)..]
-            .iter()
-            .enumerate()
-        {
-            let label = if index == 0 { "its last output:" } else { "" };
-            problem = problem.evidence(format!("{label:16} {}", log::harmless(line)));
-        }
-        problem.cure(self.cure())
+        let last = &lines[lines.len().saturating_sub(SHOWN_LINES)..];
+        Problem::new(self.what()).quoting(last).cure(self.cure())
     }
 
     /// Wrappers of afl-fuzz look for "target binary crashed" and "target binary terminated".

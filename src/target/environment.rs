@@ -105,7 +105,8 @@ pub fn is_persistent(spec: &TargetSpec, program: &Program) -> bool {
 
 pub fn is_deferred(spec: &TargetSpec, program: &Program) -> bool {
     let wanted = spec.force_deferred || program.has(Mark::Deferred) || frida_loops(spec);
-    wanted && !spec.execs_each_run()
+    let is_refused = program.has(Mark::Harness) && spec.is_set("AFL_DRIVER_DONT_DEFER");
+    wanted && !is_refused && !spec.execs_each_run()
 }
 
 fn frida_loops(spec: &TargetSpec) -> bool {

@@ -6,12 +6,15 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::accel::{self, Accelerator, AcceleratorStatus};
+use super::environment::is_persistent;
 use super::forkserver_executor::{ForkserverExecutor, TargetInfo};
 use super::outcome::{Notable, Replayed, Run};
+use super::sanitizers;
 use super::spec::TargetSpec;
 use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::feedback::Feedbacks;
+use crate::log;
 
 /// A started target. Dropping it ends every process and removes every file that it made.
 pub struct Executor {
@@ -22,10 +25,24 @@ pub struct Executor {
 impl Executor {
     pub fn start(spec: &TargetSpec) -> Result<Self> {
         let (forkserver, accelerator) = accel::start(spec)?;
+        let (spawner, is_off) = (&forkserver.spawner, accelerator.is_err());
+        if is_off
+            && !spec.log_compares
+            && is_persistent(spec, &spawner.program)
+            && sanitizers::checks_leaks_at_exit(spec, &spawner.program)
+        {
+            log::warn(
+                "Without the accelerator, a persistent loop's leaks show only when it ends, on the wrong input",
+            );
+        }
         Ok(Self {
             forkserver,
             accelerator,
         })
+    }
+
+    pub fn spec(&self) -> &TargetSpec {
+        &self.forkserver.spawner.spec
     }
 
     pub fn info(&self) -> &TargetInfo {
@@ -150,6 +167,24 @@ impl Executor {
     /// What the same run left in the slots of every maximum feedback.
     pub fn slots(&self) -> &[u64] {
         &self.forkserver.slots
+    }
+
+    pub fn has_finished_a_run(&self) -> bool {
+        self.forkserver.has_finished_a_run
+    }
+
+    /// Whether runs can have faults that nothing sees. A rewound child sees every signal, and
+    /// leaves the runs that start processes to forks.
+    pub fn may_hide_faults(&self) -> bool {
+        !self
+            .accelerator
+            .as_ref()
+            .is_ok_and(Accelerator::rewinds_every_run)
+    }
+
+    /// A recent input that is worth inspecting for a hidden fault.
+    pub fn take_sample(&mut self) -> Option<Vec<u8>> {
+        self.forkserver.sample.take()
     }
 
     /// The inputs that the process of the last crash ran before it, oldest first.

@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use nix::unistd::Pid;
 
 use super::channel::{Budget, Channel, Silence};
+use super::fault_watch::FaultWatch;
 use super::handshake::{self, Failure, Hello, Wire};
-use super::outcome::{Run, Verdict};
+use super::outcome::{CrashKind, Run, Verdict};
 use super::process::{Process, procfs};
 use crate::signals;
 
@@ -17,6 +18,9 @@ const GRACE: Duration = Duration::from_secs(1);
 const GRACE_PERIODS: u32 = 5;
 /// How long a server gets to obey a gentle signal when rfuzz is done with it.
 const EXIT_GRACE: Duration = Duration::from_millis(200);
+
+/// How often a run's memory is held against its limit. No run touches much in this time.
+pub const MEMORY_INTERVAL: Duration = Duration::from_millis(10);
 
 const STRAY_INTERVAL: Duration = Duration::from_millis(50);
 /// Once a run has left a process behind, this many runs are each checked.
@@ -56,6 +60,8 @@ pub enum Waited {
 /// What the user and the binary say about ending runs.
 pub struct Rules {
     pub crash_codes: Vec<u8>,
+    /// A sanitizer enforces it from a thread, which does not survive the fork.
+    pub rss_limit_mb: Option<u64>,
     pub kill_signal: Option<i32>,
     pub server_kill_signal: Option<i32>,
 }
@@ -75,6 +81,8 @@ pub struct Forkserver {
     residents: Vec<Pid>,
     strays_checked: Instant,
     suspect_runs: u32,
+    fault_watch: Option<FaultWatch>,
+    oom_kills: Option<u64>,
 }
 
 impl Forkserver {
@@ -90,6 +98,8 @@ impl Forkserver {
             residents: Vec::new(),
             strays_checked: Instant::now(),
             suspect_runs: 0,
+            fault_watch: None,
+            oom_kills: procfs::oom_kills(),
         }
     }
 
@@ -101,6 +111,24 @@ impl Forkserver {
 
     pub fn pid(&self) -> Pid {
         self.process.pid()
+    }
+
+    /// From now on, a fault that a run hides makes it a crash.
+    pub fn watch_faults(&mut self) -> std::io::Result<()> {
+        if self.fault_watch.is_none() {
+            self.fault_watch = Some(FaultWatch::attach(self.pid())?);
+        }
+        Ok(())
+    }
+
+    pub fn limits_memory(&self) -> bool {
+        self.rules.rss_limit_mb.is_some()
+    }
+
+    /// Whether the requested run holds more than its limit just now.
+    pub fn is_out_of_memory(&self) -> bool {
+        let rss = || procfs::rss_mb(self.announced_child().ok()?);
+        (self.rules.rss_limit_mb).is_some_and(|limit| self.has_forked() && rss() > Some(limit))
     }
 
     /// The server's own `waitpid` status, if it has ended.
@@ -117,6 +145,8 @@ impl Forkserver {
     pub fn request(&mut self) -> Result<(), Lost> {
         self.answered = 0;
         self.resting_child = None;
+        // One that came as its run timed out.
+        self.fault_watch.as_ref().map(FaultWatch::take);
         let was_killed = std::mem::take(&mut self.was_killed);
         self.channel.send(was_killed.into()).map_err(|_| Lost::Died)
     }
@@ -124,6 +154,21 @@ impl Forkserver {
     /// Waits for the requested run to end, and kills it if it outlasts `timeout`.
     pub fn finish(&mut self, timeout: Duration) -> Result<Run, Lost> {
         let mut budget = Budget::new(timeout);
+        let mut spent = Duration::ZERO;
+        while self.limits_memory() && spent + MEMORY_INTERVAL < timeout {
+            let mut slice = Budget::new(MEMORY_INTERVAL);
+            let is_running = self.wait(&mut slice)? == Waited::Expired;
+            spent += slice.spent();
+            budget = Budget::new(timeout.saturating_sub(spent));
+            if !is_running {
+                break;
+            }
+            if self.is_out_of_memory() {
+                self.kill()?;
+                // As the sanitizer would have ended it.
+                return Ok(Run::crash(libc::SIGABRT, CrashKind::OutOfMemory, spent));
+            }
+        }
         let mut waited = self.wait(&mut budget)?;
         if waited == Waited::Expired && !self.has_forked() {
             // The time went on forking, which is not the input's doing.
@@ -132,7 +177,7 @@ impl Forkserver {
             waited = self.wait(&mut budget)?;
         }
         let run = match waited {
-            Waited::Status(status) => self.judge(status, budget.spent().min(timeout)),
+            Waited::Status(status) => self.judge(status, (spent + budget.spent()).min(timeout)),
             Waited::Expired => match self.kill()? {
                 Some(status) => self.judge(status, timeout),
                 None => Run::new(Verdict::Timeout, timeout),
@@ -143,7 +188,16 @@ impl Forkserver {
         Ok(run)
     }
 
-    pub fn judge(&self, status: i32, duration: Duration) -> Run {
+    pub fn judge(&mut self, status: i32, duration: Duration) -> Run {
+        if let Some((signal, kind)) = self.fault_watch.as_ref().and_then(FaultWatch::take) {
+            return Run::crash(signal, kind, duration);
+        }
+        let was_killed = libc::WIFSIGNALED(status) && libc::WTERMSIG(status) == libc::SIGKILL;
+        if was_killed
+            && std::mem::replace(&mut self.oom_kills, procfs::oom_kills()) < self.oom_kills
+        {
+            return Run::crash(libc::SIGKILL, CrashKind::OutOfMemory, duration);
+        }
         Run::from_status(status, &self.rules.crash_codes, duration)
     }
 

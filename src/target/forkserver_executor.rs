@@ -9,10 +9,11 @@ use anyhow::Result;
 
 use super::cmplog::Layout;
 use super::environment::{is_deferred, is_persistent};
+use super::fork_sample::ForkSample;
 use super::forkserver::{Forkserver, Lost};
 use super::handshake::Hello;
 use super::history::History;
-use super::outcome::{Notable, Run, Verdict};
+use super::outcome::{CrashKind, Notable, Run, Verdict};
 use super::process::procfs;
 use super::program::{Mark, Program};
 use super::spawner::{Connection, Extras, Spawner};
@@ -42,6 +43,12 @@ pub struct TargetInfo {
     pub auto_dictionary: Vec<Vec<u8>>,
     pub has_builtin_compare_log: bool,
     pub has_harness_mutator: bool,
+    pub may_load_libraries: bool,
+    pub is_harness: bool,
+    pub is_deferred: bool,
+    pub is_persistent: bool,
+    /// The forkserver's threads beyond the one that forks. No run has them.
+    pub lost_threads: u32,
     pub restarts: u32,
 }
 
@@ -69,6 +76,9 @@ pub struct ForkserverExecutor {
     pub info: TargetInfo,
     pub history: History,
     pub runs: u64,
+    /// Whether any run has come to its end, well or not.
+    pub has_finished_a_run: bool,
+    pub sample: ForkSample,
     map_size: usize,
     layout: Option<&'static Layout>,
     pub slots: Vec<u64>,
@@ -84,6 +94,7 @@ pub struct ForkserverExecutor {
 impl ForkserverExecutor {
     pub fn start(mut spawner: Spawner) -> Result<Self> {
         let connection = spawner.connect()?;
+        spawner.input.keep_neighbours();
         let info = describe(&spawner, &connection);
         let Connection {
             server,
@@ -104,6 +115,8 @@ impl ForkserverExecutor {
             hello,
             info,
             runs: 0,
+            has_finished_a_run: false,
+            sample: ForkSample::default(),
             map_size,
             layout: layout.flatten(),
             sweeper: Sweeper::default(),
@@ -122,6 +135,7 @@ impl ForkserverExecutor {
             extras: std::mem::take(&mut self.spawner.extras),
         });
         self.server = self.spawner.connect_alike(&self.hello, timeout)?;
+        self.spawner.input.keep_neighbours();
         Ok(self.server.is_some())
     }
 
@@ -187,8 +201,14 @@ impl ForkserverExecutor {
     fn run_into_map(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
         // The server may have been lost through no fault of this input, so it gets a second try.
         for is_retry in [false, true] {
-            if let Some(run) = self.attempt(Some(input), timeout, &mut || ())? {
-                return Ok(run);
+            let has_history = (self.server.as_ref()).is_some_and(|it| it.resting_child().is_some());
+            match self.attempt(Some(input), timeout, &mut || ())? {
+                // The memory may be that of a persistent process's earlier inputs.
+                Some(run) if has_history && run.crash_kind == Some(CrashKind::OutOfMemory) => {
+                    return self.run_into_map(input, timeout);
+                }
+                Some(run) => return Ok(run),
+                None => {}
             }
             if signals::stop_requested() {
                 break;
@@ -358,6 +378,10 @@ impl ForkserverExecutor {
                 .history
                 .ended(matches!(run.verdict, Verdict::Crash { .. })),
         }
+        if let Some(input) = input {
+            self.sample.offer(input, run);
+        }
+        self.has_finished_a_run |= run.is_finished();
         self.collect_slots();
         self.count_runs(1);
         Ok(Some(run))
@@ -404,20 +428,10 @@ impl ForkserverExecutor {
                 .cure("resume with `-i -`, which measures the queue again")
                 .into());
         }
+        self.spawner.input.keep_neighbours();
         self.server = Some(connection.server);
         Ok(())
     }
-}
-
-/// The end of what the target prints to stderr when it runs `input`.
-pub fn stderr_tail(spec: &TargetSpec, input: &[u8]) -> String {
-    const TIMEOUT: Duration = Duration::from_secs(5);
-    let heard = Spawner::new(spec).and_then(|mut spawner| {
-        // The first start settles the size of the map.
-        spawner.connect()?;
-        spawner.listen(input, TIMEOUT)
-    });
-    heard.unwrap_or_default()
 }
 
 /// The instrumented file that the server runs: a wrapper may have executed some other one.
@@ -455,6 +469,13 @@ fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
         auto_dictionary: hello.dictionary.clone(),
         has_builtin_compare_log: program.has(Mark::BuiltinCompareLog),
         has_harness_mutator: program.has(Mark::HarnessMutator),
+        is_persistent: is_persistent(spec, program),
+        is_harness: program.has(Mark::Harness),
+        is_deferred: is_deferred(spec, program),
+        may_load_libraries: program.has(Mark::Dlopen),
+        lost_threads: procfs::Status::of(connection.server.pid())
+            .and_then(|status| status.number("Threads"))
+            .map_or(0, |threads: u32| threads.saturating_sub(1)),
         restarts: 0,
     }
 }

@@ -73,6 +73,22 @@ impl InputFile {
         written.map_err(|error| cannot_write(self.path().unwrap_or("stdin".as_ref()), &error))
     }
 
+    /// What lies beside the input now, the target made as it started, and may need in every run.
+    pub fn keep_neighbours(&mut self) {
+        if let Self::Named(Named {
+            scratch: Some(scratch),
+            ..
+        }) = self
+        {
+            scratch.keep_contents();
+        }
+    }
+
+    /// Whether runs have left files beside the input.
+    pub fn is_littered(&self) -> bool {
+        matches!(self, Self::Named(Named { scratch: Some(scratch), .. }) if scratch.is_littered())
+    }
+
     /// Says that something else has written the file, so that its length is unknown.
     pub fn forget_len(&mut self) {
         if let Self::Stdin(stdin) = self {
@@ -164,6 +180,9 @@ impl Named {
     }
 
     fn write(&mut self, input: &[u8]) -> io::Result<()> {
+        if let Some(scratch) = &mut self.scratch {
+            scratch.sweep();
+        }
         let len = match fs::symlink_metadata(&self.path) {
             Ok(facts) if identity(&facts) == self.identity => facts.len(),
             _ => self.replace().map(|()| 0)?,

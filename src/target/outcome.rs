@@ -14,9 +14,20 @@ pub enum Verdict {
     Interrupted,
 }
 
+/// Why a run counts as a crash although its process did not simply die of the signal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CrashKind {
+    /// The target's own handler turned the signal into an exit.
+    Handled,
+    /// The signal ended a child of the target.
+    InChild,
+    OutOfMemory,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Run {
     pub verdict: Verdict,
+    pub crash_kind: Option<CrashKind>,
     /// None if a signal ended the process, or if it lives on in a persistent loop.
     pub exit_code: Option<i32>,
     /// Zero if it was not measured.
@@ -28,9 +39,21 @@ impl Run {
     pub fn new(verdict: Verdict, duration: Duration) -> Self {
         Self {
             verdict,
+            crash_kind: None,
             exit_code: None,
             duration,
         }
+    }
+
+    pub fn crash(signal: i32, kind: CrashKind, duration: Duration) -> Self {
+        Self {
+            crash_kind: Some(kind),
+            ..Self::new(Verdict::Crash { signal }, duration)
+        }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        matches!(self.verdict, Verdict::Ok | Verdict::Crash { .. })
     }
 
     pub fn interrupted() -> Self {
@@ -49,9 +72,8 @@ impl Run {
             _ => Verdict::Ok,
         };
         Self {
-            verdict,
             exit_code,
-            duration,
+            ..Self::new(verdict, duration)
         }
     }
 }

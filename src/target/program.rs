@@ -31,14 +31,18 @@ pub enum Mark {
     Runtime422,
     /// `rfuzz cc` built it.
     BuiltinCompareLog,
+    /// It has a libFuzzer harness.
+    Harness,
     HarnessMutator,
+    /// It can load libraries while it runs.
+    Dlopen,
     AddressSanitizer,
     MemorySanitizer,
     LeakSanitizer,
     ThreadSanitizer,
 }
 
-const SIGNATURES: [(&str, Mark); 13] = [
+const SIGNATURES: [(&str, Mark); 15] = [
     ("__AFL_SHM_ID", Mark::Instrumented),
     ("##SIG_AFL_PERSISTENT##", Mark::Persistent),
     ("##SIG_AFL_DEFER_FORKSRV##", Mark::Deferred),
@@ -48,6 +52,8 @@ const SIGNATURES: [(&str, Mark); 13] = [
     ("AFL_OLD_FORKSERVER", Mark::Runtime422),
     ("##SIG_RFUZZ_CMPLOG##", Mark::BuiltinCompareLog),
     ("##SIG_RFUZZ_MUTATOR##", Mark::HarnessMutator),
+    ("LLVMFuzzerInitialize", Mark::Harness),
+    ("dlopen\0", Mark::Dlopen),
     ("__asan_init", Mark::AddressSanitizer),
     ("__msan_init", Mark::MemorySanitizer),
     ("__lsan_init", Mark::LeakSanitizer),

@@ -117,6 +117,15 @@ pub fn checks_leaks_at_exit(spec: &TargetSpec, program: &Program) -> bool {
         && !user_choice(spec, "leak_check_at_exit").is_some_and(is_false)
 }
 
+pub fn rss_limit_mb(spec: &TargetSpec, program: &Program) -> Option<u64> {
+    let choice = user_choice(spec, "hard_rss_limit_mb").filter(|_| program.has_shadow_memory())?;
+    str::from_utf8(choice)
+        .ok()?
+        .parse()
+        .ok()
+        .filter(|&limit| limit > 0)
+}
+
 /// The value that the user gave an option, in any of the variables.
 fn user_choice<'a>(spec: &'a TargetSpec, name: &str) -> Option<&'a [u8]> {
     let values = SANITIZERS

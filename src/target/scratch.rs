@@ -1,5 +1,6 @@
 //! A private directory for the input, and for whatever the target writes beside it.
 
+use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
@@ -22,6 +23,11 @@ pub struct Scratch {
     user: Option<u32>,
     /// Tells other instances that it is in use. Some file systems have no locks.
     lock: Option<Flock<File>>,
+    /// What a sweep leaves alone.
+    kept: Vec<OsString>,
+    /// Its size and time of change when it was last swept.
+    swept: (u64, i64, i64),
+    is_littered: bool,
     _janitor: Arc<Janitor>,
 }
 
@@ -38,6 +44,9 @@ impl Scratch {
             path,
             user,
             lock: None,
+            kept: Vec::new(),
+            swept: (0, 0, 0),
+            is_littered: false,
             _janitor: janitor,
         };
         scratch.renew()?;
@@ -46,6 +55,45 @@ impl Scratch {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Has sweeps leave alone all that is there now.
+    pub fn keep_contents(&mut self) {
+        self.kept = self.contents().map(|entry| entry.file_name()).collect();
+    }
+
+    /// Whether a sweep has ever found anything.
+    pub fn is_littered(&self) -> bool {
+        self.is_littered
+    }
+
+    /// Removes what runs have left, which would fill the memory or stand in a later run's way.
+    pub fn sweep(&mut self) {
+        let facts = self
+            .lock
+            .as_ref()
+            .map_or_else(|| self.path.metadata(), |it| it.metadata());
+        let now = facts.map_or((0, 0, 0), |it| (it.len(), it.mtime(), it.mtime_nsec()));
+        // The time is too coarse to show a change that closely follows a sweep.
+        if self.kept.is_empty()
+            || (std::mem::replace(&mut self.swept, now) == now && !self.is_littered)
+        {
+            return;
+        }
+        let litter = self
+            .contents()
+            .filter(|entry| !self.kept.contains(&entry.file_name()));
+        for path in Vec::from_iter(litter.map(|entry| entry.path())) {
+            self.is_littered = true;
+            let _ = fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path));
+        }
+    }
+
+    fn contents(&self) -> impl Iterator<Item = fs::DirEntry> + use<> {
+        // The target may have put a link to some other folder in its place.
+        let is_own = self.path.symlink_metadata().is_ok_and(|it| it.is_dir());
+        let listing = is_own.then(|| fs::read_dir(&self.path).ok());
+        listing.flatten().into_iter().flatten().flatten()
     }
 
     /// Makes the directory anew, and empty.

@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 
 use super::channel::{Channel, Silence};
 use super::diagnosis::{MAP_TOO_SMALL, Postmortem};
-use super::environment::Environment;
+use super::environment::{Environment, is_persistent};
 use super::forkserver::{Forkserver, Rules};
 use super::handshake::{Failure, Hello};
 use super::input::InputFile;
@@ -80,6 +80,13 @@ struct Refusal(Failure, Option<i32>);
 impl Spawner {
     pub fn new(spec: &TargetSpec) -> Result<Self> {
         let program = Program::inspect(spec)?;
+        if spec.saves_hidden_faults && sanitizers::checks_leaks_at_exit(spec, &program) {
+            let what =
+                "--save-hidden-faults traces the target, and the leak checker cannot work then";
+            return Err(Problem::new(what)
+                .cure("look for leaks in a campaign of their own")
+                .into());
+        }
         let janitor = Janitor::shared().context("cannot start a process")?;
         let segment = |len| Segment::new(len, spec.user);
         let capacity = spec
@@ -154,18 +161,6 @@ impl Spawner {
         Ok(())
     }
 
-    /// The end of what the target prints to stderr as it starts and runs `input`.
-    pub fn listen(&mut self, input: &[u8], timeout: Duration) -> Result<String> {
-        let transcript = Transcript::new()?;
-        if let Ok((mut server, hello)) =
-            self.greet(Some(transcript.sink()), self.handshake_timeout())?
-        {
-            self.deliver(input, hello.shared_input)?;
-            let _ = server.request().and_then(|()| server.finish(timeout));
-        }
-        Ok(transcript.finish())
-    }
-
     pub fn explain(&self, failure: &Failure, status: Option<i32>, stderr: &str) -> Problem {
         let postmortem = Postmortem {
             spec: &self.spec,
@@ -205,9 +200,21 @@ impl Spawner {
 
         let mut server = Forkserver::new(process, channel, self.rules());
         Ok(match server.greet(timeout) {
-            Ok(hello) => Ok((server, hello)),
+            Ok(hello) => Ok((self.watched(server)?, hello)),
             Err(failure) => Err(Refusal(failure, server.exit_status())),
         })
+    }
+
+    /// A rewound child leaves each run that faults to a fork, so only the witness is watched.
+    fn watched(&self, mut server: Forkserver) -> Result<Forkserver> {
+        let rewinds = self.extras.preload.is_some() && !is_persistent(&self.spec, &self.program);
+        if self.spec.saves_hidden_faults && !rewinds {
+            server.watch_faults().map_err(|error| {
+                Problem::new(format!("--save-hidden-faults cannot trace the target: {error}"))
+                    .cure("allow ptrace (kernel.yama.ptrace_scope, or a container's SYS_PTRACE), or drop the flag")
+            })?;
+        }
+        Ok(server)
     }
 
     fn rules(&self) -> Rules {
@@ -215,6 +222,7 @@ impl Spawner {
         let gentle = (self.spec.launcher != Launcher::None).then_some(libc::SIGTERM);
         Rules {
             crash_codes: sanitizers::crash_codes(&self.spec, &self.program),
+            rss_limit_mb: sanitizers::rss_limit_mb(&self.spec, &self.program),
             kill_signal: self.spec.kill_signal,
             server_kill_signal: self
                 .spec

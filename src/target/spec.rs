@@ -61,6 +61,8 @@ pub struct TargetSpec {
     pub allow_cores: bool,
     /// `--no-accel`.
     pub no_accelerator: bool,
+    /// `--save-hidden-faults`.
+    pub saves_hidden_faults: bool,
     /// Start the target in its compare-logging role.
     pub log_compares: bool,
 }

@@ -12,7 +12,6 @@ mod fault;
 mod helper;
 mod launch;
 mod live;
-mod ptrace;
 mod replayer;
 mod runtime;
 mod signature;
@@ -23,6 +22,7 @@ mod tracer;
 
 use std::path::Path;
 
+use crate::ptrace;
 pub use bugs::{Bug, Crashes, find_bugs};
 pub use helper::serve;
 pub use live::Live;

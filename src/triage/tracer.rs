@@ -171,7 +171,7 @@ impl Family {
                 ptrace::resume(thread, signal);
             }
             Event::Suspended => ptrace::stay_suspended(thread),
-            Event::Exec { .. } | Event::Other => ptrace::resume(thread, 0),
+            Event::Exec { .. } | Event::Exiting { .. } | Event::Other => ptrace::resume(thread, 0),
         }
     }
 

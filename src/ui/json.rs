@@ -43,6 +43,7 @@ pub struct Figures<'a> {
     accelerator: Option<&'a str>,
     fallback_reason: Option<&'a str>,
     store_trouble: Option<&'a str>,
+    problems: &'a [crate::problem::Problem],
 }
 
 impl<'a> Figures<'a> {
@@ -81,6 +82,7 @@ impl<'a> Figures<'a> {
             last_hang: moment(timing.last_hang),
             accelerator: Some(target.accelerator.name()).filter(|mode| !mode.is_empty()),
             fallback_reason: target.fallback_reason.as_deref(),
+            problems: &snapshot.problems,
             store_trouble: snapshot
                 .remote
                 .as_ref()

@@ -38,6 +38,10 @@ impl Summary {
         if bugs.len() > LISTED_BUGS {
             rows.push(("", format!("and {} more", bugs.len() - LISTED_BUGS)));
         }
+        for problem in &total.problems {
+            rows.push(("problem", harmless(&problem.what)));
+            rows.extend(problem.cure.iter().map(|cure| ("try", harmless(cure))));
+        }
         rows.push(("output", output.clone()));
         if total.findings.saved_crashes > 0 {
             rows.extend(

@@ -82,9 +82,7 @@ impl Evaluator<'_> {
         self.checkpoint()?;
         let run = self.executors.run(input, self.executors.timeouts.run)?;
         self.count_runs(1);
-        if let Verdict::Crash { signal } = run.verdict {
-            self.judge_crash(input, signal, source)?;
-        }
+        self.judge_crash(input, run, source)?;
         Ok(self.hash_of(run.verdict))
     }
 

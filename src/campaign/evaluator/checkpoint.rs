@@ -35,7 +35,7 @@ impl Evaluator<'_> {
         if self.monitor.report_is_due(now) {
             self.report()?;
             if self.is_fuzzing() {
-                self.import_between_runs()?;
+                self.do_chores()?;
             }
         }
         if self.parent.timeouts_in_a_row > MAX_TIMEOUTS_IN_A_ROW {
@@ -74,11 +74,12 @@ impl Evaluator<'_> {
         self.parent.cycles.is_some()
     }
 
-    /// Imports in the middle of a turn, whose entry and stage must not be charged for it.
-    fn import_between_runs(&mut self) -> Result<()> {
+    /// Imports and checks in the middle of a turn, whose entry and stage must not be charged for it.
+    fn do_chores(&mut self) -> Result<()> {
         let spent = self.spent;
         self.clock.tick(Instant::now());
         self.import(IMPORT_TIME)?;
+        self.check_health(false)?;
         self.clock.skip_to(Instant::now());
         self.spent = spent;
         Ok(())
@@ -148,6 +149,7 @@ impl Evaluator<'_> {
             self.queue.describe(snapshot);
             self.feedbacks.describe(&mut snapshot.coverage);
             self.objective.describe(snapshot);
+            snapshot.problems = self.health.problems();
             self.imports.report(snapshot);
         });
     }

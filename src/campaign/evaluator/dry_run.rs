@@ -6,7 +6,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::health_checks::{Occasion, STAND_IN_SEEDS};
 use super::{Evaluator, Source, saved};
+use crate::campaign::health::Symptom;
 use crate::campaign::policy::Repeats;
 use crate::campaign::timeouts::{SeedTimes, Timeouts};
 use crate::config::Config;
@@ -15,10 +17,8 @@ use crate::coverage::Novelty;
 use crate::log;
 use crate::problem::Problem;
 use crate::store::{self, Opened, Origin, StoredEntry};
-use crate::target::{self, Run, TargetSpec, Verdict};
+use crate::target::{Run, Verdict};
 
-/// Tried when no seed runs well. They share no byte, so that one trap cannot catch them all.
-const STAND_IN_SEEDS: [&[u8]; 4] = [b"hello\n", b"0", b"\0\0\0\0", b"ABCDEFGHIJKLMNOP"];
 /// Replaying old findings only keeps them from being saved again, which is not worth a long wait.
 const REPLAY_TIME: Duration = Duration::from_millis(700);
 
@@ -36,7 +36,7 @@ struct DryRun {
 }
 
 impl Evaluator<'_> {
-    pub fn dry_run(&mut self, config: &Config, opened: Opened, spec: &TargetSpec) -> Result<()> {
+    pub fn dry_run(&mut self, config: &Config, opened: Opened) -> Result<()> {
         let restored = saved::restore(self, config, &opened.entries)?;
         let known = restored
             .as_ref()
@@ -62,14 +62,14 @@ impl Evaluator<'_> {
             }
         }
         dry_run.report_trouble(self, config.seeds.strict)?;
-        dry_run.ensure_usable_entry(self, spec)?;
+        dry_run.ensure_usable_entry(self)?;
 
         let automatic = restored.map(|state| state.timeout).unwrap_or_default();
         self.executors.timeouts =
             Timeouts::settled(config, automatic.max(dry_run.times.automatic_timeout()));
         replay_hangs(self, opened.hangs.get(known.1..).unwrap_or_default())?;
         self.queue.corpus.cull();
-        Ok(())
+        self.compare_paths(Occasion::AfterDryRun)
     }
 }
 
@@ -88,6 +88,7 @@ impl DryRun {
         if run.verdict == Verdict::Interrupted {
             evaluator.checkpoint()?;
         }
+        evaluator.check_that_runs_end(run.verdict);
         let mut entry = self.judge(evaluator, file.id, &data, run)?;
         let parent_depth = file.parent.and_then(|parent| self.depths.get(&parent));
         entry.id = file.id;
@@ -108,9 +109,11 @@ impl DryRun {
         let source = Source::stacked(0);
         if !evaluator.objective.is_expected(run.verdict) {
             match run.verdict {
-                Verdict::Crash { signal } => {
-                    self.crashed.push(id);
-                    evaluator.judge_crash(data, signal, source)?;
+                Verdict::Crash { .. } => {
+                    evaluator.judge_crash(data, run, source)?;
+                    if !evaluator.health.has(Symptom::LateLibrary) {
+                        self.crashed.push(id);
+                    }
                 }
                 Verdict::Ok => self.did_not_crash.push(id),
                 Verdict::Timeout => self.timed_out.push(id),
@@ -182,7 +185,7 @@ impl DryRun {
         Ok(())
     }
 
-    fn ensure_usable_entry(&mut self, evaluator: &mut Evaluator, spec: &TargetSpec) -> Result<()> {
+    fn ensure_usable_entry(&mut self, evaluator: &mut Evaluator) -> Result<()> {
         if evaluator.queue.corpus.usable() > 0 {
             return Ok(());
         }
@@ -201,6 +204,7 @@ impl DryRun {
                 .executors
                 .run(seed, evaluator.executors.timeouts.run)?;
             last = run.verdict;
+            evaluator.check_that_runs_end(last);
             if last == Verdict::Ok {
                 log::warn("No seed runs to its end, so fuzzing starts from a generated one");
                 let mut entry = self.judge(evaluator, 0, seed, run)?;
@@ -216,34 +220,15 @@ impl DryRun {
             }
         }
         evaluator.checkpoint()?;
-        Err(nothing_runs(last, evaluator.executors.timeouts.run, spec).into())
+        let diagnosis = evaluator.diagnose(STAND_IN_SEEDS[0]);
+        let problem = match last {
+            Verdict::Timeout => (diagnosis.lost_thread())
+                .unwrap_or(diagnosis.no_run_ends(evaluator.executors.timeouts.run)),
+            Verdict::Crash { .. } => diagnosis.always_crashes(),
+            _ => diagnosis.always_interrupted(),
+        };
+        Err(problem.into())
     }
-}
-
-fn nothing_runs(verdict: Verdict, timeout: Duration, spec: &TargetSpec) -> Problem {
-    let program = log::harmless(&spec.program.to_string_lossy()).to_string();
-    let (what, cure) = match verdict {
-        Verdict::Timeout => (
-            format!(
-                "{program} takes over {} ms on every seed, and on generated inputs too",
-                timeout.as_millis()
-            ),
-            "raise the timeout with -t; if the target waits for a file, put @@ where its name goes",
-        ),
-        Verdict::Crash { .. } => (
-            format!("{program} crashes on every seed, and on generated inputs too"),
-            "run the target by hand on a seed and mend that crash; if you set -m, raise it",
-        ),
-        _ => (
-            format!("{program} never finishes a run"),
-            "run the target by hand on a seed; check that a custom mutator does not skip every input",
-        ),
-    };
-    let output = target::stderr_tail(spec, STAND_IN_SEEDS[0]);
-    let lines = output
-        .lines()
-        .map(|line| format!("its last output: {}", log::harmless(line)));
-    lines.fold(Problem::new(what), Problem::evidence).cure(cure)
 }
 
 /// All are read before any is offered, since a record overwrites the file of its slot.

@@ -9,12 +9,15 @@ use crate::campaign::executors::calibrate;
 use crate::campaign::policy::Repeats;
 use crate::corpus::Entry;
 use crate::coverage::{self, Novelty};
+use crate::log;
 use crate::store::{Lineage, NameSuffix, Origin, Source};
-use crate::target::{Run, Verdict};
+use crate::target::{CrashKind, Run, Verdict};
 
 pub const NEW_EDGE_REWARD: f64 = 1.0;
 /// New hit counts are many, and only now and then a step towards new code.
 const NEW_COUNT_REWARD: f64 = 0.2;
+/// The name must tell that the recorded command will not repeat this crash.
+const SANITIZER_SUFFIX: &str = "+san";
 
 /// A new queue entry.
 #[derive(Clone, Copy, Debug)]
@@ -37,9 +40,7 @@ impl Evaluator<'_> {
         }
         self.parent.timeouts_in_a_row = 0;
         self.judge_maxima(input, run.verdict)?;
-        if let Verdict::Crash { signal } = run.verdict {
-            self.judge_crash(input, signal, source)?;
-        }
+        self.judge_crash(input, run, source)?;
         if !self.objective.is_expected(run.verdict) {
             return Ok(None);
         }
@@ -62,22 +63,41 @@ impl Evaluator<'_> {
         Ok(())
     }
 
-    pub(super) fn judge_crash(&mut self, input: &[u8], signal: i32, source: Source) -> Result<()> {
-        self.judge_crash_in("", input, signal, source)
+    /// Does nothing unless the run crashed.
+    pub(super) fn judge_crash(&mut self, input: &[u8], run: Run, source: Source) -> Result<()> {
+        let Verdict::Crash { signal } = run.verdict else {
+            return Ok(());
+        };
+        let suffix = match run.crash_kind {
+            None => "",
+            Some(CrashKind::Handled | CrashKind::InChild) => "+hidden",
+            Some(CrashKind::OutOfMemory) => "+oom",
+        };
+        let saved_before = self.objective.counts.saved_crashes;
+        self.save_crash_if_new(suffix, input, signal, source)?;
+        if run.crash_kind == Some(CrashKind::OutOfMemory)
+            && self.objective.counts.saved_crashes > saved_before
+        {
+            log::info(format!("Crash {saved_before} ran out of memory"));
+        }
+        Ok(())
     }
 
-    fn judge_crash_in(
+    /// `suffix` follows the stage in the file's name.
+    fn save_crash_if_new(
         &mut self,
-        build: &str,
+        suffix: &str,
         input: &[u8],
         signal: i32,
         source: Source,
     ) -> Result<()> {
-        if !self.objective.is_new_crash(input, self.executors.trace()) {
+        if !self.objective.is_new_crash(input, self.executors.trace())
+            || self.is_runtime_abort(input, signal)?
+        {
             return Ok(());
         }
         let (mut lineage, processed) = (self.lineage(source), self.executors.hooks.processed());
-        lineage.stage.push_str(build);
+        lineage.stage.push_str(suffix);
         let data = processed.as_deref().unwrap_or(input);
         let path =
             self.objective
@@ -85,7 +105,7 @@ impl Evaluator<'_> {
         self.monitor.note_crash(self.executors.runs());
         // A sanitizer build keeps none, and the target's is that of some earlier crash.
         let history = self.executors.target.history();
-        if build.is_empty() && !history.is_empty() {
+        if suffix != SANITIZER_SUFFIX && !history.is_empty() {
             self.store.add_history(&path, &history)?;
         }
         Ok(())
@@ -103,8 +123,7 @@ impl Evaluator<'_> {
             .wants(executors.target.trace(), novelty != Novelty::None)
             && let Some(signal) = executors.run_sanitizers(input)?
         {
-            // The name must tell that the recorded command will not repeat this crash.
-            self.judge_crash_in("+san", input, signal, source)?;
+            self.save_crash_if_new(SANITIZER_SUFFIX, input, signal, source)?;
         }
         Ok(())
     }
@@ -115,10 +134,7 @@ impl Evaluator<'_> {
             if !self.objective.has_room_for_unconfirmed() {
                 break;
             }
-            let lineage = self.lineage(Source::stacked(0));
-            self.store
-                .add_unconfirmed(&input, signal, &Origin::Find(lineage))?;
-            self.objective.counts.unconfirmed_crashes += 1;
+            self.set_aside(&input, signal)?;
         }
         Ok(())
     }
@@ -211,6 +227,7 @@ impl Evaluator<'_> {
         let index = self.enqueue(entry, data, parent_id)?;
         self.monitor.note_entry(is_import);
         self.limits.note_find();
+        self.note_sign_of_life();
         let reward = if new_edge {
             NEW_EDGE_REWARD
         } else {
@@ -245,12 +262,11 @@ impl Evaluator<'_> {
             }
         }
         let fallback = match calibration.surprise {
-            Some(Verdict::Timeout) => timeout,
-            Some(Verdict::Crash { signal }) => {
-                self.judge_crash(input, signal, source)?;
-                run.duration
-            }
-            _ => run.duration,
+            Some(other) if other.verdict == Verdict::Timeout => timeout,
+            Some(other) => self
+                .judge_crash(input, other, source)
+                .map(|()| run.duration)?,
+            None => run.duration,
         };
         let measured = Some(calibration.time.unwrap_or(fallback)).filter(|time| !time.is_zero());
         let typical = || Duration::from_secs_f64(self.queue.corpus.averages().seconds);
@@ -293,7 +309,7 @@ impl Evaluator<'_> {
         Ok(index)
     }
 
-    fn lineage<'a>(&mut self, source: Source<'a>) -> Lineage<'a> {
+    pub(super) fn lineage<'a>(&mut self, source: Source<'a>) -> Lineage<'a> {
         let described = self.executors.hooks.describe();
         Lineage {
             source,

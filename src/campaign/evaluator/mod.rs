@@ -5,6 +5,7 @@
 mod batch;
 mod checkpoint;
 mod dry_run;
+mod health_checks;
 mod judge;
 mod saved;
 mod turn;
@@ -19,6 +20,7 @@ pub use judge::{Find, NEW_EDGE_REWARD};
 
 use super::clock::{Clock, Spent};
 use super::executors::Executors;
+use super::health::Health;
 use super::limits::Limits;
 use super::monitor::Monitor;
 use super::objective::Objective;
@@ -44,6 +46,7 @@ pub struct Evaluator<'a> {
     store: Store,
     imports: Imports,
     monitor: Monitor<'a>,
+    health: Health,
     limits: Limits,
     clock: Clock,
     policy: Policy,
@@ -82,6 +85,7 @@ impl<'a> Evaluator<'a> {
         Ok(Self {
             feedbacks: Feedbacks::new(&target.info().layout, config.search.bitmap.as_deref())?,
             queue: Queue::new(config, target.info().map_len),
+            health: Health::new(target.spec(), &config.search),
             imports: Imports::start(config, store.dir())?,
             clock: Clock::new(is_repeatable, executors.timeouts),
             executors,

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::Executors;
 use crate::campaign::policy::Repeats;
 use crate::coverage;
-use crate::target::Verdict;
+use crate::target::{Run, Verdict};
 
 #[derive(Debug, Default)]
 pub struct Calibration {
@@ -15,7 +15,7 @@ pub struct Calibration {
     pub time: Option<Duration>,
     pub unstable_edges: Vec<u32>,
     /// A run ended otherwise than the first. The executor still has its trace.
-    pub surprise: Option<Verdict>,
+    pub surprise: Option<Run>,
 }
 
 pub fn calibrate(
@@ -33,7 +33,7 @@ pub fn calibrate(
         }
         let run = executors.run(input, timeout)?;
         if run.verdict != first_verdict {
-            calibration.surprise = Some(run.verdict);
+            calibration.surprise = Some(run);
             break;
         }
         calibration.time = Some(calibration.time.unwrap_or(Duration::MAX).min(run.duration));

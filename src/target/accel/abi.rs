@@ -92,6 +92,8 @@ pub struct Report {
     pub result_bytes: u32,
     /// The prelude must have no more steps than this.
     pub retreat: u32,
+    /// The persistent child ended because a leak check failed.
+    pub leaked: u32,
     pub prelude_nanoseconds: u64,
     /// Running and undoing the last input of the order.
     pub cost_nanoseconds: u64,
@@ -120,6 +122,8 @@ pub struct Order {
     pub region_count: u32,
     /// The most that may come before the snapshot.
     pub prelude_steps: u32,
+    /// The share of its time that a persistent child may spend on leak checks; 0 for no checks.
+    pub leak_check_percent: u32,
     /// Inputs to run; rfuzz has delivered the first.
     pub count: u32,
     /// `WANT_` bits.

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::ring::{OrderField, ReportField, Ring};
 use crate::signals;
 use crate::target::channel::Budget;
-use crate::target::forkserver::{Forkserver, Lost, Waited};
+use crate::target::forkserver::{Forkserver, Lost, MEMORY_INTERVAL, Waited};
 use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::outcome::{Run, Verdict};
 
@@ -72,9 +72,7 @@ pub fn run(
     if count > 1 {
         executor.spawner.input.forget_len();
     }
-    let ended_by_itself =
-        |run: &Run| !matches!(run.verdict, Verdict::Timeout | Verdict::Interrupted);
-    let was_cut_short = !matches!(&watched, Ok(Some(run)) if ended_by_itself(run));
+    let was_cut_short = !matches!(&watched, Ok(Some(run)) if run.is_finished());
     let run = match watched {
         Ok(run) => run.filter(|_| ring.report(ReportField::Unrun).is_none()),
         Err(lost) => executor.lose_server(&lost).map(|()| None)?,
@@ -90,6 +88,7 @@ pub fn run(
         (Some(_), None) => BatchEnd::Unrun,
     };
     let passed = cursor.unwrap_or(0);
+    executor.has_finished_a_run |= passed > 0 || run.is_some_and(|run| run.is_finished());
     executor.count_runs(passed as u64 + u64::from(run.is_some()));
     Ok(BatchRun {
         passed,
@@ -106,6 +105,11 @@ fn watch(
     timeout: Duration,
 ) -> Result<Option<Run>, Lost> {
     let look = (timeout / LOOKS_PER_TIMEOUT).max(SHORTEST_LOOK);
+    let look = if server.limits_memory() {
+        look.min(MEMORY_INTERVAL)
+    } else {
+        look
+    };
     let mut clock = InputClock::default();
     let run = loop {
         let mut budget = Budget::new(look);
@@ -118,6 +122,10 @@ fn watch(
         if waited == Waited::StopRequested || signals::stop_requested() {
             ring.set(OrderField::Count, 0);
             break Some(finish_for_stop(server)?);
+        }
+        // The library and earlier inputs hold some of it, so a new process must decide.
+        if server.is_out_of_memory() {
+            break server.kill().map(|_| None)?;
         }
         let is_busy = !server.has_forked() || ring.report(ReportField::Busy).is_some();
         clock.advance(ring.cursor(count), is_busy, budget.spent());

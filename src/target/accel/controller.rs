@@ -25,6 +25,9 @@ use crate::target::outcome::{Run, Verdict};
 use crate::target::program::Mark;
 use crate::target::sanitizers;
 
+/// The share of a persistent loop's time that leak checks may take.
+const LEAK_CHECK_PERCENT: u32 = 5;
+
 /// Some of a batch's inputs: those of `bytes` that start at `start` and end at `ends`.
 #[derive(Clone, Copy)]
 pub struct BatchSlice<'a> {
@@ -93,6 +96,9 @@ impl Controller {
         }
 
         let is_persistent = is_persistent(&spawner.spec, &spawner.program);
+        if is_persistent && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program) {
+            ring.set(OrderField::LeakCheckPercent, LEAK_CHECK_PERCENT);
+        }
         let mode = if is_persistent {
             Mode::Batch
         } else {
@@ -215,6 +221,27 @@ impl Controller {
         Ok(self.run_batch(executor, inputs, wishes, timeout)?.end.run())
     }
 
+    /// A leak that the last run showed may be that of an earlier input whose check was put off. So
+    /// the input runs again in a new process, and if it is innocent no check is put off any more.
+    pub fn confirm_leak(
+        &mut self,
+        executor: &mut ForkserverExecutor,
+        input: &[u8],
+        run: Run,
+        timeout: Duration,
+    ) -> Result<Run> {
+        if self.ring.report(ReportField::Leaked).is_none() {
+            return Ok(run);
+        }
+        let again = self.run_one(executor, input, abi::WANT_TIME, timeout)?;
+        let is_guilty = self.ring.report(ReportField::Leaked).is_some();
+        self.ring.set(
+            OrderField::LeakCheckPercent,
+            if is_guilty { LEAK_CHECK_PERCENT } else { 100 },
+        );
+        Ok(again.unwrap_or_else(Run::interrupted))
+    }
+
     /// Runs an input in a twin: a true fork of the server that has the library.
     pub fn run_twin(
         &mut self,
@@ -251,13 +278,22 @@ impl Controller {
         timeout: Duration,
     ) -> Result<BatchRun> {
         self.greet_server(executor)?;
-        let count = self.ring.load(inputs.bytes, inputs.start, inputs.ends);
+        // Only rfuzz sweeps up what a run leaves beside its input.
+        let most = if executor.spawner.input.is_littered() {
+            1
+        } else {
+            inputs.ends.len()
+        };
+        let count = self
+            .ring
+            .load(inputs.bytes, inputs.start, &inputs.ends[..most]);
         let want_if = |holds, wish| if holds { wish } else { 0 };
         let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), abi::WANT_FRESH);
         let recheck = want_if(executor.runs != self.runs_seen, abi::WANT_RECHECK);
         self.ring.set(OrderField::Wants, wishes | fresh | recheck);
         let first = inputs.iter().next().unwrap_or_default();
-        let batch_run = batch_run::run(executor, &mut self.ring, first, count, timeout)?;
+        let mut batch_run = batch_run::run(executor, &mut self.ring, first, count, timeout)?;
+        self.note_suspect(executor, inputs, &mut batch_run);
 
         let is_twin = wishes & abi::WANT_FORK != 0;
         self.needs_fresh_child = batch_run.was_cut_short && !is_twin;
@@ -274,6 +310,34 @@ impl Controller {
         }
         self.rest();
         Ok(batch_run)
+    }
+
+    /// Looks at how the last input of a batch run ended, for signs of a hidden fault.
+    fn note_suspect(
+        &self,
+        executor: &mut ForkserverExecutor,
+        inputs: BatchSlice<'_>,
+        batch_run: &mut BatchRun,
+    ) {
+        let last = || inputs.iter().nth(batch_run.passed).unwrap_or_default();
+        let cause = self.ring.report(ReportField::EndedBy);
+        if cause == Some(abi::ENDED_BY_SIGNAL) {
+            executor.sample.insist(last());
+        }
+        match (self.mode, batch_run.end.run()) {
+            (Mode::Batch, Some(run)) if run.exit_code.is_some() => {
+                executor.sample.offer(last(), run)
+            }
+            // It went on as an ordinary process, which nothing watched.
+            (Mode::Rewind, Some(run))
+                if cause.is_some()
+                    && run.verdict == Verdict::Ok
+                    && executor.spawner.spec.saves_hidden_faults =>
+            {
+                batch_run.end = BatchEnd::Unrun;
+            }
+            _ => {}
+        }
     }
 
     /// Between batch runs, a request runs one input, in a true fork or in the persistent child.

@@ -70,7 +70,7 @@ impl Accelerator {
                     run.verdict != Verdict::Ok,
                 )
             }
-            Some(run) => Ok(run),
+            Some(run) => self.controller.confirm_leak(executor, input, run, timeout),
         }
     }
 
@@ -128,7 +128,9 @@ impl Accelerator {
                     };
                     self.verify_if_new(executor, &rewound, &feedbacks.edges)?
                 }
-                BatchEnd::Ran(run) => run,
+                BatchEnd::Ran(run) => self
+                    .controller
+                    .confirm_leak(executor, input, run, timeout)?,
                 BatchEnd::Unrun | BatchEnd::Garbled => {
                     executor.run(input, self.controller.fork_timeout(timeout))?
                 }

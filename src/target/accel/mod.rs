@@ -60,6 +60,12 @@ impl Accelerator {
             .collect()
     }
 
+    pub fn rewinds_every_run(&self) -> bool {
+        // The runs with no cause timed out.
+        let mut causes = self.controller.obstacles.keys();
+        self.controller.status().0 == Mode::Rewind && causes.all(Option::is_none)
+    }
+
     pub fn status(&self) -> AcceleratorStatus {
         let (mode, reason) = self.controller.status();
         AcceleratorStatus {

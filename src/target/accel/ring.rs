@@ -40,6 +40,7 @@ pub enum ReportField {
     Busy = offset!(report.busy),
     Parked = offset!(report.parked),
     EndedBy = offset!(report.ended_by),
+    Leaked = offset!(report.leaked),
     Retreat = offset!(report.retreat),
 }
 
@@ -51,6 +52,7 @@ pub enum OrderField {
     Mode = offset!(order.mode),
     Channel = offset!(order.channel),
     PreludeSteps = offset!(order.prelude_steps),
+    LeakCheckPercent = offset!(order.leak_check_percent),
     Count = offset!(order.count),
     Wants = offset!(order.wants),
 }

@@ -1,6 +1,7 @@
 //! What `/proc` says about processes.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 
 use nix::unistd::Pid;
 
@@ -37,6 +38,41 @@ pub fn parent(pid: Pid) -> Option<Pid> {
 /// Whether the process exists, and is neither stopped nor a zombie.
 pub fn is_active(pid: Pid) -> bool {
     Status::of(pid).is_some_and(|status| !matches!(status.field("State"), Some("T" | "t" | "Z")))
+}
+
+pub fn catches(pid: Pid, signal: i32) -> bool {
+    let mask = Status::of(pid).and_then(|it| u64::from_str_radix(it.field("SigCgt")?, 16).ok());
+    mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
+}
+
+/// Of a thread that is stopped.
+pub fn stack_pointer(thread: Pid) -> Option<u64> {
+    let line = fs::read_to_string(format!("/proc/{thread}/syscall")).ok()?;
+    let word = line.split_whitespace().nth_back(1)?;
+    u64::from_str_radix(word.strip_prefix("0x")?, 16).ok()
+}
+
+pub fn read_memory<const LEN: usize>(thread: Pid, address: u64) -> Option<[u8; LEN]> {
+    let (memory, mut bytes) = (
+        fs::File::open(format!("/proc/{thread}/mem")).ok()?,
+        [0; LEN],
+    );
+    memory
+        .read_exact_at(&mut bytes, address)
+        .ok()
+        .map(|()| bytes)
+}
+
+/// How many processes the kernel has killed for want of memory since it started.
+pub fn oom_kills() -> Option<u64> {
+    let counters = fs::read_to_string("/proc/vmstat").ok()?;
+    counters
+        .lines()
+        .find_map(|line| line.strip_prefix("oom_kill ")?.parse().ok())
+}
+
+pub fn rss_mb(pid: Pid) -> Option<u64> {
+    Status::of(pid)?.number::<u64>("VmRSS").map(|kb| kb / 1024)
 }
 
 pub fn peak_rss_mb(pid: Pid) -> Option<u64> {

@@ -9,8 +9,8 @@ use unicode_width::UnicodeWidthStr;
 
 use super::theme;
 use crate::log::Level;
-use crate::status::AcceleratorMode;
-use crate::status::RemoteStatus;
+use crate::problem::Problem;
+use crate::status::{AcceleratorMode, RemoteStatus};
 use crate::ui::json::phase_name;
 use crate::ui::text::{self, count, harmless};
 use crate::ui::view::{Message, View};
@@ -85,18 +85,49 @@ pub fn footer(view: &View, area: Rect, frame: &mut Buffer) {
     accelerator.draw_beside(Span::styled("q stops", theme::FAINT), area, frame);
 }
 
-/// At most `room` notices. Trouble with the store has first claim, then the newest bugs, though
+/// At most `room` notices. Problems and trouble with the store have first claim, then the newest bugs, though
 /// they leave a line for the newest message.
 pub fn select(view: &View, room: usize) -> Vec<Notice> {
-    let mut notices: Vec<Notice> = view.total.remote.iter().map(store).take(room).collect();
+    let mut notices: Vec<Notice> = view.total.problems.iter().flat_map(problem).collect();
+    notices.extend(view.total.remote.iter().map(store));
+    notices.truncate(room);
     let left = room - notices.len();
     let for_bugs = left - view.messages.len().min(left / 2);
     let bugs = &view.total.findings.bugs;
     let bug = |title: &String| Notice::new("bug", theme::ALARM, harmless(title), theme::PLAIN);
     notices.extend(bugs[bugs.len().saturating_sub(for_bugs)..].iter().map(bug));
-    let older = view.messages.len().saturating_sub(room - notices.len());
-    notices.extend(view.messages.iter().skip(older).map(message));
+    let shown = Vec::from_iter(view.total.problems.iter().map(Problem::to_string));
+    let is_shown = |text: &str| {
+        shown
+            .iter()
+            .flat_map(|it| it.lines())
+            .any(|line| text.ends_with(line))
+    };
+    let messages = Vec::from_iter(view.messages.iter().filter(|it| !is_shown(&it.text)));
+    let older = messages.len().saturating_sub(room - notices.len());
+    notices.extend(messages.into_iter().skip(older).map(message));
     notices
+}
+
+/// What is wrong, its cure, and the last of the evidence.
+fn problem(problem: &Problem) -> Vec<Notice> {
+    let line = |tag, text: &String, style| {
+        Notice::new(tag, theme::WARNING, harmless(text.trim_start()), style)
+    };
+    let mut lines = vec![line("alert", &problem.what, theme::WARNING)];
+    lines.extend(
+        problem
+            .cure
+            .iter()
+            .map(|cure| line("try", cure, theme::PLAIN)),
+    );
+    lines.extend(
+        problem
+            .evidence
+            .last()
+            .map(|evidence| line("", evidence, theme::PLAIN)),
+    );
+    lines
 }
 
 fn store(link: &RemoteStatus) -> Notice {

@@ -5,7 +5,7 @@ use std::process::Command;
 use std::ptr::null_mut;
 
 use nix::errno::Errno;
-use nix::sys::ptrace::{getevent, getsiginfo};
+use nix::sys::ptrace::{Options, getevent, getsiginfo};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 
@@ -26,6 +26,10 @@ pub enum Event {
     /// Stopped after an exec, which gives any thread the id of its process in place of this one.
     Exec {
         former_id: i32,
+    },
+    /// About to end, with this `waitpid` status. Only [`follow`] asks for it.
+    Exiting {
+        status: i32,
     },
     /// Stopped for a fork, a new thread or a wake-up.
     Other,
@@ -67,6 +71,21 @@ pub fn seize(process: i32) {
     kill(process, libc::SIGCONT);
 }
 
+/// Traces a running process and all that it starts from now on.
+pub fn follow(process: Pid) -> nix::Result<()> {
+    let started =
+        Options::PTRACE_O_TRACECLONE | Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK;
+    nix::sys::ptrace::seize(
+        process,
+        started | Options::PTRACE_O_TRACEEXEC | Options::PTRACE_O_TRACEEXIT,
+    )
+}
+
+/// Delivers a signal, and stops the thread with SIGTRAP at the first instruction of its handler.
+pub fn enter_handler(thread: i32, signal: i32) {
+    request(libc::PTRACE_SINGLESTEP, thread, signal);
+}
+
 /// The next event among this thread's children and tracees, while there are any.
 pub fn next_event() -> Option<(i32, Event)> {
     let mut status = 0;
@@ -92,6 +111,9 @@ pub fn next_event() -> Option<(i32, Event)> {
             (libc::PTRACE_EVENT_STOP, signal) if signal != libc::SIGTRAP => Event::Suspended,
             (libc::PTRACE_EVENT_EXEC, _) => Event::Exec {
                 former_id: getevent(Pid::from_raw(thread)).map_or(thread, |id| id as i32),
+            },
+            (libc::PTRACE_EVENT_EXIT, _) => Event::Exiting {
+                status: getevent(Pid::from_raw(thread)).map_or(0, |status| status as i32),
             },
             _ => Event::Other,
         }

@@ -1,0 +1,117 @@
+//! Says why a campaign cannot find bugs, or would not notice them.
+
+pub mod diagnosis;
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::Result;
+
+use crate::config::Search;
+use crate::log;
+use crate::problem::Problem;
+use crate::target::{Inspection, Inspector, TargetSpec};
+
+/// Looking for hidden faults may take this long in a row; after that, only its share of the time.
+const BURST: Duration = Duration::from_millis(100);
+const TIME_SHARE: f64 = 0.01;
+/// An idle copy of the target is ended after this long, which frees its memory.
+const IDLE_LIMIT: Duration = Duration::from_secs(10);
+
+/// A campaign shows at most one problem of each.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Symptom {
+    NoRunEnds,
+    OnePath,
+    LateLibrary,
+    HiddenFault,
+}
+
+pub struct Health {
+    pub spec: TargetSpec,
+    pub started: SystemTime,
+    /// When the campaign's paths are next compared.
+    pub next_check: Instant,
+    pub checks: u32,
+    /// The crashes, hangs and records at the last check. While they grow, inputs do matter.
+    pub other_ends: u64,
+    /// `-g` and `-G`.
+    pub lengths: RangeInclusive<usize>,
+    /// The entries before this index have been inspected for hidden faults.
+    pub next_entry: usize,
+    problems: BTreeMap<Symptom, Problem>,
+    /// With when it was last used.
+    tracer: Option<(Inspector, Instant)>,
+    /// No second copy of the target starts.
+    is_alone: bool,
+    paid_off_at: Instant,
+}
+
+impl Health {
+    pub fn new(spec: &TargetSpec, search: &Search) -> Self {
+        Self {
+            spec: spec.clone(),
+            // File times come from a coarser clock.
+            started: SystemTime::now() - Duration::from_millis(20),
+            next_check: Instant::now(),
+            checks: 0,
+            other_ends: 0,
+            lengths: search.min_len..=search.max_len,
+            next_entry: 0,
+            problems: BTreeMap::new(),
+            tracer: None,
+            is_alone: false,
+            paid_off_at: Instant::now(),
+        }
+    }
+
+    pub fn has(&self, symptom: Symptom) -> bool {
+        self.problems.contains_key(&symptom)
+    }
+
+    pub fn problems(&self) -> Vec<Problem> {
+        self.problems.values().cloned().collect()
+    }
+
+    pub fn report(&mut self, symptom: Symptom, problem: Problem) {
+        if !self.has(symptom) {
+            problem.to_string().lines().for_each(log::warn);
+            self.problems.insert(symptom, problem);
+        }
+    }
+
+    pub fn withdraw(&mut self, symptom: Symptom, reason: &str) {
+        if self.problems.remove(&symptom).is_some() {
+            log::info(reason);
+        }
+    }
+
+    /// Runs an input once in a new copy of the target. None if no copy starts.
+    pub fn inspect(&self, input: &[u8], timeout: Duration) -> Option<Inspection> {
+        let inspect = || Inspector::start(&self.spec, false)?.inspect(input, timeout);
+        (!self.spec.input.sent_by_plugin).then(inspect)?.ok()
+    }
+
+    pub fn can_afford_tracing(&mut self) -> bool {
+        self.tracer.take_if(|(_, used)| used.elapsed() > IDLE_LIMIT);
+        !self.is_alone && self.paid_off_at <= Instant::now() + BURST.div_f64(TIME_SHARE)
+    }
+
+    /// As [`Self::inspect`], but a hidden fault makes the run a crash, and the copy is kept.
+    pub fn trace(&mut self, input: &[u8], timeout: Duration) -> Option<Inspection> {
+        let began = Instant::now();
+        let inspection = (!self.is_alone).then(|| -> Result<_> {
+            let mut inspector = match self.tracer.take() {
+                Some((inspector, _)) => inspector,
+                None => Inspector::start(&self.spec, true)?,
+            };
+            let inspection = inspector.inspect(input, timeout)?;
+            self.tracer = Some((inspector, Instant::now()));
+            Ok(inspection)
+        })?;
+        self.is_alone = inspection.is_err();
+        self.paid_off_at = self.paid_off_at.max(began) + began.elapsed().div_f64(TIME_SHARE);
+        inspection.ok()
+    }
+}
