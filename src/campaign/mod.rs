@@ -34,7 +34,9 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// Fuzzes until a limit or a signal ends it, showing `observe` the figures several times a second.
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
     let start = Instant::now();
-    let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit);
+    // A worker is stopped by the clock of its parent, which started earlier.
+    let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit / 2);
+    let is_time_up = || (config.limits.time).is_some_and(|limit| start.elapsed() >= limit);
     let (mut campaign, opened) = match Campaign::prepare(config, observe) {
         // A signal cuts the handshake short, which is no fault of the target's. If -V did, the
         // error stands: a job that never fuzzed must not pass.
@@ -47,7 +49,7 @@ pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Res
         return (has_run.and(campaign.evaluator.write_bitmap())).and(campaign.evaluator.close());
     }
     let mut outcome = Halt::Campaign.absorb(campaign.fuzz());
-    if outcome.is_ok() && (!signals::stop_requested() || !has_time_left()) {
+    if outcome.is_ok() && (!signals::stop_requested() || is_time_up()) {
         outcome = campaign.evaluator.check_health_last();
     }
     if outcome.is_ok() && config.sharing.on_exit {
