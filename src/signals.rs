@@ -70,7 +70,9 @@ pub fn clear_stop() {
     STOP.store(false, Ordering::Relaxed);
 }
 
+/// Asking also shows that the caller is not hung.
 pub fn stop_requested() -> bool {
+    crate::heartbeat::beat();
     STOP.load(Ordering::Relaxed)
 }
 
