@@ -270,3 +270,102 @@ fn a_flat_directory_of_afls_is_refused_with_the_way_out() {
         .expect_code(1)
         .expect_text("a subdirectory called default");
 }
+
+/// Waits until the parent has ended a hung worker's `family`, and has replaced it.
+fn expect_replacement(process: &mut Process, worker: &Instance, family: &[Pid], symptom: &str) {
+    process.wait_for_text(&format!("is hung ({symptom}"));
+    process.wait_for_text("it was hung");
+    process.wait_until("its processes to end", || {
+        !family.iter().copied().any(is_alive)
+    });
+    process.wait_until("a successor", || live_pid(worker).is_some());
+}
+
+#[test]
+fn a_stopped_worker_is_replaced_and_keeps_its_finds() {
+    let campaign = with_workers(&doors::campaign(&[1, CRASHING[0]]), 2);
+    let mut process = campaign.spawn();
+    let workers = workers(&campaign, 2);
+    let pids = wait_for_workers(&mut process, &workers);
+    kill(pids[1], Signal::SIGSTOP).unwrap();
+    let family = with_descendants(pids[1]);
+    let finds = [workers[1].queue(), workers[1].crashes()].concat();
+    for &member in &family {
+        let _ = kill(member, Signal::SIGSTOP);
+    }
+
+    expect_replacement(&mut process, &workers[1], &family, "stopped by a signal");
+    assert_eq!(live_pid(&workers[0]), Some(pids[0]));
+    process.stop(Signal::SIGTERM).expect_success();
+    assert!(finds.iter().all(|find| find.exists()));
+    assert_eq!(workers[1].contents("crashes"), [key(CRASHING[0])]);
+}
+
+/// One worker, whose main thread deadlocks once there is a file named `cue`.
+fn with_deadlock() -> (Campaign, Process, Vec<Pid>) {
+    let library = Build::new("fleet/deadlock.c", Toolchain::Gcc).flags(["-shared", "-fPIC"]);
+    let campaign = with_workers(&doors::campaign(&[]), 1).env("LD_PRELOAD", library.finish());
+    let mut process = campaign.spawn();
+    let pid = wait_for_workers(&mut process, &workers(&campaign, 1))[0];
+    let cue = campaign.scratch.write("cue", "");
+    doors::add_key(&campaign, 1);
+    process.wait_until("the deadlock", || !cue.exists());
+    (campaign, process, with_descendants(pid))
+}
+
+#[test]
+fn a_deadlocked_worker_is_replaced() {
+    let (campaign, mut process, family) = with_deadlock();
+    let worker = campaign.instance();
+    expect_replacement(&mut process, &worker, &family, "blocked");
+    process.wait_until("the key's import", || has_keys(&worker, &[1]));
+}
+
+#[test]
+fn a_stop_does_not_wait_for_ever_on_a_deadlocked_worker() {
+    let (_campaign, process, family) = with_deadlock();
+    process.stop(Signal::SIGTERM).expect_text("did not stop");
+    wait_until("its processes to end", || {
+        !family.iter().copied().any(is_alive)
+    });
+}
+
+#[test]
+fn a_worker_that_waits_for_a_long_run_or_is_suspended_with_its_parent_is_left_alone() {
+    let campaign = Campaign::new(build("fleet/slow_run.c", Toolchain::Afl440));
+    let campaign = with_workers(&campaign, 1).flags(["-t", "170000"]);
+    let mut process = Process::spawn(campaign.command().process_group(0));
+    let pid = wait_for_workers(&mut process, &workers(&campaign, 1))[0];
+    let seconds = campaign.scratch.write("seconds", "");
+    let passed = || fs::metadata(&seconds).unwrap().len();
+
+    // The target has a process group of its own, so it counts on. Each wait outlasts a limit.
+    process.wait_until("the long run", || passed() > 0);
+    killpg(process.pid(), Signal::SIGSTOP).unwrap();
+    let suspended_at = passed();
+    process.wait_until("a long suspension", || passed() > suspended_at + 7);
+    killpg(process.pid(), Signal::SIGCONT).unwrap();
+    process.wait_until("a long wait", || passed() > suspended_at + 7 + 22);
+
+    assert_eq!(live_pid(&campaign.instance()), Some(pid));
+    let text = process.stop(Signal::SIGTERM).expect_success().text();
+    assert!(!text.contains("hung"), "{text}");
+}
+
+#[test]
+fn a_worker_that_is_killed_again_and_again_even_as_it_starts_is_restarted() {
+    let campaign = with_workers(&doors::campaign(&[]), 1);
+    let mut process = campaign.spawn();
+    let workers = workers(&campaign, 1);
+    wait_for_workers(&mut process, &workers);
+    let children = format!("/proc/{0}/task/{0}/children", process.pid());
+    let child = || fs::read_to_string(&children).ok()?.trim().parse().ok();
+    for _ in 0..5 {
+        let victim = wait_for("a worker", child);
+        kill(Pid::from_raw(victim), Signal::SIGKILL).unwrap();
+        process.wait_until("its end", || child() != Some(victim));
+    }
+    wait_for_workers(&mut process, &workers);
+    let text = process.stop(Signal::SIGTERM).expect_success().text();
+    assert_eq!(text.matches("restarts in 2s").count(), 2, "{text}");
+}

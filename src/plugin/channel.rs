@@ -7,11 +7,10 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use crate::signals;
+use crate::stopwatch::Stopwatch;
 
 /// How often a wait looks at the clock and for a request to stop.
 const GLANCE: Duration = Duration::from_millis(50);
-/// After a longer gap between two glances rfuzz was suspended, which is no fault of the mutator's.
-const LONGEST_GAP: Duration = Duration::from_millis(250);
 
 /// How long the other end may take.
 #[derive(Clone, Copy)]
@@ -25,7 +24,7 @@ pub struct MutatorSocket {
     socket: UnixStream,
     patience: Patience,
     waited: Duration,
-    last_glance: Instant,
+    stopwatch: Stopwatch,
 }
 
 impl MutatorSocket {
@@ -38,7 +37,7 @@ impl MutatorSocket {
             socket,
             patience,
             waited: Duration::ZERO,
-            last_glance: Instant::now(),
+            stopwatch: Stopwatch::start(),
         };
         Ok((channel, theirs.into()))
     }
@@ -47,7 +46,7 @@ impl MutatorSocket {
     pub fn begin(&mut self, patience: Patience) {
         self.patience = patience;
         self.waited = Duration::ZERO;
-        self.last_glance = Instant::now();
+        self.stopwatch = Stopwatch::start();
     }
 
     pub fn close(&self) {
@@ -55,8 +54,7 @@ impl MutatorSocket {
     }
 
     fn has_time_at(&mut self, now: Instant) -> bool {
-        self.waited += (now - self.last_glance).min(LONGEST_GAP);
-        self.last_glance = now;
+        self.waited += self.stopwatch.lap_at(now);
         if signals::stop_requested() {
             self.waited < self.patience.when_stopping
         } else {

@@ -29,6 +29,8 @@ pub struct Ticket {
 #[derive(Serialize, Deserialize)]
 pub enum WorkerReport {
     Status(Box<Snapshot>),
+    /// It is not hung, although it may have nothing to report.
+    Heartbeat,
     Debug(String),
     Info(String),
     Warning(String),

@@ -2,13 +2,19 @@
 
 use std::os::unix::process::CommandExt;
 use std::process::{self, Command, ExitStatus};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::channel::{Ticket, VARIABLE, WorkerSocket};
+use super::silence::ThreadState;
 use crate::config::Config;
+
+/// Only a process that is stuck inside the kernel outlasts SIGKILL by this long.
+const DEATH_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Dropping it kills the process.
 pub struct Child {
@@ -44,6 +50,16 @@ impl Child {
         self.process.try_wait().ok().flatten()
     }
 
+    pub fn state(&self) -> Option<ThreadState> {
+        ThreadState::of(self.process.id())
+    }
+
+    /// Also wakes it if it is stopped.
+    pub fn ask_to_stop(&self) {
+        self.signal(Signal::SIGTERM);
+        self.signal(Signal::SIGCONT);
+    }
+
     /// Once reaped, a child is dropped at once, so its id is never another process's.
     pub fn signal(&self, signal: Signal) {
         let _ = kill(Pid::from_raw(self.process.id().cast_signed()), signal);
@@ -53,6 +69,9 @@ impl Child {
 impl Drop for Child {
     fn drop(&mut self) {
         let _ = self.process.kill();
-        let _ = self.process.wait();
+        let start = Instant::now();
+        while matches!(self.process.try_wait(), Ok(None)) && start.elapsed() < DEATH_PATIENCE {
+            thread::sleep(Duration::from_millis(1));
+        }
     }
 }

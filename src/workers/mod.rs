@@ -6,6 +6,8 @@
 mod channel;
 mod child;
 mod plan;
+mod restarts;
+mod silence;
 mod slot;
 mod supervisor;
 mod worker;

@@ -1,5 +1,6 @@
 //! One worker's place in the campaign, which outlasts the processes that fill it.
 
+use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
@@ -8,16 +9,16 @@ use nix::sys::signal::Signal;
 use super::channel::{Ticket, WorkerReport};
 use super::child::Child;
 use super::plan;
+use super::restarts::{DeathCause, HEALTHY_LIFE, RestartRecord};
+use super::silence::WorkerSilence;
 use crate::config::{Config, LimitConfig};
 use crate::log::{self, Level};
 use crate::status::{Phase, Snapshot};
 
-const FIRST_BACK_OFF: Duration = Duration::from_millis(250);
-const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
-/// Fuzzing for this long wipes out a worker's record of deaths.
-const HEALTHY_LIFE: Duration = Duration::from_secs(30);
-/// So many starts in a row that never get to fuzz mean that the fault is not passing.
-const HOPELESS_STARTS: u32 = 3;
+/// Time for a hung worker to wake and save the find that it may hold, before it is killed.
+const HUNG_GRACE: Duration = Duration::from_secs(3);
+/// A worker that dies of one of these was sent it.
+const SIGNALS_FROM_OUTSIDE: [i32; 4] = [libc::SIGKILL, libc::SIGTERM, libc::SIGINT, libc::SIGHUP];
 
 enum State {
     Waiting { until: Instant },
@@ -32,6 +33,9 @@ struct Life {
     fuzzing_since: Option<Instant>,
     error: Option<String>,
     was_signalled: bool,
+    silence: WorkerSilence,
+    /// The time since it was found hung.
+    hung_for: Option<Duration>,
 }
 
 /// What the end of a worker's process means for the others.
@@ -48,11 +52,8 @@ pub struct Slot {
     ticket: Ticket,
     state: State,
     pub snapshot: Snapshot,
-    /// Deaths since it was last healthy.
-    deaths: u32,
-    failed_starts: u32,
-    /// What began the present trouble: later errors are often its mere consequences.
-    first_error: Option<String>,
+    restarts: RestartRecord,
+    has_died: bool,
 }
 
 impl Slot {
@@ -76,9 +77,8 @@ impl Slot {
                 banner: config.output.banner.clone(),
                 ..Snapshot::default()
             },
-            deaths: 0,
-            failed_starts: 0,
-            first_error: None,
+            restarts: RestartRecord::default(),
+            has_died: false,
         }
     }
 
@@ -96,14 +96,18 @@ impl Slot {
 
     /// Why this worker cannot be kept running, once that is plain.
     pub fn hopeless(&self) -> Option<&str> {
-        self.first_error
-            .as_deref()
-            .filter(|_| self.failed_starts >= HOPELESS_STARTS)
+        self.restarts.hopeless()
     }
 
     pub fn signal(&self, signal: Signal) {
         if let State::Running(life) = &self.state {
             life.child.signal(signal);
+        }
+    }
+
+    pub fn ask_to_stop(&self) {
+        if let State::Running(life) = &self.state {
+            life.child.ask_to_stop();
         }
     }
 
@@ -119,9 +123,11 @@ impl Slot {
                     fuzzing_since: None,
                     error: None,
                     was_signalled: false,
+                    silence: WorkerSilence::default(),
+                    hung_for: None,
                 });
             }
-            Err(error) => self.back_off(format!("{error:#}"), None),
+            Err(error) => self.back_off(DeathCause::Failure, false, format!("{error:#}")),
         }
     }
 
@@ -137,15 +143,21 @@ impl Slot {
         // Asked first, so that no report can come after it.
         let status = life.child.exit_status();
         while let Some(report) = life.child.channel.receive(buffer) {
+            life.silence = WorkerSilence::default();
             match report {
+                WorkerReport::Heartbeat => {}
                 // A worker that is stopped during the handshake has no figures.
                 WorkerReport::Status(snapshot) if snapshot.instance.is_empty() => {}
                 WorkerReport::Status(snapshot) => {
                     life.runs_before.get_or_insert(snapshot.runs.total);
-                    if snapshot.phase == Phase::Fuzzing {
-                        life.fuzzing_since.get_or_insert_with(Instant::now);
-                        self.failed_starts = 0;
-                        self.first_error = None;
+                    if snapshot.phase == Phase::Fuzzing
+                        && life
+                            .fuzzing_since
+                            .get_or_insert_with(Instant::now)
+                            .elapsed()
+                            >= HEALTHY_LIFE
+                    {
+                        self.restarts = RestartRecord::default();
                     }
                     self.ticket.resume = true;
                     self.snapshot = *snapshot;
@@ -158,6 +170,27 @@ impl Slot {
             }
         }
         status
+    }
+
+    /// Counts `lap` as time without a report. The target of a worker that is ended dies with it.
+    pub fn end_if_hung(&mut self, lap: Duration) {
+        let State::Running(life) = &mut self.state else {
+            return;
+        };
+        if let Some(time) = &mut life.hung_for {
+            *time += lap;
+            if *time >= HUNG_GRACE {
+                life.child.signal(Signal::SIGKILL);
+            }
+            return;
+        }
+        let is_fuzzing = life.fuzzing_since.is_some();
+        if let Some(symptom) = life.silence.extend(lap, is_fuzzing, || life.child.state()) {
+            let name = &self.snapshot.instance;
+            log::warn(format!("Worker {name} is hung ({symptom}): ending it."));
+            life.hung_for = Some(Duration::ZERO);
+            life.child.ask_to_stop();
+        }
     }
 
     /// Ends the worker for good. Returns the error that it gave, if any.
@@ -177,21 +210,26 @@ impl Slot {
         let timing = &self.snapshot.timing;
         let has_crashed = timing.last_crash != 0 && timing.last_crash >= timing.start_time;
         let has_own_limit = limits.runs.is_some() || limits.one_entry || limits.until_done;
-        match life.error {
-            Some(error) if self.deaths == 0 && life.fuzzing_since.is_none() => {
+        let has_fuzzed = life.fuzzing_since.is_some();
+        let was_killed = (status.signal()).is_some_and(|sent| SIGNALS_FROM_OUTSIDE.contains(&sent));
+        let (cause, error) = match life.error {
+            Some(error) if !self.has_died && !has_fuzzed && life.hung_for.is_none() => {
                 return WorkerExit::Refused(error);
             }
-            Some(error) => self.back_off(error, life.fuzzing_since),
+            Some(error) => (DeathCause::Failure, error),
             None if status.success() && limits.until_crash && has_crashed => {
                 return WorkerExit::Everyone;
             }
-            None if status.success() && has_own_limit && !life.was_signalled => {}
-            None if self.ticket.runs == Some(0) => {}
-            None if status.success() => {
-                self.back_off("it was told to stop".into(), life.fuzzing_since)
+            None if self.ticket.runs == Some(0) => return WorkerExit::Alone,
+            None if life.hung_for.is_some() => (DeathCause::Killed, "it was hung".into()),
+            None if status.success() && has_own_limit && !life.was_signalled => {
+                return WorkerExit::Alone;
             }
-            None => self.back_off(format!("it ended with {status}"), life.fuzzing_since),
-        }
+            None if status.success() => (DeathCause::Killed, "it was told to stop".into()),
+            None if was_killed => (DeathCause::Killed, format!("it ended with {status}")),
+            None => (DeathCause::Failure, format!("it ended with {status}")),
+        };
+        self.back_off(cause, has_fuzzed, error);
         WorkerExit::Alone
     }
 
@@ -203,41 +241,16 @@ impl Slot {
         }
     }
 
-    fn back_off(&mut self, error: String, fuzzing_since: Option<Instant>) {
-        match fuzzing_since {
-            Some(since) if since.elapsed() >= HEALTHY_LIFE => self.deaths = 0,
-            Some(_) => {}
-            None => self.failed_starts += 1,
-        }
-        let pause = back_off_after(self.deaths);
-        self.deaths += 1;
+    fn back_off(&mut self, cause: DeathCause, has_fuzzed: bool, error: String) {
+        let headline = error.lines().next().unwrap_or_default().to_owned();
+        let pause = self.restarts.note_death(cause, has_fuzzed, error);
+        self.has_died = true;
         self.state = State::Waiting {
             until: Instant::now() + pause,
         };
         self.snapshot.runs.per_second = 0.0;
         self.snapshot.runs.per_second_last_minute = 0.0;
-        log::warn(format!(
-            "Worker {} restarts in {pause:?}: {}",
-            self.snapshot.instance,
-            error.lines().next().unwrap_or_default()
-        ));
-        self.first_error.get_or_insert(error);
-    }
-}
-
-fn back_off_after(deaths: u32) -> Duration {
-    FIRST_BACK_OFF
-        .saturating_mul(2u32.saturating_pow(deaths))
-        .min(LONGEST_BACK_OFF)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_pause_doubles_up_to_a_minute() {
-        let pauses = [0, 1, 2, 8, u32::MAX].map(|deaths| back_off_after(deaths).as_millis());
-        assert_eq!(pauses, [250, 500, 1000, 60_000, 60_000]);
+        let name = &self.snapshot.instance;
+        log::warn(format!("Worker {name} restarts in {pause:?}: {headline}"));
     }
 }

@@ -15,6 +15,7 @@ use crate::log::{self, Level};
 use crate::signals;
 use crate::status::unix_now;
 use crate::status::{Phase, Snapshot};
+use crate::stopwatch::Stopwatch;
 use crate::sync::remote::Link;
 
 const TICK: Duration = Duration::from_millis(50);
@@ -94,6 +95,7 @@ struct Supervisor<'a> {
 
 impl Supervisor<'_> {
     fn supervise(&mut self, observe: &mut dyn FnMut(&[Snapshot])) -> Result<()> {
+        let mut stopwatch = Stopwatch::start();
         for tick in (0..TICKS_PER_FRAME).cycle() {
             if signals::stop_requested() || self.slots.iter().all(Slot::is_finished) {
                 break;
@@ -115,6 +117,8 @@ impl Supervisor<'_> {
                     WorkerExit::Refused(error) => return Err(anyhow!(error)),
                 }
             }
+            let lap = stopwatch.lap();
+            self.slots.iter_mut().for_each(|slot| slot.end_if_hung(lap));
             self.give_up_if_hopeless()?;
             self.pass_on_skip_request();
             if tick == 0 && self.slots[0].has_opened_directory() {
@@ -197,14 +201,12 @@ impl Supervisor<'_> {
 
     /// Fails if a worker did, for instance in saving its last figures.
     fn stop(&mut self) -> Result<()> {
-        for slot in &self.slots {
-            slot.signal(Signal::SIGTERM);
-            slot.signal(Signal::SIGCONT);
-        }
-        let deadline = Instant::now() + STOP_PATIENCE;
+        self.slots.iter().for_each(Slot::ask_to_stop);
+        let (mut stopwatch, mut waited) = (Stopwatch::start(), Duration::ZERO);
         let mut errors = Vec::new();
-        while self.slots.iter().any(Slot::is_running) && Instant::now() < deadline {
+        while self.slots.iter().any(Slot::is_running) && waited < STOP_PATIENCE {
             thread::sleep(STOPPING_TICK);
+            waited += stopwatch.lap();
             for (index, slot) in self.slots.iter_mut().enumerate() {
                 let mut relay = |level, text| self.relay.pass_on(index, level, text);
                 if slot.listen(&mut self.buffer, &mut relay).is_some() {

@@ -7,6 +7,8 @@ use std::os::fd::AsFd;
 use std::os::unix::process::parent_id;
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::prctl;
@@ -15,9 +17,12 @@ use nix::sys::signal::Signal;
 use super::channel::{Ticket, VARIABLE, WorkerReport, WorkerSocket};
 use super::{Jobs, plan};
 use crate::config::Config;
+use crate::heartbeat::Heartbeat;
 use crate::log::{self, Level};
 use crate::status::Snapshot;
 use crate::{campaign, signals};
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Worker {
     ticket: Ticket,
@@ -41,10 +46,9 @@ impl Worker {
         let channel = WorkerSocket::new(io::stdin().as_fd().try_clone_to_owned()?)?;
         nix::unistd::dup2_stdin(File::open("/dev/null")?)?;
         log::divert(Some(Box::new(|_, _| {})));
-        Ok(Self {
-            ticket,
-            channel: Arc::new(channel),
-        })
+        let channel = Arc::new(channel);
+        send_heartbeats(Arc::clone(&channel)).context("cannot start a worker's thread")?;
+        Ok(Self { ticket, channel })
     }
 
     /// Fuzzes as this worker's variant of `config`.
@@ -76,6 +80,20 @@ impl Worker {
             }
         }
     }
+}
+
+fn send_heartbeats(channel: Arc<WorkerSocket>) -> io::Result<()> {
+    let mut heartbeat = Heartbeat::of_this_thread();
+    let send = move || {
+        loop {
+            thread::sleep(HEARTBEAT_INTERVAL);
+            if heartbeat.has_beaten() {
+                channel.send(&WorkerReport::Heartbeat);
+            }
+        }
+    };
+    let thread = thread::Builder::new().name("heartbeat".into());
+    thread.spawn(send).map(drop)
 }
 
 /// Having been started as `/proc/self/exe`, a worker would show in `top` as `exe`.

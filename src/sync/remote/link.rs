@@ -164,6 +164,7 @@ impl Link {
     fn wait_for_thread(&self, asked: Instant, is_hurried: bool) -> bool {
         let mut pause = QUIET_PATIENCE;
         while self.ended.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+            crate::heartbeat::beat();
             let now = Instant::now();
             if now >= asked + FLUSH_PATIENCE
                 || (is_hurried && self.stall_detector.has_stalled(asked, now))
