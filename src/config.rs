@@ -301,6 +301,8 @@ pub struct PluginConfig {
     pub late_send: bool,
     /// `AFL_POST_PROCESS_KEEP_ORIGINAL`.
     pub keep_original: bool,
+    /// `RFUZZ_MUTATOR_TIMEOUT`.
+    pub timeout: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -356,6 +356,7 @@ fn plugins(env: &UserEnvironment) -> Result<PluginConfig> {
         only: env.is_set("AFL_CUSTOM_MUTATOR_ONLY"),
         late_send: env.is_set("AFL_CUSTOM_MUTATOR_LATE_SEND"),
         keep_original: env.is_set("AFL_POST_PROCESS_KEEP_ORIGINAL"),
+        timeout: env.duration("RFUZZ_MUTATOR_TIMEOUT", values::milliseconds)?,
     };
     if plugins.only && plugins.libraries.is_empty() && plugins.python_module.is_none() {
         bail!(
