@@ -1,4 +1,4 @@
-//! Compiles the accelerator's library, for the binary to embed.
+//! Compiles the accelerator's library, for the binary to embed, and the binary's own bit of C.
 
 use std::env;
 use std::error::Error;
@@ -10,8 +10,18 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 fn main() -> Result<()> {
     println!("cargo::rerun-if-changed=afl-rt/accel");
+    build_escape()?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     build_accelerator(&out.join("librfuzz-accel.so"))
+}
+
+/// Without unwind tables, a C++ exception that leaves a custom mutator aborts inside the call.
+fn build_escape() -> Result<()> {
+    let source = "src/plugin/guard/escape.c";
+    println!("cargo::rerun-if-changed={source}");
+    let mut build = cc::Build::new();
+    build.file(source).flag("-fno-asynchronous-unwind-tables");
+    Ok(build.flag("-fno-unwind-tables").try_compile("escape")?)
 }
 
 /// Leaves an empty file where the accelerator cannot work, which rfuzz takes as its absence.

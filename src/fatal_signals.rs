@@ -2,26 +2,29 @@
 //!
 //! A signal has only one handler, so every such duty is carried out by the one here.
 
+use std::ffi::{c_int, c_void};
 use std::sync::{Once, OnceLock};
 
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
 
-const FATAL_SIGNALS: [Signal; 6] = [
+const FATAL_SIGNALS: [Signal; 8] = [
     Signal::SIGQUIT,
     Signal::SIGABRT,
     Signal::SIGSEGV,
     Signal::SIGBUS,
     Signal::SIGILL,
     Signal::SIGFPE,
+    Signal::SIGTRAP,
+    Signal::SIGSYS,
 ];
 
 /// Indexed by [`Duty`].
 static DUTIES: [OnceLock<fn(Signal)>; 2] = [const { OnceLock::new() }; 2];
 
-/// In the order in which they are done: what is printed on the screen vanishes with it.
 pub enum Duty {
+    /// Only for a signal that the process brought on itself. If this returns, the process dies.
+    Recover,
     RestoreTerminal,
-    NameCulprit,
 }
 
 /// Only the first call takes the signals over, so a handler that a library sets later stays.
@@ -35,11 +38,22 @@ pub unsafe fn assign(duty: Duty, action: fn(Signal)) {
     HANDLERS.call_once(|| {
         for signal in FATAL_SIGNALS {
             // A shell starts its background jobs with SIGQUIT ignored.
-            if let Some(SigHandler::SigIgn) = set(signal, SigHandler::Handler(on_fatal_signal)) {
+            if let Some(SigHandler::SigIgn) = set(signal, SigHandler::SigAction(on_fatal_signal)) {
                 set(signal, SigHandler::SigIgn);
             }
         }
     });
+}
+
+/// For a process that is about to end without dropping its screen.
+pub fn restore_terminal() {
+    carry_out(Duty::RestoreTerminal, Signal::SIGABRT);
+}
+
+fn carry_out(duty: Duty, signal: Signal) {
+    if let Some(action) = DUTIES[duty as usize].get() {
+        action(signal);
+    }
 }
 
 /// Returns the handler that was replaced.
@@ -51,13 +65,16 @@ fn set(signal: Signal, handler: SigHandler) -> Option<SigHandler> {
     previous.ok().map(|previous| previous.handler())
 }
 
-extern "C" fn on_fatal_signal(number: libc::c_int) {
+extern "C" fn on_fatal_signal(number: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
     let Ok(signal) = Signal::try_from(number) else {
         return;
     };
-    set(signal, SigHandler::SigDfl);
-    for action in DUTIES.iter().filter_map(OnceLock::get) {
-        action(signal);
+    // SAFETY: the kernel passes a valid `info`, which names the sender unless its code is positive.
+    let is_own = unsafe { (*info).si_code > 0 || (*info).si_pid() == libc::getpid() };
+    if is_own && signal != Signal::SIGQUIT {
+        carry_out(Duty::Recover, signal);
     }
+    set(signal, SigHandler::SigDfl);
+    carry_out(Duty::RestoreTerminal, signal);
     let _ = raise(signal);
 }

@@ -466,3 +466,150 @@ fn a_stuck_python_module_neither_holds_up_nor_outlives_rfuzz() {
         wait_until("the interpreter to end", is_gone);
     }
 }
+
+/// A campaign with one crash to keep, whose mutator commits `fault` in `hook`.
+fn with_fault(hook: &str, fault: &str) -> Campaign {
+    let campaign = gate()
+        .seed("seed", "a seed to trim")
+        .seed("crash", PASSWORD);
+    let inputs = campaign.scratch.path("inputs");
+    fs::create_dir(&inputs).unwrap();
+    campaign
+        .env(
+            "AFL_CUSTOM_MUTATOR_LIBRARY",
+            library("plugins/faulty.c", &[]),
+        )
+        .env("AFL_TMPDIR", inputs)
+        .env("FAULTY_HOOK", hook)
+        .env("FAULT", fault)
+}
+
+fn expect_error_and_resume(campaign: &Campaign, message: &str) {
+    let library = library("plugins/faulty.c", &[]);
+    let message = format!("error: the custom mutator {} {message}", library.display());
+    campaign.run().expect_code(1).expect_text(&message);
+    wait_until("the target's files to go", || {
+        files_in(campaign.scratch.path("inputs")).is_empty()
+    });
+    let queue = campaign.instance().queue();
+    let resumed = campaign
+        .clone()
+        .input("-")
+        .env("AFL_CUSTOM_MUTATOR_LIBRARY", "");
+    resumed.flags(["-E", "50"]).run().expect_success();
+    assert!(queue.iter().all(|entry| entry.exists()));
+    assert_eq!(crashes(campaign), [PASSWORD]);
+}
+
+/// As [`expect_error_and_resume`], and the last figures must have been written.
+fn expect_saved(campaign: Campaign, message: &str) {
+    campaign.run().expect_code(1).expect_text(message);
+    let status = fs::read(campaign.instance().path("rfuzz_status.json")).unwrap();
+    let status: serde_json::Value = serde_json::from_slice(&status).unwrap();
+    assert_eq!(status["phase"], "stopped", "{message}");
+    let (instance, stats) = (campaign.instance(), campaign.instance().stats());
+    assert_eq!(stats.count("corpus_count"), instance.queue().len() as u64);
+    assert_eq!(stats.count("saved_crashes"), 1);
+    expect_error_and_resume(&campaign, message);
+}
+
+#[test]
+fn a_crash_or_a_hang_in_any_hook_is_named_and_the_campaign_resumes() {
+    let at_start = [
+        "its constructors",
+        "init",
+        "queue_new_entry",
+        "post_process",
+        "post_run",
+    ];
+    let later = [
+        "queue_get",
+        "init_trim",
+        "trim",
+        "post_trim",
+        "fuzz_count",
+        "fuzz",
+        "havoc_mutation",
+        "havoc_mutation_probability",
+        "describe",
+        "introspection",
+        "deinit",
+    ];
+    for (fault, verb) in [("segv", "crashed"), ("sleep", "hung")] {
+        let campaign = |hook| {
+            let campaign = with_fault(hook, fault).env("RFUZZ_MUTATOR_TIMEOUT", "300");
+            campaign.flags(["-d", "-E", "2000"])
+        };
+        for hook in at_start {
+            expect_error_and_resume(&campaign(hook), &format!("{verb} in {hook}"));
+        }
+        for hook in later {
+            expect_saved(campaign(hook), &format!("{verb} in {hook}"));
+        }
+    }
+}
+
+#[test]
+fn the_campaign_is_saved_whichever_way_a_library_fails() {
+    let cases = [
+        ("abort", "crashed in fuzz (SIGABRT)"),
+        ("recursion", "crashed in fuzz (SIGSEGV)"),
+        ("bad_result", "crashed in fuzz (SIGSEGV)"),
+        ("double_free", "crashed in fuzz (SIGABRT)"),
+        ("exit", "called exit in fuzz"),
+        ("allocate", "hung in fuzz"),
+        ("thread", "seems to have crashed outside its hooks"),
+    ];
+    for (fault, message) in cases {
+        let campaign = with_fault("fuzz", fault).env("RFUZZ_MUTATOR_TIMEOUT", "1000");
+        expect_saved(campaign, message);
+    }
+}
+
+#[test]
+fn a_hang_that_no_signal_interrupts_still_ends_in_its_message() {
+    let campaign = with_fault("fuzz", "deaf").env("RFUZZ_MUTATOR_TIMEOUT", "300");
+    expect_error_and_resume(&campaign, "hung in fuzz");
+}
+
+#[test]
+fn a_stop_does_not_hide_a_hang() {
+    let campaign = with_fault("fuzz", "sleep");
+    let mut fuzzer = campaign.spawn();
+    fuzzer.wait_for_text("committing");
+    fuzzer
+        .stop(Signal::SIGTERM)
+        .expect_code(1)
+        .expect_text("hung in fuzz");
+}
+
+#[test]
+fn a_child_of_the_library_may_crash_and_exit() {
+    let campaign = with_fault("fuzz", "children").flags(["-E", "200"]);
+    campaign.run().expect_success().expect_text("committing");
+}
+
+#[test]
+fn a_crash_of_the_target_is_saved_although_post_run_then_fails() {
+    let campaign = with_fault("post_run", "segv");
+    campaign.run().expect_code(1).expect_text("in post_run");
+    assert_eq!(crashes(&campaign), [PASSWORD]);
+    assert_eq!(campaign.instance().stats().count("saved_crashes"), 1);
+}
+
+#[test]
+fn workers_whose_library_keeps_failing_are_restarted_and_then_given_up() {
+    for (fault, message) in [("segv", "crashed in fuzz"), ("sleep", "hung in fuzz")] {
+        let campaign = with_fault("fuzz", fault).env("RFUZZ_MUTATOR_TIMEOUT", "300");
+        let finished = campaign.flags(["-j", "2"]).run().expect_code(1);
+        assert!(finished.stderr.contains(message), "{finished}");
+        finished.expect_text("restarts in 500ms: the custom mutator");
+    }
+}
+
+#[test]
+fn a_python_module_is_held_to_the_users_time_limit() {
+    let campaign = with_script("import time\ndef fuzz(*_):\n    time.sleep(999)");
+    let finished = campaign.env("RFUZZ_MUTATOR_TIMEOUT", "3000").run();
+    finished.expect_code(1).expect_text("it stalled");
+}

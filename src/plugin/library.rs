@@ -4,20 +4,27 @@
 
 use std::ffi::{CStr, OsString, c_char, c_int, c_uint, c_void};
 use std::mem::{ManuallyDrop, transmute};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::ptr::{self, NonNull};
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use libloading::os::unix::{self, RTLD_NOW};
 
-use super::blame;
+use super::guard::{self, CallSite};
 use super::hook::{Arguments, Backend, Hook};
 use crate::batch::MAX_INPUT_LEN;
+use crate::config::Config;
 use crate::problem::Problem;
 
 /// `init` is given AFL++'s internal state, which many mutators keep or peek at. They get zeros,
 /// more than any version's state has.
 const STAND_IN_STATE_LEN: usize = 16 << 20;
+
+/// Room for a call of a solver, and short enough that a hang is reported while someone is watching.
+const CALL_LIMIT: Duration = Duration::from_secs(30);
+/// A mutator may load a grammar or a model at first.
+const START_LIMIT: Duration = Duration::from_secs(120);
 
 type State = *mut c_void;
 type Out = *mut *mut u8;
@@ -57,13 +64,16 @@ impl Buffer {
 }
 
 pub struct Library {
-    name: &'static str,
+    /// Indexed by hook, like `functions`.
+    sites: &'static [CallSite],
     functions: [Option<NonNull<c_void>>; Hook::ALL.len()],
     state: State,
     /// The entry being trimmed or fuzzed, which must outlast the calls made for each run.
     entry: Buffer,
     first: Buffer,
     second: Buffer,
+    /// A call has failed, and has left it to the next to say so.
+    owes_error: bool,
 }
 
 enum Returned {
@@ -74,24 +84,37 @@ enum Returned {
 
 /// Readies the process for libraries. To be called before the first is opened, as its threads may
 /// read the environment.
-pub fn prepare(variables: &[(OsString, OsString)]) {
-    blame::watch();
+pub fn prepare(paths: &[PathBuf], variables: &[(OsString, OsString)]) -> Result<()> {
     for (name, value) in variables {
         // SAFETY: this is start-up, and the threads that exist by now run only Rust code, which
         // reads the environment under the same lock.
         unsafe { std::env::set_var(name, value) };
     }
+    let names: Vec<_> = paths.iter().map(|path| path.to_string_lossy()).collect();
+    guard::install(names.join(" or "))
 }
 
 impl Library {
     /// Loads it for good, as it may leave threads and exit handlers behind.
-    pub fn open(path: &Path) -> Result<Self> {
-        let name = path.display().to_string().leak();
+    pub fn open(path: &Path, config: &Config) -> Result<Self> {
+        let name = &*path.display().to_string().leak();
+        let site = |function, hook| CallSite {
+            library: name,
+            function,
+            limit: time_limit(hook, config),
+        };
         let nearby = Path::new(".").join(path);
         let location = if nearby.is_file() { &nearby } else { path };
-        // SAFETY: running the library's constructors is what the user asked for.
-        let open = || unsafe { unix::Library::open(Some(location), RTLD_NOW) };
-        let library = blame::during(name, "its constructors", open);
+        let constructors = Box::leak(Box::new(site("its constructors", Hook::Init)));
+        // SAFETY: running the library's constructors is what the user asked for, and a jump out of
+        // them leaks only a copy of the path.
+        let library = unsafe {
+            guard::call(constructors, || {
+                unix::Library::open(Some(location), RTLD_NOW)
+            })
+        };
+        guard::check()?;
+        let library = library.with_context(|| format!("stopped before {name} was loaded"))?;
         let library = ManuallyDrop::new(library.map_err(|error| unloadable(name, &error))?);
         let find = |symbol: &str| {
             // SAFETY: the address is only stored here. `invoke` gives it its type.
@@ -110,12 +133,13 @@ impl Library {
                 })?);
         }
         Ok(Self {
-            name,
+            sites: Vec::from(Hook::ALL.map(|hook| site(hook.name(), hook))).leak(),
             functions,
             state: ptr::null_mut(),
             entry: Buffer::new(),
             first: Buffer::new(),
             second: Buffer::new(),
+            owes_error: false,
         })
     }
 
@@ -196,7 +220,8 @@ impl Backend for Library {
             return Ok(0);
         };
         let mut out = ptr::null_mut();
-        Ok(blame::during(self.name, hook.name(), || {
+        let site = &self.sites[hook as usize];
+        let work = || {
             // SAFETY: `open` looked the function up by this hook's name.
             let bytes =
                 match unsafe { self.invoke(hook, function.as_ptr(), arguments, &raw mut out) } {
@@ -213,8 +238,30 @@ impl Backend for Library {
                 };
             bytes.clone_into(output);
             0
-        }))
+        };
+        // SAFETY: `work` holds nothing, and a copy from a bad pointer leaves `output` valid.
+        if let Some(number) = unsafe { guard::call(site, work) } {
+            return Ok(number);
+        }
+        output.clear();
+        match hook {
+            // These come between a run and the saving of what it found.
+            Hook::PostRun if !std::mem::replace(&mut self.owes_error, true) => Ok(0),
+            Hook::Describe | Hook::Introspection | Hook::Deinit => Ok(0),
+            _ => guard::check().map(|()| 0),
+        }
     }
+}
+
+fn time_limit(hook: Hook, config: &Config) -> Duration {
+    let usual = if hook == Hook::Init {
+        START_LIMIT
+    } else {
+        CALL_LIMIT
+    };
+    // A hook may wait for the target, as `fuzz_send` does.
+    let run = config.timeouts.run.max(config.timeouts.hang);
+    (config.plugins.timeout).unwrap_or(usual.saturating_add(run.unwrap_or_default()))
 }
 
 fn unloadable(name: &str, error: &libloading::Error) -> Problem {

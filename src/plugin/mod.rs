@@ -1,7 +1,7 @@
 //! Mutators that the user supplies: AFL++'s custom mutators, and a harness's own.
 
-mod blame;
 mod channel;
+mod guard;
 pub mod harness;
 mod hook;
 mod library;
@@ -37,14 +37,15 @@ impl Plugins {
         );
         let mut plugins = Self::default();
         if !wanted.libraries.is_empty() {
-            library::prepare(&info);
+            library::prepare(&wanted.libraries, &info)?;
         }
         for path in &wanted.libraries {
-            let library = Library::open(path)?;
+            let library = Library::open(path, config)?;
             plugins.add(CustomMutator::start(path, Box::new(library), seed)?);
         }
         if let Some(module) = &wanted.python_module {
-            let python = Python::start(module, &[&config.target.environment, &info[..]].concat())?;
+            let environment = [&config.target.environment, &info[..]].concat();
+            let python = Python::start(module, &environment, wanted.timeout)?;
             plugins.add(CustomMutator::start(
                 module.as_ref(),
                 Box::new(python),
@@ -90,6 +91,11 @@ impl DerefMut for Plugins {
     fn deref_mut(&mut self) -> &mut [CustomMutator] {
         &mut self.0
     }
+}
+
+/// Fails if a library did where no call could say so, as in `deinit`. For the end of a campaign.
+pub fn check_libraries() -> Result<()> {
+    guard::check()
 }
 
 /// What AFL++ tells mutators through the environment, less what the user has set.

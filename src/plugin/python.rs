@@ -33,24 +33,29 @@ const FOR_A_CALL: Patience = Patience {
 /// Time for a module to save its work, in `deinit` and again as the interpreter exits. Both fit
 /// in the ten seconds that wrappers leave between SIGTERM and SIGKILL.
 const PARTING_TIME: Duration = Duration::from_secs(3);
-const FOR_DEINIT: Patience = Patience {
-    when_stopping: PARTING_TIME,
-    ..FOR_A_CALL
-};
 
 pub struct Python {
     module: String,
     interpreter: Child,
     channel: BufReader<MutatorSocket>,
     hooks: i64,
+    patience: Patience,
     /// A call went unanswered, so no further one can be made.
     is_lost: bool,
     message: Vec<u8>,
 }
 
 impl Python {
-    pub fn start(module: &OsStr, environment: &[(OsString, OsString)]) -> Result<Self> {
-        let (channel, theirs) = MutatorSocket::open(FOR_A_CALL)?;
+    pub fn start(
+        module: &OsStr,
+        environment: &[(OsString, OsString)],
+        limit: Option<Duration>,
+    ) -> Result<Self> {
+        let patience = Patience {
+            usual: limit.unwrap_or(FOR_A_CALL.usual),
+            ..FOR_A_CALL
+        };
+        let (channel, theirs) = MutatorSocket::open(patience)?;
         let mut python = Self {
             module: module.to_string_lossy().into_owned(),
             interpreter: spawn(module, environment, theirs).map_err(|error| {
@@ -62,6 +67,7 @@ impl Python {
             })?,
             channel: BufReader::new(channel),
             hooks: 0,
+            patience,
             is_lost: false,
             message: Vec::new(),
         };
@@ -195,8 +201,11 @@ impl Backend for Python {
         }
         let channel = self.channel.get_mut();
         channel.begin(match hook {
-            Hook::Deinit => FOR_DEINIT,
-            _ => FOR_A_CALL,
+            Hook::Deinit => Patience {
+                when_stopping: PARTING_TIME,
+                ..self.patience
+            },
+            _ => self.patience,
         });
         match channel.write_all(&self.message) {
             Ok(()) => self.answer(Some(hook), output),

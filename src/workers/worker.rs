@@ -20,7 +20,7 @@ use crate::config::Config;
 use crate::heartbeat::Heartbeat;
 use crate::log::{self, Level};
 use crate::status::Snapshot;
-use crate::{campaign, signals};
+use crate::{campaign, plugin, signals};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -66,7 +66,8 @@ impl Worker {
         let config = plan::configure(config, jobs, ticket);
         let mut observe =
             |snapshot: &Snapshot| channel.send(&WorkerReport::Status(Box::new(snapshot.clone())));
-        match campaign::run(&config, &mut observe) {
+        let outcome = campaign::run(&config, &mut observe);
+        match outcome.and_then(|last| plugin::check_libraries().map(|()| last)) {
             Ok(last) => {
                 channel.send_last(&WorkerReport::Status(Box::new(last)));
                 if signals::stop_requested() {
