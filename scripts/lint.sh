@@ -26,7 +26,7 @@ lint_rust() {
 
 lint_c() {
   mapfile -t sources < <(test_sources 'c|cc|h')
-  check clang-format --dry-run -Werror afl-rt/**/*.[ch] "${sources[@]}"
+  check clang-format --dry-run -Werror afl-rt/**/*.[ch] src/**/*.c "${sources[@]}"
   local folder compiler
   for folder in afl-rt/*/; do
     local flags=("@${folder}compile_flags.txt" -Wall -Wextra -Werror)

@@ -179,7 +179,7 @@ fn a_mutator_that_crashes_behind_the_screen_is_named_once_the_screen_is_gone() {
     terminal.fuzz(&variables, "");
     terminal.wait_for("run time");
     terminal.scratch.write("cue", "");
-    let screen = terminal.expect_restored_after_exit(134);
+    let screen = terminal.expect_restored_after_exit(1);
     assert!(screen.contains("crashed in fuzz"), "{screen}");
 }
 

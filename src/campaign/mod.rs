@@ -52,7 +52,10 @@ pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Res
         setup => setup?,
     };
     if let Err(error) = evaluator.dry_run(config, opened, &spec) {
-        Halt::Campaign.absorb(Err(error))?;
+        // A mutator's fault says nothing against the seeds. It is reported after the saving.
+        if crate::plugin::check_libraries().is_ok() {
+            Halt::Campaign.absorb(Err(error))?;
+        }
         return evaluator.write_bitmap().and(evaluator.close());
     }
     scheduler.start(evaluator.corpus());

@@ -14,7 +14,7 @@ use crate::statsd::Statsd;
 use crate::status::Snapshot;
 use crate::ui::{Display, Style, Summary};
 use crate::workers::{self, Jobs, Worker};
-use crate::{campaign, log, signals, sync, triage};
+use crate::{campaign, log, plugin, signals, sync, triage};
 
 const CRASH_FOUND: u8 = 2;
 const STATSD_HOST: &str = "127.0.0.1";
@@ -88,6 +88,7 @@ fn fuzz(
             measure(std::slice::from_ref(snapshot));
         })?],
     };
+    plugin::check_libraries()?;
     if let Some(statsd) = statsd {
         statsd.send(&last);
     }
