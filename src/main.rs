@@ -12,6 +12,7 @@ mod heartbeat;
 mod log;
 mod mapped;
 mod mutate;
+mod omissions;
 mod plugin;
 mod problem;
 mod rng;

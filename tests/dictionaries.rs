@@ -135,3 +135,21 @@ fn every_dictionary_that_debian_ships_loads() {
         "only atom.dict has a broken line: {skipped:#?}"
     );
 }
+
+#[test]
+fn files_and_levels_that_are_left_out_are_counted() {
+    let campaign = gate().flags(["-E", "1", "-x", "words"]);
+    for (name, content) in [
+        ("good", "a"),
+        ("empty", ""),
+        ("more/b", "b"),
+        ("more/c", "c"),
+    ] {
+        campaign.scratch.write(format!("words/{name}"), content);
+    }
+    let finished = campaign.run().expect_success();
+    finished.expect_text("words: 1 empty skipped, 2 in subfolders skipped");
+
+    let finished = loading("a=\"a\"\nb@1=\"b\"\nc@2=\"c\"\n").run();
+    finished.expect_text("words: 2 skipped for a higher level");
+}

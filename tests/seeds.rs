@@ -159,3 +159,50 @@ fn trimming_leaves_the_seed_file_as_it_was() {
     assert_eq!(fs::read_to_string(&seed).unwrap(), padded);
     assert_eq!(facts(seed.metadata().unwrap()), before);
 }
+
+#[test]
+fn seeds_beside_a_queue_folder_and_in_hidden_folders_are_counted_once_by_all_workers() {
+    let campaign = untrimmed()
+        .seed("queue/read", "read")
+        .seed("queue/README.txt", "a note")
+        .seed("queue/.git/one", "a")
+        .seed("queue/.git/objects/two", "b")
+        .seed("queue/.state/notes", "a fuzzer's own")
+        .seed("beside", "c")
+        .seed("more/one", "d")
+        .seed("more/two", "e");
+    let text = campaign
+        .clone()
+        .flags(["-j", "2"])
+        .run()
+        .expect_success()
+        .text();
+    let line =
+        "Seed files: 1 README skipped, 2 in hidden folders skipped, 3 beside the folder queue/";
+    assert_eq!(text.matches(line).count(), 1, "{text}");
+    assert_eq!(queued_seeds(&campaign), ["read"]);
+}
+
+#[test]
+fn a_resume_counts_what_it_cannot_run_in_the_queue_and_a_clean_one_says_nothing() {
+    let campaign = untrimmed().seed("seed", "seed");
+    let resumed = campaign.clone().input("-");
+    for clean in [&campaign, &resumed] {
+        let text = clean.run().expect_success().text();
+        assert!(!text.contains("skipped"), "{text}");
+    }
+    let huge = "x".repeat(2 << 20);
+    for (name, content) in [
+        ("empty", ""),
+        ("huge", &huge),
+        (".hidden", "a"),
+        ("more/one", "b"),
+    ] {
+        campaign
+            .scratch
+            .write(format!("out/default/queue/{name}"), content);
+    }
+    resumed.run().expect_success().expect_text(
+        "Queue files: 1 empty skipped, 1 oversize cut to 1 MiB, 1 hidden skipped, 1 in subfolders",
+    );
+}

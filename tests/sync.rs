@@ -182,3 +182,27 @@ fn a_final_sync_takes_what_arrived_at_the_last_moment() {
     fuzzer.stop(Signal::SIGCONT).expect_success();
     assert_eq!(copies(&campaign.instance(), 1), 1);
 }
+
+#[test]
+fn files_that_cannot_be_imported_are_counted_in_one_line() {
+    let campaign = campaign().flags(["-F", "foreign"]);
+    let (scratch, huge) = (&campaign.scratch, vec![b'x'; 2 << 20]);
+    for number in 0..50 {
+        scratch.write(format!("foreign/empty-{number}"), "");
+    }
+    scratch.write("foreign/.hidden", "a");
+    scratch.write("foreign/queue/one", "b");
+    scratch.write("foreign/huge", &huge);
+    scratch.write("out/sibling/queue/id:000000,orig:huge", &huge);
+    let mut fuzzer = started(&campaign);
+    fuzzer.wait_for_text(
+        "Files to import: 50 empty skipped, 2 over 1 MiB skipped, 1 hidden skipped, 1 in subfolders",
+    );
+
+    // A file that arrives under a temporary name is not left out.
+    let partial = scratch.write("foreign/.partial", key(1));
+    fs::rename(partial, scratch.path("foreign/whole")).unwrap();
+    fuzzer.wait_until("its import", || copies(&campaign.instance(), 1) > 0);
+    let text = fuzzer.stop(Signal::SIGTERM).expect_success().text();
+    assert_eq!(text.matches("Files to import").count(), 1, "{text}");
+}

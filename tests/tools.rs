@@ -420,3 +420,61 @@ fn the_tools_answer_to_their_afl_names() {
         assert!(Path::exists(&bench.scratch.path(name)));
     }
 }
+
+#[test]
+fn each_corpus_tool_counts_what_it_skips_or_cuts_in_one_line() {
+    let bench = Bench::forking();
+    let (scratch, huge) = (&bench.scratch, "a".repeat(2 << 20));
+    for (name, content) in [
+        ("in/queue/plain", "ab"),
+        ("in/queue/huge", &huge),
+        ("in/queue/empty", ""),
+        ("in/queue/.git/one", "c"),
+        ("in/beside", "d"),
+        ("in/more/one", "e"),
+        ("elsewhere/one", "f"),
+    ] {
+        scratch.write(name, content);
+    }
+    symlink("nowhere", scratch.path("in/queue/dangling")).unwrap();
+    symlink("../../elsewhere", scratch.path("in/queue/link")).unwrap();
+    let line = "Input files: 1 empty skipped, 1 unreadable skipped, 1 oversize cut to 1 MiB, \
+                1 in hidden folders skipped, 1 behind links to folders skipped, 2 beside the folder queue/";
+    for tool in [
+        "cmin -o kept",
+        "showmap -o maps",
+        "showmap -q -C -o map",
+        "check-accel --mutations 0",
+    ] {
+        let finished = bench
+            .ours(&format!("{tool} -t 20000 -i in"))
+            .expect_success();
+        assert_eq!(finished.stderr.matches(line).count(), 1, "{finished}");
+    }
+}
+
+#[test]
+fn cmin_counts_hidden_files_and_copies_and_is_silent_about_a_clean_corpus() {
+    let bench = Bench::forking();
+    bench.scratch.write("in/one", "ab");
+    let clean = bench.ours("cmin -i in -o clean").expect_success();
+    assert!(!clean.text().contains("[!]"), "{clean}");
+    bench.scratch.write("in/two", "ab");
+    bench.scratch.write("in/.hidden", "cd");
+    (bench.ours("cmin -i in -o kept").expect_success())
+        .expect_text("1 hidden skipped")
+        .expect_text("1 of them repeat");
+}
+
+#[test]
+fn a_single_input_that_is_cut_is_said_to_be() {
+    let bench = Bench::forking();
+    let huge = bench.scratch.write("huge", "a".repeat(2 << 20));
+    let mut showmap = bench.command("showmap -t 20000 -o map");
+    run(showmap.stdin(File::open(&huge).unwrap())).expect_text("cut to 1 MiB");
+
+    let bench = Bench::persistent();
+    let mut tmin =
+        Process::spawn(&mut bench.command(&format!("tmin -i {} -o small", huge.display())));
+    tmin.wait_for_text("cut to 1 MiB");
+}

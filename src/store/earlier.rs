@@ -156,6 +156,7 @@ pub fn recover_parked_queue(directory: &Directory, queue: &mut QueueFolder) -> R
     if fs::rename(&parked, directory.join(QUEUE)).is_ok() {
         return queue.load(directory);
     }
+    read::report_omissions(&parked);
     let present = queue.content_hashes(directory);
     for file in read::inputs_in(&parked) {
         let Ok(data) = read::input(&file) else {

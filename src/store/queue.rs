@@ -8,6 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use nix::unistd::{AccessFlags, access};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::directory::Directory;
@@ -64,6 +65,7 @@ impl QueueFolder {
 
     /// Takes in the files on disk. One with no id of its own, added by hand, gets the next one.
     pub fn load(&mut self, directory: &Directory) -> Result<()> {
+        read::report_omissions(&directory.join(QUEUE));
         let mut strays = Vec::new();
         for path in read::inputs_in(&directory.join(QUEUE)) {
             let (Some(name), Ok(metadata)) = (path.file_name(), path.metadata()) else {
@@ -73,7 +75,7 @@ impl QueueFolder {
             // An empty file keeps its id taken: a power cut can leave one.
             self.next_id = id.map_or(self.next_id, |id| id + 1);
             match id {
-                _ if metadata.len() == 0 => {}
+                _ if metadata.len() == 0 || access(&path, AccessFlags::R_OK).is_err() => {}
                 Some(id) => drop(
                     self.files
                         .insert(id, EntryFile::new(name.into(), &metadata)),

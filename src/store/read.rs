@@ -16,6 +16,7 @@ use super::names::Name;
 pub use super::plot::PlotRow;
 use super::{command, plot, records, stats};
 use crate::batch::MAX_INPUT_LEN;
+use crate::omissions::{Omission, Omissions};
 use crate::problem::Problem;
 use crate::status::Snapshot;
 
@@ -168,6 +169,28 @@ pub fn open_regular(path: &Path) -> io::Result<File> {
 
 pub fn is_hidden(name: &OsStr) -> bool {
     name.as_encoded_bytes().starts_with(b".")
+}
+
+/// Why a child of a flat folder of inputs is not run whole, if it is not.
+pub fn omission(path: &Path) -> Option<Omission> {
+    match Omission::of_file(path) {
+        Some(Omission::InSubfolder) => Some(Omission::InSubfolder),
+        _ if path.file_name().is_some_and(is_hidden) => Some(Omission::Hidden),
+        _ if path.ends_with(layout::README) => Some(Omission::Readme),
+        reason => reason,
+    }
+}
+
+/// Warns of all in a queue's folder that is not run whole.
+pub fn report_omissions(queue: &Path) {
+    let mut omissions = Omissions::default();
+    for child in fs::read_dir(queue).into_iter().flatten().flatten() {
+        let path = child.path();
+        if let Some(reason) = omission(&path) {
+            omissions.note(reason, &path);
+        }
+    }
+    omissions.report("Queue files");
 }
 
 /// The inputs in one folder, by id and then by name.

@@ -20,6 +20,7 @@ use super::read;
 use super::records::{self, JsonPath};
 use crate::batch::MAX_INPUT_LEN;
 use crate::config::Config;
+use crate::omissions::{Omission, Omissions};
 use crate::problem::Problem;
 use crate::rng::Rng;
 use crate::{log, signals};
@@ -80,16 +81,16 @@ pub fn copy_announced(
     let Some(SeedRecord { path, copied: None }) = SeedRecord::load(directory.path()) else {
         return Ok(());
     };
-    let mut flaws = Flaws::default();
+    let mut omissions = Omissions::default();
     let source: PathBuf = path.clone().restore();
-    let files = list(&source, directory, config, &mut flaws);
+    let files = list(&source, directory, config, &mut omissions);
     let present = queue.content_hashes(directory);
     let mut digest = present.iter().fold(0, |sum, hash| hash.wrapping_add(sum));
     for file in &files {
         if signals::stop_requested() && !queue.is_empty() {
             return Ok(());
         }
-        let Some(data) = flaws.read(file) else {
+        let Some(data) = read_seed(file, &mut omissions) else {
             continue;
         };
         let hash = xxh3_64(&data);
@@ -99,7 +100,7 @@ pub fn copy_announced(
             digest = digest.wrapping_add(hash);
         }
     }
-    flaws.report();
+    omissions.report("Seed files");
     let copied = Some(SeedSet {
         count: queue.len() as u32,
         digest: format!("{digest:016x}"),
@@ -119,14 +120,20 @@ pub fn generate(directory: &Directory, queue: &mut QueueFolder) -> Result<()> {
     added.map(drop)
 }
 
-fn list(source: &Path, directory: &Directory, config: &Config, flaws: &mut Flaws) -> Vec<PathBuf> {
+fn list(
+    source: &Path,
+    directory: &Directory,
+    config: &Config,
+    omissions: &mut Omissions,
+) -> Vec<PathBuf> {
     let nested_queue = source.join(QUEUE);
     let start = if nested_queue.is_dir() {
+        omissions.note_beside(&nested_queue, Some(&config.output.root));
         &nested_queue
     } else {
         source
     };
-    let mut files = walk(start, &[directory.path(), &config.output.root], flaws);
+    let mut files = walk(start, &[directory.path(), &config.output.root], omissions);
     files.sort_unstable_by(|left, right| left.as_os_str().cmp(right.as_os_str()));
     if config.seeds.shuffle {
         let seed = config.search.seed.unwrap_or(std::process::id().into());
@@ -139,7 +146,7 @@ fn list(source: &Path, directory: &Directory, config: &Config, flaws: &mut Flaws
 }
 
 /// The regular files at or below `start`, through symbolic links, entering each directory once.
-fn walk(start: &Path, excluded: &[&Path], flaws: &mut Flaws) -> Vec<PathBuf> {
+fn walk(start: &Path, excluded: &[&Path], omissions: &mut Omissions) -> Vec<PathBuf> {
     let identity = |metadata: &Metadata| (metadata.dev(), metadata.ino());
     let excluded = excluded.iter().filter_map(|path| path.metadata().ok());
     let mut entered: HashSet<_> = excluded.map(|metadata| identity(&metadata)).collect();
@@ -147,16 +154,22 @@ fn walk(start: &Path, excluded: &[&Path], flaws: &mut Flaws) -> Vec<PathBuf> {
     while let Some(path) = waiting.pop() {
         let name = path.file_name().filter(|_| path != start);
         match path.metadata() {
-            Ok(file) if file.is_file() && name.is_some_and(is_readme) => {}
+            Ok(file) if file.is_file() && name.is_some_and(is_readme) => {
+                omissions.note(Omission::Readme, &path)
+            }
             Ok(file) if file.is_file() => files.push(path),
-            Ok(other) if !other.is_dir() => flaws.special += 1,
-            Ok(_) if name.is_some_and(read::is_hidden) => {}
+            Ok(other) if !other.is_dir() => omissions.note(Omission::Special, &path),
+            Ok(folder) if name.is_some_and(read::is_hidden) => {
+                if !entered.contains(&identity(&folder)) {
+                    omissions.note(Omission::InHiddenFolder, &path);
+                }
+            }
             Ok(folder) if !entered.insert(identity(&folder)) && path != start => {}
             Ok(_) => match fs::read_dir(&path) {
                 Ok(children) => waiting.extend(children.flatten().map(|child| child.path())),
-                Err(_) => flaws.unreadable += 1,
+                Err(_) => omissions.note(Omission::Unreadable, &path),
             },
-            Err(_) => flaws.unreadable += 1,
+            Err(_) => omissions.note(Omission::Unreadable, &path),
         }
     }
     files
@@ -167,41 +180,17 @@ fn is_readme(name: &OsStr) -> bool {
     name == README || name == "README.testcases"
 }
 
-#[derive(Default)]
-struct Flaws {
-    empty: usize,
-    unreadable: usize,
-    special: usize,
-    oversize: usize,
-}
-
-impl Flaws {
-    fn read(&mut self, file: &Path) -> Option<Vec<u8>> {
-        match read::bounded(file, MAX_INPUT_LEN as u64 + 1) {
-            Ok(data) if data.is_empty() => self.empty += 1,
-            Ok(mut data) => {
-                self.oversize += usize::from(data.len() > MAX_INPUT_LEN);
+fn read_seed(file: &Path, omissions: &mut Omissions) -> Option<Vec<u8>> {
+    match read::bounded(file, MAX_INPUT_LEN as u64 + 1) {
+        Ok(data) if data.is_empty() => omissions.note(Omission::Empty, file),
+        Ok(mut data) => {
+            if data.len() > MAX_INPUT_LEN {
+                omissions.note(Omission::Cut, file);
                 data.truncate(MAX_INPUT_LEN);
-                return Some(data);
             }
-            Err(_) => self.unreadable += 1,
+            return Some(data);
         }
-        None
+        Err(_) => omissions.note(Omission::Unreadable, file),
     }
-
-    fn report(&self) {
-        let counts = [
-            (self.empty, "empty skipped"),
-            (self.unreadable, "unreadable skipped"),
-            (self.special, "not regular skipped"),
-            (self.oversize, "oversize cut to 1 MiB"),
-        ];
-        let counts = counts.iter().filter(|(count, _)| *count > 0);
-        let parts: Vec<String> = counts
-            .map(|(count, fate)| format!("{count} {fate}"))
-            .collect();
-        if !parts.is_empty() {
-            log::warn(format!("Seed files: {}.", parts.join(", ")));
-        }
-    }
+    None
 }

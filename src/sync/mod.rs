@@ -4,6 +4,7 @@ mod main_role;
 mod peers;
 pub mod remote;
 mod seen;
+mod skipped;
 mod source;
 mod watch;
 

@@ -11,6 +11,7 @@ use anyhow::Result;
 use super::Import;
 use super::main_role::MainRole;
 use super::seen::Seen;
+use super::skipped::SkippedImports;
 use super::source::{self, Campaign, PeerFolder};
 use super::watch::{FileEvent, ListingClock, Notifier};
 use crate::config::Config;
@@ -39,6 +40,7 @@ pub struct Peers {
     notifier: Notifier,
     campaign: Campaign,
     seen: Seen,
+    skipped: SkippedImports,
     /// None for an instance that `-M` made the main one.
     main_role: Option<MainRole>,
 }
@@ -88,6 +90,7 @@ impl Peers {
             next_visit: 0,
             notifier,
             seen: Seen::load(campaign.cursors.join(SEEN)),
+            skipped: SkippedImports::default(),
             campaign,
             main_role: Some(MainRole::new(instance_dir)),
         }
@@ -128,7 +131,12 @@ impl Peers {
                     .filter_map(|source| source.instance.as_deref()),
             );
         }
-        self.read_ready(limit)
+        let imports = self.read_ready(limit);
+        for source in &mut self.sources {
+            self.skipped.suspect(source.take_passed_over());
+        }
+        self.skipped.review();
+        imports
     }
 
     /// Whether the last poll left nothing for the next one.

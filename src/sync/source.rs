@@ -69,6 +69,8 @@ struct Progress {
     being_written: BTreeSet<FileKey>,
     /// Hashes of the names that have been taken up.
     known: HashSet<u64>,
+    /// Files that gave no input, for now or for good.
+    passed_over: Vec<OsString>,
 }
 
 impl PeerFolder {
@@ -193,15 +195,28 @@ impl PeerFolder {
         if self.instance.is_some() && is_second_hand(&path, arrival, campaign) {
             return None;
         }
-        if !progress.is_rfuzz && !progress.has_settled(&path, &file, arrival) {
+        let data = (progress.is_rfuzz || progress.has_settled(&path, &file, arrival))
+            .then(|| read::bounded(&path, MAX_INPUT_LEN as u64 + 1).ok())
+            .flatten()
+            .filter(|data| (1..=MAX_INPUT_LEN).contains(&data.len()));
+        let Some(data) = data else {
+            progress.passed_over.push(file.1);
             return None;
-        }
-        let data = read::bounded(&path, MAX_INPUT_LEN as u64 + 1).ok()?;
-        (1..=MAX_INPUT_LEN).contains(&data.len()).then(|| Import {
+        };
+        Some(Import {
             peer: self.name.clone(),
             source_id: file.0,
             data,
         })
+    }
+
+    /// The files that gave no input since the last call. A sibling's hidden files are its own affair.
+    pub fn take_passed_over(&mut self) -> impl Iterator<Item = PathBuf> {
+        let progress = self.progress.as_mut();
+        let names = progress.map(|progress| std::mem::take(&mut progress.passed_over));
+        (names.into_iter().flatten())
+            .filter(|name| self.instance.is_none() || !read::is_hidden(name))
+            .map(|name| self.folder.join(name))
     }
 
     /// The lowest id of a sibling's that has not been dealt with.
@@ -249,6 +264,8 @@ impl Progress {
         self.being_written.remove(&file);
         if is_input(&file.1) {
             self.ready.insert(file, arrival);
+        } else {
+            self.passed_over.push(file.1);
         }
     }
 

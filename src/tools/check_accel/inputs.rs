@@ -6,10 +6,11 @@ use anyhow::Result;
 
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::mutate::{Mutant, MutationContext, Operator, Vocabulary};
+use crate::omissions::Omission;
 use crate::problem::Problem;
 use crate::rng::Rng;
-use crate::store::layout;
-use crate::tools::replay::files;
+use crate::store::{layout, read};
+use crate::tools::replay::files::{self, InputFinder};
 
 /// Every trace of a batch is held at once.
 const BATCH_LEN: usize = 256;
@@ -25,29 +26,34 @@ pub struct InputList {
 
 impl InputList {
     pub fn load(folders: &[PathBuf], mutations: usize, seed: u64) -> Result<Self> {
-        let mut found = Vec::new();
+        let (mut found, mut finder) = (Vec::new(), InputFinder::new(|_| None));
         for folder in folders {
             let default = folder.join(layout::DEFAULT_INSTANCE);
             let folder = if default.join(layout::QUEUE).is_dir() {
+                let others = read::instances(folder).unwrap_or_default();
+                for other in others.iter().filter(|other| other.dir != default) {
+                    finder.omissions.note(Omission::OtherInstance, &other.dir);
+                }
                 &default
             } else {
                 folder
             };
-            found.extend(files::list(folder)?);
-            let crashes = folder.join(layout::CRASHES);
-            if folder.join(layout::QUEUE).is_dir() && crashes.is_dir() {
-                found.extend(
-                    files::walk(&crashes)?
-                        .into_iter()
-                        .filter(|it| it.name() != layout::README),
-                );
+            let (queue, crashes) = (folder.join(layout::QUEUE), folder.join(layout::CRASHES));
+            if queue.is_dir() && crashes.is_dir() {
+                finder.omissions.note_beside(&queue, Some(&crashes));
+                found.extend(finder.walk(&queue)?);
+                let crashes = finder.walk(&crashes)?.into_iter();
+                found.extend(crashes.filter(|it| it.name() != layout::README));
+            } else {
+                found.extend(finder.list(folder)?);
             }
         }
         let read = |input: &files::Input| {
             let mut data = Vec::new();
-            input.read(&mut data).then_some(data)
+            input.read(&mut data, &mut finder.omissions).then_some(data)
         };
         let originals: Vec<_> = found.iter().filter_map(read).collect();
+        finder.omissions.report(files::SUBJECT);
         if originals.is_empty() {
             return Err(Problem::new("there are no inputs to run")
                 .cure("give -i a directory of files that are not empty, or a campaign's output")

@@ -16,10 +16,11 @@ use anyhow::{Context as _, Result, bail};
 
 use self::survey::{Survey, SurveyResults, Wanted};
 use super::Context;
-use super::replay::files::{self, Input, Names};
+use super::replay::files::{self, Input, InputFinder, Names};
 use super::replay::target_flags::TargetFlags;
 use super::replay::view::CountView;
 use crate::log;
+use crate::omissions::Omission;
 use crate::problem::Problem;
 use crate::store::{layout, read};
 
@@ -98,12 +99,20 @@ pub fn run(args: CminArgs, context: &Context) -> Result<ExitCode> {
         candidates,
         crashes,
         timeouts,
+        copies,
+        omissions,
     } = survey.run(args.workers.get())?;
+    omissions.report(files::SUBJECT);
     log::info(format!(
         "Ran {} inputs: {} crashed, {timeouts} timed out.",
         inputs.len(),
         crashes.len()
     ));
+    if copies > 0 {
+        log::info(format!(
+            "{copies} of them repeat another's content, and were run only as that one."
+        ));
+    }
     if let Some(folder) = &args.crash_dir {
         save_crashes(crashes.iter().map(|&index| &inputs[index]), folder)?;
     }
@@ -143,20 +152,29 @@ fn wanted(args: &CminArgs, context: &Context) -> Wanted {
 
 /// Smallest first.
 fn list_inputs(patterns: &[PathBuf], wanted: Wanted) -> Result<Vec<Input>> {
-    let mut inputs = Vec::new();
+    let (mut inputs, mut finder) = (Vec::new(), InputFinder::new(reason_to_skip));
     for root in patterns.iter().flat_map(|pattern| pattern::expand(pattern)) {
         inputs.extend(match wanted {
             // An instance's crashes lie beside its queue.
-            Wanted::Crashes => files::walk(&root)?,
-            Wanted::Normal | Wanted::Any => files::list(&root)?,
+            Wanted::Crashes => finder.walk(&root)?,
+            Wanted::Normal | Wanted::Any => finder.list(&root)?,
         });
     }
-    inputs.retain(|input| !read::is_hidden(input.name()) && !is_bookkeeping(&input.path));
+    finder.omissions.report(files::SUBJECT);
     if inputs.is_empty() {
-        bail!("found no input: every file given with -i is empty or hidden");
+        bail!(
+            "found no input: every file given with -i is empty or hidden, or was skipped for another reason"
+        );
     }
     inputs.sort_by_key(|input| input.len);
     Ok(inputs)
+}
+
+fn reason_to_skip(file: &Path) -> Option<Omission> {
+    match file.file_name().is_some_and(read::is_hidden) {
+        true => Some(Omission::Hidden),
+        false => is_bookkeeping(file).then_some(Omission::Bookkeeping),
+    }
 }
 
 /// Whether the file lies directly in an instance directory, as `fuzzer_stats` does.

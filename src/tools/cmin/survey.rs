@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail};
 use xxhash_rust::xxh3::xxh3_128;
 
+use crate::omissions::Omissions;
 use crate::signals;
 use crate::target::{Executor, TargetSpec, Verdict};
 use crate::tools::replay::files::Input;
@@ -44,6 +45,8 @@ pub struct SurveyResults {
     pub candidates: Vec<(usize, Vec<u32>)>,
     pub crashes: Vec<usize>,
     pub timeouts: usize,
+    pub copies: usize,
+    pub omissions: Omissions,
 }
 
 impl Survey<'_> {
@@ -68,6 +71,8 @@ impl Survey<'_> {
                 all.candidates.extend(part.candidates);
                 all.crashes.extend(part.crashes);
                 all.timeouts += part.timeouts;
+                all.copies += part.copies;
+                all.omissions.merge(part.omissions);
             }
             Ok(())
         })?;
@@ -83,9 +88,11 @@ impl Survey<'_> {
         let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
         for index in indices.take_while(|&index| index < self.inputs.len()) {
             progress.step();
-            if !self.inputs[index].read(&mut data)
-                || (self.skip_copies && !contents.insert(xxh3_128(&data)))
-            {
+            if !self.inputs[index].read(&mut data, &mut findings.omissions) {
+                continue;
+            }
+            if self.skip_copies && !contents.insert(xxh3_128(&data)) {
+                findings.copies += 1;
                 continue;
             }
             let verdict = executor.run(&data, self.timeout)?.verdict;

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use nix::unistd::{AccessFlags, access};
 
 use crate::batch::MAX_INPUT_LEN;
-use crate::log;
+use crate::omissions::{Omission, Omissions};
 use crate::store::read::is_hidden;
 use crate::store::{atomic, layout};
 
@@ -24,56 +24,92 @@ pub struct Input {
 }
 
 impl Input {
-    pub fn at(path: PathBuf) -> Option<Self> {
-        let facts = path
-            .metadata()
-            .ok()
-            .filter(|facts| facts.is_file() && facts.len() > 0)?;
-        Some(Self {
-            path,
-            len: facts.len(),
-        })
+    /// Notes why, if the file is unfit or will be cut.
+    pub fn at(path: PathBuf, omissions: &mut Omissions) -> Option<Self> {
+        if let Some(reason) = Omission::of_file(&path) {
+            omissions.note(reason, &path);
+            if reason != Omission::Cut {
+                return None;
+            }
+        }
+        let len = path.metadata().ok()?.len();
+        Some(Self { path, len })
     }
 
     pub fn name(&self) -> &OsStr {
         self.path.file_name().unwrap_or_default()
     }
 
-    /// Reads as much as a campaign would. Returns false, with a warning, if that fails.
-    pub fn read(&self, data: &mut Vec<u8>) -> bool {
+    /// Reads as much as a campaign would. False if the file has changed so that this fails.
+    pub fn read(&self, data: &mut Vec<u8>, omissions: &mut Omissions) -> bool {
         data.resize(self.len.min(MAX_INPUT_LEN as u64) as usize, 0);
         let read = File::open(&self.path).and_then(|mut file| file.read_exact(data));
-        read.inspect_err(|error| log::warn(format!("skipped {}: {error}", self.path.display())))
+        read.inspect_err(|_| omissions.note(Omission::Unreadable, &self.path))
             .is_ok()
     }
 }
 
-/// As [`walk`], but an instance directory means its queue.
-pub fn list(root: &Path) -> Result<Vec<Input>> {
-    let queue = root.join(layout::QUEUE);
-    walk(if queue.is_dir() { &queue } else { root })
+/// What the corpus tools call their files when they report omissions.
+pub const SUBJECT: &str = "Input files";
+
+/// Collects the inputs below the paths that the user gave, and notes what it leaves out.
+pub struct InputFinder {
+    /// A tool's own reason to skip a file.
+    rule: fn(&Path) -> Option<Omission>,
+    pub omissions: Omissions,
 }
 
-/// The inputs at or below `root`, in order of their paths.
-pub fn walk(root: &Path) -> Result<Vec<Input>> {
-    if root.is_file() {
-        return Ok(Vec::from_iter(Input::at(root.into())));
-    }
-    let (mut inputs, mut folders) = (Vec::new(), vec![root.to_owned()]);
-    while let Some(folder) = folders.pop() {
-        let entries =
-            fs::read_dir(&folder).with_context(|| format!("cannot read {}", folder.display()))?;
-        for entry in entries.flatten() {
-            // Links to directories are not followed, so there can be no loop.
-            if !entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                inputs.extend(Input::at(entry.path()));
-            } else if !is_hidden(&entry.file_name()) {
-                folders.push(entry.path());
-            }
+impl InputFinder {
+    pub fn new(rule: fn(&Path) -> Option<Omission>) -> Self {
+        Self {
+            rule,
+            omissions: Omissions::default(),
         }
     }
-    inputs.sort_unstable_by(|left, right| left.path.as_os_str().cmp(right.path.as_os_str()));
-    Ok(inputs)
+
+    /// As [`Self::walk`], but an instance directory means its queue.
+    pub fn list(&mut self, root: &Path) -> Result<Vec<Input>> {
+        let queue = root.join(layout::QUEUE);
+        if !queue.is_dir() {
+            return self.walk(root);
+        }
+        self.omissions.note_beside(&queue, None);
+        self.walk(&queue)
+    }
+
+    /// The inputs at or below `root`, in order of their paths.
+    pub fn walk(&mut self, root: &Path) -> Result<Vec<Input>> {
+        if root.is_file() {
+            return Ok(Vec::from_iter(self.admit(root.into())));
+        }
+        let (mut inputs, mut folders) = (Vec::new(), vec![root.to_owned()]);
+        while let Some(folder) = folders.pop() {
+            let entries = fs::read_dir(&folder)
+                .with_context(|| format!("cannot read {}", folder.display()))?;
+            for entry in entries.flatten() {
+                let path = entry.path();
+                match entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                    true if is_hidden(&entry.file_name()) => {
+                        self.omissions.note(Omission::InHiddenFolder, &path);
+                    }
+                    true => folders.push(path),
+                    // Links to directories are not followed, so there can be no loop.
+                    false if path.is_dir() => self.omissions.note(Omission::InLinkedFolder, &path),
+                    false => inputs.extend(self.admit(path)),
+                }
+            }
+        }
+        inputs.sort_unstable_by(|left, right| left.path.as_os_str().cmp(right.path.as_os_str()));
+        Ok(inputs)
+    }
+
+    fn admit(&mut self, path: PathBuf) -> Option<Input> {
+        if let Some(reason) = (self.rule)(&path) {
+            self.omissions.note(reason, &path);
+            return None;
+        }
+        Input::at(path, &mut self.omissions)
+    }
 }
 
 /// Hands out each name once, so that files from different folders do not overwrite each other.

@@ -12,11 +12,12 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail};
 
 use super::Context;
-use super::replay::files::{self, Input, Names};
+use super::replay::files::{self, Input, InputFinder, Names};
 use super::replay::progress::ProgressMeter;
 use super::replay::target_flags::TargetFlags;
 use super::replay::view::{CountView, TraceFormat};
 use crate::batch::MAX_INPUT_LEN;
+use crate::omissions::{Omission, Omissions};
 use crate::problem::Problem;
 use crate::target::{Executor, TargetSpec, Verdict};
 use crate::{coverage, log, signals};
@@ -98,30 +99,34 @@ pub fn run(args: ShowmapArgs, context: &Context) -> Result<ExitCode> {
 }
 
 fn list_inputs(args: &ShowmapArgs) -> Result<Option<Vec<Input>>> {
+    let mut finder = InputFinder::new(|_| None);
     let (source, inputs) = match (&args.inputs, &args.list) {
-        (Some(folder), _) => (folder, files::list(folder)?),
-        (_, Some(list)) => (list, read_list(list)?),
+        (Some(folder), _) => (folder, finder.list(folder)?),
+        (_, Some(list)) => (list, read_list(list, &mut finder.omissions)?),
         (None, None) => return Ok(None),
     };
+    // Even -q does not hide that maps are missing or wrong.
+    let matters = |reason| finder.omissions.has(reason);
+    if !args.is_quiet()
+        || inputs.is_empty()
+        || matters(Omission::Unreadable)
+        || matters(Omission::Cut)
+    {
+        finder.omissions.report(files::SUBJECT);
+    }
     if inputs.is_empty() {
         bail!("found no input in {}", source.display());
     }
     Ok(Some(inputs))
 }
 
-fn read_list(list: &Path) -> Result<Vec<Input>> {
+fn read_list(list: &Path, omissions: &mut Omissions) -> Result<Vec<Input>> {
     let text = std::fs::read(list).with_context(|| format!("cannot read {}", list.display()))?;
     let lines = text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
     let mut inputs = Vec::new();
     for line in lines.filter(|line| !line.is_empty() && !line.starts_with(b"#")) {
         let path = Path::new(OsStr::from_bytes(line));
-        match Input::at(path.into()) {
-            Some(input) => inputs.push(input),
-            None => log::warn(format!(
-                "skipped {}: missing, empty or not a file",
-                path.display()
-            )),
-        }
+        inputs.extend(Input::at(path.into(), omissions));
     }
     Ok(inputs)
 }
@@ -142,9 +147,15 @@ fn map_one_run<'a>(
     if spec.has_placeholder() {
         let stdin = stream::Stoppable(std::io::stdin());
         stdin
-            .take(MAX_INPUT_LEN as u64)
+            .take(MAX_INPUT_LEN as u64 + 1)
             .read_to_end(&mut input)
             .context("cannot read stdin")?;
+        if input.len() > MAX_INPUT_LEN {
+            log::warn(
+                "the input on stdin is cut to 1 MiB; put its file's name in place of @@ to run it whole",
+            );
+            input.truncate(MAX_INPUT_LEN);
+        }
     } else {
         spec.input.inherit_stdin = true;
     }
@@ -257,6 +268,7 @@ impl<'a> Mapper<'a> {
         }
         let progress = ProgressMeter::new(Some(inputs.len()), self.args.is_quiet());
         let (mut names, mut data) = (Names::default(), Vec::new());
+        let mut omissions = Omissions::default();
         let mut merged = vec![0; self.executor.info().map_len];
         for input in inputs {
             if self.context.is_set("AFL_PRINT_FILENAMES") {
@@ -266,7 +278,7 @@ impl<'a> Mapper<'a> {
                 )));
             }
             progress.step();
-            if !input.read(&mut data) {
+            if !input.read(&mut data, &mut omissions) {
                 continue;
             }
             let tuples = self.map(&data)?;
@@ -283,6 +295,7 @@ impl<'a> Mapper<'a> {
             }
         }
         drop(progress);
+        omissions.report(files::SUBJECT);
         self.conclude(&coverage::hits(&merged).collect::<Vec<_>>(), output)?;
         Ok(self)
     }

@@ -56,6 +56,12 @@ pub fn run(args: TminArgs, context: &Context) -> Result<ExitCode> {
     let mut input = read_input(&args.input)?;
     files::check_writable(&args.output)?;
     let mut judge = Judge::start(&args, context)?;
+    let modes = &judge.executor.info().modes;
+    if input.len() > MAX_INPUT_LEN && modes.iter().any(|mode| mode == "shmem_testcase") {
+        log::warn(
+            "the input is cut to 1 MiB for each run, as the target reads it from shared memory",
+        );
+    }
     let goal = judge.goal(&input, context.is_set("AFL_TMIN_EXACT"))?;
     let original_len = input.len();
     log::info(format!(

@@ -15,6 +15,7 @@ use nix::fcntl::{FcntlArg, OFlag, fcntl};
 
 use super::{MAX_TOKEN_LEN, Token, tidy};
 use crate::log;
+use crate::omissions::{Omission, Omissions};
 use crate::problem::Problem;
 
 /// The largest dictionary file. The largest in common use is a hundredth of this.
@@ -29,6 +30,9 @@ struct Dictionary {
     /// The first few, each naming its place and cause.
     warnings: Vec<String>,
     flaws: usize,
+    /// Tokens of a higher level than was asked for.
+    above_level: usize,
+    omissions: Omissions,
 }
 
 /// The distinct tokens of all the dictionaries, shortest first. Bad lines are logged and skipped.
@@ -85,7 +89,8 @@ impl Dictionary {
                     }
                     dictionary.tokens.push(entry.token);
                 }
-                Ok(_) => {}
+                Ok(Some(_)) => dictionary.above_level += 1,
+                Ok(None) => {}
                 Err(flaw) => dictionary.warn(format_args!("{name}:{number}: line skipped: {flaw}")),
             }
         }
@@ -97,7 +102,11 @@ impl Dictionary {
         let mut paths = entries.collect::<io::Result<Vec<_>>>()?;
         paths.sort();
         let mut dictionary = Self::default();
-        for path in paths.iter().filter(|path| path.is_file()) {
+        for path in &paths {
+            if let Some(reason) = Omission::of_file(path).filter(|&it| it != Omission::Cut) {
+                dictionary.omissions.note(reason, path);
+                continue;
+            }
             let cause = match read_up_to(path, MAX_TOKEN_LEN + 1) {
                 Ok(token) if token.len() <= MAX_TOKEN_LEN => {
                     dictionary.tokens.push(token);
@@ -118,12 +127,19 @@ impl Dictionary {
         }
     }
 
-    fn report(&self, path: &Path) {
+    fn report(&mut self, path: &Path) {
         let name = shown(path);
         self.warnings.iter().for_each(log::warn);
         if self.flaws > self.warnings.len() {
             let more = self.flaws - self.warnings.len();
             log::warn(format!("{name}: {more} more warnings are not shown"));
+        }
+        std::mem::take(&mut self.omissions).report(&format!("Files of the dictionary {name}"));
+        if self.above_level > 0 {
+            let count = self.above_level;
+            log::info(format!(
+                "{name}: {count} skipped for a higher level; -x {name}@LEVEL loads them"
+            ));
         }
         match self.tokens.len() {
             0 => log::warn(format!("the dictionary {name} has no usable tokens")),

@@ -1,0 +1,151 @@
+//! Counts the files that a command skips or cuts, and says so in one line.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use nix::unistd::{AccessFlags, access};
+
+use crate::batch::MAX_INPUT_LEN;
+use crate::{heartbeat, log};
+
+/// Where AFL and rfuzz keep their notes on a queue, which nobody takes for inputs.
+const QUEUE_STATE: &str = ".state";
+
+const _: () = assert!(MAX_INPUT_LEN == 1 << 20, "the messages give this limit");
+
+/// Why a file is not used whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Omission {
+    Empty,
+    Unreadable,
+    Special,
+    Cut,
+    Oversize,
+    Hidden,
+    Readme,
+    InHiddenFolder,
+    InSubfolder,
+    InLinkedFolder,
+    BesideQueue,
+    Bookkeeping,
+    OtherInstance,
+}
+
+impl Omission {
+    /// What keeps the file at `path` from being run whole, if anything does.
+    pub fn of_file(path: &Path) -> Option<Self> {
+        match path.metadata() {
+            Err(_) => Some(Self::Unreadable),
+            Ok(folder) if folder.is_dir() => Some(Self::InSubfolder),
+            Ok(other) if !other.is_file() => Some(Self::Special),
+            Ok(file) if file.len() == 0 => Some(Self::Empty),
+            Ok(_) if access(path, AccessFlags::R_OK).is_err() => Some(Self::Unreadable),
+            Ok(file) => (file.len() > MAX_INPUT_LEN as u64).then_some(Self::Cut),
+        }
+    }
+
+    fn fate(self) -> &'static str {
+        match self {
+            Self::Empty => "empty skipped",
+            Self::Unreadable => "unreadable skipped",
+            Self::Special => "not regular skipped",
+            Self::Cut => "oversize cut to 1 MiB",
+            Self::Oversize => "over 1 MiB skipped",
+            Self::Hidden => "hidden skipped",
+            Self::Readme => "README skipped",
+            Self::InHiddenFolder => "in hidden folders skipped",
+            Self::InSubfolder => "in subfolders skipped",
+            Self::InLinkedFolder => "behind links to folders skipped",
+            Self::BesideQueue => "beside the folder queue/ skipped (only that folder is read)",
+            Self::Bookkeeping => "of a fuzzer's own skipped",
+            Self::OtherInstance => "of other instances than default skipped",
+        }
+    }
+}
+
+/// For each reason, the number of files and the first path in sorted order. That one is the same
+/// for each worker of `-j`, so their parent shows the line once.
+#[derive(Debug, Default)]
+pub struct Omissions(BTreeMap<Omission, (usize, PathBuf)>);
+
+impl Omissions {
+    /// A folder counts as the files below it.
+    pub fn note(&mut self, reason: Omission, path: &Path) {
+        let count = match path.is_dir() {
+            true if path.ends_with(QUEUE_STATE) => 0,
+            true => files_below(path),
+            false => 1,
+        };
+        self.add(reason, count, path);
+    }
+
+    /// Notes all that lies beside `queue`, except the folder `ignored`.
+    pub fn note_beside(&mut self, queue: &Path, ignored: Option<&Path>) {
+        let ignored = ignored.and_then(|folder| folder.canonicalize().ok());
+        let children = queue.parent().and_then(|parent| fs::read_dir(parent).ok());
+        for child in children.into_iter().flatten().flatten() {
+            let path = child.path();
+            let is_ignored = ignored.is_some() && path.canonicalize().ok() == ignored;
+            if path != queue && !is_ignored {
+                self.note(Omission::BesideQueue, &path);
+            }
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        for (reason, (count, path)) in other.0 {
+            self.add(reason, count, &path);
+        }
+    }
+
+    fn add(&mut self, reason: Omission, count: usize, path: &Path) {
+        if count > 0 {
+            let (total, first) = self.0.entry(reason).or_insert_with(|| (0, path.into()));
+            *total += count;
+            if path < first.as_path() {
+                *first = path.into();
+            }
+        }
+    }
+
+    pub fn has(&self, reason: Omission) -> bool {
+        self.0.contains_key(&reason)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Warns of them, if there are any. `subject` names the files, as in "Seed files".
+    pub fn report(self, subject: &str) {
+        if self.is_empty() {
+            return;
+        }
+        let describe = |(reason, (count, path)): (Omission, (usize, PathBuf))| {
+            (format!("{count} {}", reason.fate()), format!("{path:?}"))
+        };
+        let (fates, paths): (Vec<_>, Vec<_>) = self.0.into_iter().map(describe).unzip();
+        let (fates, paths) = (fates.join(", "), paths.join(", "));
+        log::warn(format!("{subject}: {fates}. For example: {paths}"));
+    }
+}
+
+/// Links are not followed. A folder that cannot be read counts as one file.
+fn files_below(folder: &Path) -> usize {
+    let (mut count, mut folders) = (0, vec![folder.to_owned()]);
+    while let Some(folder) = folders.pop() {
+        heartbeat::beat();
+        let Ok(children) = fs::read_dir(folder) else {
+            count += 1;
+            continue;
+        };
+        for child in children.flatten() {
+            match child.file_type().is_ok_and(|kind| kind.is_dir()) {
+                true => folders.push(child.path()),
+                false => count += 1,
+            }
+        }
+    }
+    count
+}
