@@ -12,7 +12,7 @@ use common::*;
 use doors::{CRASHING, add_key, has_keys, key};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
-use s3::{KEY_ID, SECRET, Server, URL, batch, batch_key};
+use s3::{KEY_ID, Proxy, SECRET, Server, URL, batch, batch_key};
 use serde_json::Value;
 
 fn wait_for_keys(process: &mut Process, host: &Campaign, doors: &[u8]) {
@@ -368,4 +368,153 @@ fn hosts_share_through_a_directory_with_no_keys() {
         wait_for_keys(process, host, &[0, 1]);
     }
     run(rfuzz().args(["status", &url])).expect_success();
+}
+
+const GET_BATCH: &str = "GET /corpora/doors/v1/queue/";
+const PUT_BATCH: &str = "PUT /corpora/doors/v1/queue/";
+const LIST: &str = "list-type=2";
+
+#[test]
+fn a_batch_outlasts_a_spell_of_failed_downloads() {
+    let faults = [
+        (503, "<Error><Code>SlowDown</Code></Error>", 12),
+        (404, "<html>Not found</html>", 3),
+        (200, "<html>Please sign in</html>", 3),
+    ];
+    for (status, body, failures) in faults {
+        let server = Server::start();
+        server.put(&batch_key(5, &batch(&key(0))), &batch(&key(0)));
+        let (host, proxy) = server.enlist_by_proxy(doors::campaign(&[]), "host");
+        proxy.inject(move |line| line.starts_with(GET_BATCH).then_some((status, body)));
+        let mut process = host.spawn();
+        // The client repeats a 503 once by itself, so twelve are six attempts.
+        process.wait_until("the failures", || proxy.count(GET_BATCH) >= failures);
+        proxy.mend();
+        wait_for_keys(&mut process, &host, &[0]);
+        let text = process.text();
+        assert!(
+            !text.contains("skipped") && !text.contains("cannot fetch"),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn a_listing_that_is_none_or_is_wrongly_empty_means_a_store_that_is_down() {
+    let pages = [
+        (
+            "<html><body><p>Back soon</p></body></html>",
+            "some other page",
+        ),
+        ("", "some other page"),
+        ("<ListBucketResult></ListBucketResult>", "lacks an object"),
+    ];
+    for (page, reason) in pages {
+        let server = Server::start();
+        let (host, proxy) = server.enlist_by_proxy(doors::campaign(&[0]), "host");
+        let mut process = host.spawn();
+        process.wait_until("the seeds' upload", || {
+            copies_of_key(&server, "queue", 0) > 0
+        });
+        proxy.inject(move |line| line.contains(LIST).then_some((200, page)));
+        process.wait_for_text("the store is down");
+        proxy.mend();
+        process.wait_for_text("the store is back");
+        let stopped = process.stop(Signal::SIGTERM).expect_success();
+        assert!(
+            !stopped.text().contains("no record of this host"),
+            "{stopped}"
+        );
+        stopped.expect_text(reason);
+        assert_eq!(copies_of_key(&server, "queue", 0), 1);
+    }
+}
+
+/// Has the server keep only the start of each queue batch, and still answer that all is well.
+fn fill_disk(server: &Server, proxy: &Proxy) {
+    let root = server.root();
+    proxy.after_each(move |line| {
+        if line.starts_with(PUT_BATCH) {
+            let path = root.join(&line.split(' ').nth(1).unwrap()[1..]);
+            let file = fs::File::options().write(true).open(path).unwrap();
+            file.set_len(8).unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_batch_that_a_full_disk_cuts_short_is_published_again() {
+    let server = Server::start();
+    let (host, proxy) = server.enlist_by_proxy(doors::campaign(&[0]), "host");
+    fill_disk(&server, &proxy);
+    let mut process = host.spawn();
+    process.wait_for_text("cut short at 8 of");
+    proxy.mend();
+    process.stop(Signal::SIGTERM).expect_success();
+    assert_eq!(copies_of_key(&server, "queue", 0), 1);
+}
+
+/// A month of batches, with the keys to the first two doors at its ends.
+fn old_campaign(batches: u64) -> Server {
+    let server = Server::start();
+    let fillers = (2..batches).map(|number| format!("filler {number}").into_bytes());
+    let inputs = [key(0)].into_iter().chain(fillers).chain([key(1)]);
+    for (index, input) in (1..).zip(inputs) {
+        let body = batch(&input);
+        server.put(&batch_key(index * 30 * 86_400 / batches, &body), &body);
+    }
+    server
+}
+
+fn fillers(server: &Server) -> usize {
+    let inputs = server.inputs("queue");
+    inputs
+        .iter()
+        .filter(|input| input.starts_with(b"filler ") && input.len() <= 10)
+        .count()
+}
+
+#[test]
+fn old_batches_are_merged_so_that_a_new_host_makes_few_requests() {
+    let server = old_campaign(200);
+    let merger = server.enlist(doors::campaign(&[]), "first");
+    let mut first = merger.spawn();
+    first.wait_for_text("Merged 200 old batches in the store into 1.");
+    first.stop(Signal::SIGTERM).expect_success();
+
+    let (host, proxy) = server.enlist_by_proxy(doors::campaign(&[]), "second");
+    wait_for_keys(&mut host.spawn(), &host, &[0, 1]);
+    assert!(proxy.count(GET_BATCH) < 20, "{}", proxy.count(GET_BATCH));
+    assert!(fillers(&server) >= 198);
+}
+
+#[test]
+fn nothing_is_merged_without_the_right_to_delete_or_room_for_the_result() {
+    let server = old_campaign(100);
+    let (host, proxy) = server.enlist_by_proxy(doors::campaign(&[]), "host");
+    proxy.inject(|line| {
+        let refusal = (403, "<Error><Code>AccessDenied</Code></Error>");
+        line.starts_with("DELETE /corpora/doors/v1/queue/")
+            .then_some(refusal)
+    });
+    let mut process = host.spawn();
+    process.wait_for_text("allow one host to delete under v1/queue/");
+    process.stop(Signal::SIGTERM).expect_success();
+    assert_eq!(proxy.count("-merged"), 1, "only the probe has such a name");
+
+    proxy.mend();
+    fill_disk(&server, &proxy);
+    let mut process = host.clone().input("-").env("AFL_DEBUG", "1").spawn();
+    process.wait_for_text("merging old batches broke off: a batch was cut short");
+    process.stop(Signal::SIGTERM).expect_success();
+    assert!(fillers(&server) >= 98);
+}
+
+#[test]
+fn inputs_from_the_store_that_are_cut_are_counted() {
+    let server = Server::start();
+    let body = batch(&[b'x'; 2 << 20]);
+    server.put(&batch_key(5, &body), &body);
+    let host = server.enlist(doors::campaign(&[]), "host");
+    host.spawn().wait_for_text("1 oversize cut to 1 MiB");
 }

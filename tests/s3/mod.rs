@@ -1,5 +1,7 @@
 //! A real S3 server on loopback: `s3s-fs`, which keeps each object as a file.
 
+mod proxy;
+
 use std::fs;
 use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
@@ -8,6 +10,8 @@ use std::time::UNIX_EPOCH;
 use nix::sys::signal::Signal;
 
 use crate::common::{Campaign, Finished, Process, Scratch, command, rfuzz, run};
+
+pub use proxy::Proxy;
 
 pub const URL: &str = "s3://corpora/doors";
 pub const KEY_ID: &str = "AKIDONLYFORTESTS";
@@ -74,6 +78,18 @@ impl Server {
         let campaign = campaign.flags(["--sync-url", URL, "--sync-host", name]);
         let set = |campaign: Campaign, (name, value)| campaign.env(name, value);
         self.variables().into_iter().fold(campaign, set)
+    }
+
+    /// As [`Self::enlist`], with a proxy of the host's own in between.
+    pub fn enlist_by_proxy(&self, campaign: Campaign, name: &str) -> (Campaign, Proxy) {
+        let proxy = Proxy::start(self.port);
+        let host = self.enlist(campaign, name);
+        (host.env("AWS_ENDPOINT_URL", proxy.endpoint()), proxy)
+    }
+
+    /// The folder that a request's path starts from.
+    pub fn root(&self) -> PathBuf {
+        self.scratch.root().into()
     }
 
     /// Runs a subcommand with the settings for this server.

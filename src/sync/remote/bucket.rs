@@ -1,7 +1,9 @@
 //! Blocking requests to the store, with keys relative to the campaign's prefix.
 
 use std::cell::Cell;
+use std::fs::{self, File};
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,10 +18,14 @@ use tokio::runtime::Runtime;
 
 use super::address::{BucketAddress, S3Address};
 use super::failure::{RequestFailure, root_cause};
-use super::format::ObjectName;
+use super::format::{ObjectKind, ObjectName};
+use super::listing_check::CheckedConnector;
+use super::pace::StoreClock;
 use super::stall::StallDetector;
 
-pub const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
+/// An upload counts only if it ends this soon after its stamp.
+pub const UPLOAD_LIMIT_S: u64 = REQUEST_TIMEOUT.as_secs();
 pub const PARALLEL_DOWNLOADS: usize = 8;
 /// The most keys that S3 returns at a time.
 const PAGE_KEYS: usize = 1000;
@@ -32,6 +38,8 @@ pub struct Bucket {
     store: Arc<dyn ObjectStore>,
     /// The same store, when it lists by pages.
     pages: Option<AmazonS3>,
+    /// The same store, when it is a directory.
+    directory: Option<PathBuf>,
     prefix: Path,
     runtime: Runtime,
     requests: Cell<u64>,
@@ -70,6 +78,10 @@ impl Bucket {
         Ok(Self {
             store,
             pages,
+            directory: match address {
+                BucketAddress::Directory(directory) => Some(directory.clone()),
+                BucketAddress::S3(_) => None,
+            },
             prefix,
             runtime,
             requests: Cell::new(0),
@@ -97,8 +109,67 @@ impl Bucket {
         Ok(())
     }
 
-    pub fn delete(&self, name: &ObjectName) -> Result<(), RequestFailure> {
-        Ok(self.request(self.store.delete(&self.path(&name.key())))?)
+    /// Uploads a batch under a fresh stamp, and makes sure that other hosts can have all of it.
+    pub fn publish(
+        &self,
+        kind: ObjectKind,
+        host: &str,
+        body: Vec<u8>,
+        clock: &StoreClock,
+    ) -> Result<ObjectName, RequestFailure> {
+        let (name, len) = (ObjectName::of(kind, clock.now(), host, &body), body.len());
+        self.put(&name, body)?;
+        if clock.now() > name.stamp + UPLOAD_LIMIT_S {
+            return Err(RequestFailure::new(
+                "an upload took too long for other hosts to see it",
+            ));
+        }
+        let stored = self.stored_len(&name)?;
+        if stored != len as u64 {
+            let _ = self.delete([&name]);
+            return Err(RequestFailure::new(format!(
+                "a batch was cut short at {stored} of {len} bytes, as on a full disk"
+            )));
+        }
+        Ok(name)
+    }
+
+    fn stored_len(&self, name: &ObjectName) -> Result<u64, RequestFailure> {
+        // NFS tells of a full disk only when a file is closed or synced, and the client checks
+        // neither. A merge also needs its batch on the disk before it deletes the sources.
+        if let Some(directory) = &self.directory {
+            let file = File::open(directory.join(name.key()));
+            let synced = file.and_then(|file| file.sync_all());
+            synced.map_err(|error| RequestFailure::new(error.to_string()))?;
+        }
+        Ok(self.request(self.store.head(&self.path(&name.key())))?.size)
+    }
+
+    /// Deletes several objects at once. One that is missing counts as deleted.
+    pub fn delete<'a>(
+        &self,
+        names: impl IntoIterator<Item = &'a ObjectName>,
+    ) -> Result<(), RequestFailure> {
+        let names: Vec<_> = names.into_iter().collect();
+        self.for_each(&names, |name| self.delete_one(name))
+            .into_iter()
+            .collect()
+    }
+
+    async fn delete_one(&self, name: &ObjectName) -> Result<(), RequestFailure> {
+        match self.store.delete(&self.path(&name.key())).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => self.stall_detector.end(true),
+            Err(error) => return Err(error.into()),
+        }
+        // A listing would still visit an empty shard. This fails for any other.
+        if let Some(directory) = self
+            .directory
+            .as_ref()
+            .filter(|_| name.kind == ObjectKind::Queue)
+        {
+            let _ = fs::remove_dir(directory.join(name.kind.folder_at(name.stamp)));
+        }
+        Ok(())
     }
 
     /// When the store says that it received the object.
@@ -109,14 +180,22 @@ impl Bucket {
 
     /// Fetches several objects at once, and answers in their order.
     pub fn get(&self, names: &[ObjectName]) -> Vec<Result<Vec<u8>, RequestFailure>> {
+        self.for_each(names, |name| self.download(name))
+    }
+
+    fn for_each<'a, N, R: Future>(
+        &self,
+        names: &'a [N],
+        request: impl FnMut(&'a N) -> R,
+    ) -> Vec<R::Output> {
         self.requests.update(|count| count + names.len() as u64);
-        let downloads = stream::iter(names).map(|name| self.download(name));
+        let requests = stream::iter(names).map(request);
         self.stall_detector.begin(0);
-        let bodies = self
+        let answers = self
             .runtime
-            .block_on(downloads.buffered(PARALLEL_DOWNLOADS).collect());
+            .block_on(requests.buffered(PARALLEL_DOWNLOADS).collect());
         self.stall_detector.end(false);
-        bodies
+        answers
     }
 
     async fn download(&self, name: &ObjectName) -> Result<Vec<u8>, RequestFailure> {
@@ -267,6 +346,7 @@ fn s3_client(address: &S3Address) -> Result<AmazonS3, RequestFailure> {
     let authorities = address.authorities.iter().cloned();
     let mut builder = AmazonS3Builder::new()
         .with_client_options(authorities.fold(options, ClientOptions::with_root_certificate))
+        .with_http_connector(CheckedConnector)
         .with_retry(retry);
     for (key, value) in &address.settings {
         builder = builder.with_config(*key, value);

@@ -1,29 +1,28 @@
 //! One host's dealings with the bucket: report, publish, poll and fetch. Every call may block.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
-use super::bucket::{Bucket, REQUEST_TIMEOUT};
+use super::bucket::{Bucket, UPLOAD_LIMIT_S};
 use super::failure::RequestFailure;
 use super::filter::{self, Object, ObjectFilter};
 use super::format::{self, ObjectKind, ObjectName, SHARD_SECONDS};
 use super::inbox::Download;
 use super::journal::{Journal, JournalKey};
+use super::merge::{Merge, MergeContext, MergeSetback};
 use super::outbox::{Lane, Outbox};
 use super::pace::{self, StoreClock};
 use super::record::HostRecord;
+use super::wanted::WantedBatches;
 use crate::batch::MAX_INPUT_LEN;
 use crate::log;
 use crate::status::{RemoteStatus, Snapshot};
 
-/// An upload counts only if it ends this soon after its stamp.
-const UPLOAD_LIMIT_S: u64 = REQUEST_TIMEOUT.as_secs();
-/// So a poll that starts this long before the previous one misses nothing, clock errors included.
+/// Given the limit on uploads, a poll that starts this long before the previous one misses nothing, clock errors included.
 const OVERLAP_S: u64 = UPLOAD_LIMIT_S + 10;
 /// After a longer gap, one listing of everything is cheaper than one for each shard.
 const MAX_SHARDS: u64 = 100;
-/// A batch that fails this often, while listings work, is given up.
-const MAX_ATTEMPTS: u32 = 5;
 
 pub struct Exchange {
     bucket: Bucket,
@@ -35,9 +34,14 @@ pub struct Exchange {
     filter: ObjectFilter,
     /// When the last complete poll began.
     polled_at: Option<u64>,
-    /// Batches to fetch, oldest first, each with its failed attempts.
-    wanted: BTreeMap<String, (Object, u32)>,
-    has_reported: bool,
+    wanted: WantedBatches,
+    /// This process's latest status record.
+    own_record: Option<ObjectName>,
+    /// How many live hosts have names that sort before this one's.
+    rank: u32,
+    merge: Option<Merge>,
+    /// Downloaded inputs that were too long, and how many of them the user has been told of.
+    cut_inputs: (u64, u64),
     cannot_delete: bool,
     status: RemoteStatus,
 }
@@ -53,8 +57,11 @@ impl Exchange {
             journal,
             filter: ObjectFilter::default(),
             polled_at: None,
-            wanted: BTreeMap::new(),
-            has_reported: false,
+            wanted: WantedBatches::default(),
+            own_record: None,
+            rank: 0,
+            merge: None,
+            cut_inputs: (0, 0),
             cannot_delete: false,
             status: RemoteStatus::default(),
         }
@@ -73,7 +80,15 @@ impl Exchange {
 
     /// Until it has, the clock and the journal are unchecked, and nothing else may be sent.
     pub fn has_reported(&self) -> bool {
-        self.has_reported
+        self.own_record.is_some()
+    }
+
+    pub fn rank(&self) -> u32 {
+        self.rank
+    }
+
+    pub fn is_merging(&self) -> bool {
+        self.merge.is_some()
     }
 
     pub fn wants_batches(&self) -> bool {
@@ -105,6 +120,7 @@ impl Exchange {
             .into_iter()
             .partition(|record| record.name.host == self.host);
         if earlier.is_empty() && !self.journal.is_empty() {
+            self.confirm_emptied()?;
             self.start_afresh();
         }
 
@@ -122,14 +138,29 @@ impl Exchange {
             Err(failure) if failure.is_missing => {}
             Err(failure) => return Err(failure),
         }
-        self.has_reported = true;
         self.delete(
             earlier
                 .iter()
                 .map(|old| &old.name)
                 .filter(|&old| *old != name),
         );
+        self.own_record = Some(name);
         Ok(())
+    }
+
+    /// Publishing everything again is costly, so a listing's word alone is not taken for it.
+    fn confirm_emptied(&self) -> Result<(), RequestFailure> {
+        match self
+            .own_record
+            .as_ref()
+            .map(|name| self.bucket.modified(name))
+        {
+            Some(Ok(_)) => Err(RequestFailure::new(
+                "its listing lacks an object that it holds",
+            )),
+            Some(Err(failure)) if !failure.is_missing => Err(failure),
+            _ => Ok(()),
+        }
     }
 
     fn start_afresh(&mut self) {
@@ -138,6 +169,7 @@ impl Exchange {
         self.outbox = Outbox::new(&self.root, &self.journal);
         self.wanted.clear();
         self.polled_at = None;
+        self.merge = None;
         self.scan(ObjectKind::Queue, false);
     }
 
@@ -147,12 +179,12 @@ impl Exchange {
         let recent = others.iter().filter(|record| record.modified >= since);
         let names: HashSet<_> = recent.map(|record| &record.name.host).collect();
         self.status.hosts = names.len() as u32 + 1;
+        self.rank = names.iter().filter(|&&name| *name < self.host).count() as u32;
     }
 
     /// Records that stay behind make listings longer, and do no other harm.
     fn delete<'a>(&mut self, names: impl Iterator<Item = &'a ObjectName>) {
-        let failure = (names.filter_map(|name| self.bucket.delete(name).err()))
-            .find(|failure| !failure.is_missing);
+        let failure = self.bucket.delete(names).err();
         if let Some(refusal) = failure.filter(|failure| failure.cure.is_some())
             && !std::mem::replace(&mut self.cannot_delete, true)
         {
@@ -168,13 +200,9 @@ impl Exchange {
         let mut marks = draft.files.clone();
         if !draft.inputs.is_empty() {
             let body = format::pack(draft.inputs.values().map(Vec::as_slice));
-            let name = ObjectName::of(lane.kind(), self.clock.now(), &self.host, &body);
-            self.bucket.put(&name, body)?;
-            if self.clock.now() > name.stamp + UPLOAD_LIMIT_S {
-                return Err(RequestFailure::new(
-                    "an upload took too long for other hosts to see it",
-                ));
-            }
+            let name = self
+                .bucket
+                .publish(lane.kind(), &self.host, body, &self.clock)?;
             marks.extend(
                 draft
                     .inputs
@@ -211,45 +239,97 @@ impl Exchange {
         }
         for batch in self.filter.sift(ObjectKind::Queue, listing) {
             if !self.journal.knows(JournalKey::of_batch(&batch.name)) {
-                self.wanted.entry(batch.name.key()).or_insert((batch, 0));
+                self.wanted.add(batch);
             }
         }
+        self.wanted.wake(Instant::now());
         self.polled_at = Some(now);
         Ok(())
     }
 
     /// Downloads the next few batches, and delivers what is new in each.
     pub fn fetch(&mut self, deliver: &mut dyn FnMut(Download)) -> Result<(), RequestFailure> {
-        let mut names = filter::first_group(self.wanted.values().map(|(batch, _)| batch));
+        let mut names = filter::first_group(self.wanted.objects());
         let mut in_group = HashSet::new();
         names.retain(|name| {
             let mark = JournalKey::of_batch(name);
             if self.journal.knows(mark) {
-                self.wanted.remove(&name.key());
+                self.wanted.remove(name);
                 return false;
             }
             in_group.insert(mark)
         });
 
-        let mut outcome = Ok(());
-        for (name, body) in names.iter().zip(self.bucket.get(&names)) {
-            let key = name.key();
-            let Some((batch, attempts)) = self.wanted.remove(&key) else {
-                continue;
-            };
-            match body.map(|body| self.open(name, &body)) {
-                Ok(Ok(download)) => deliver(download),
-                Ok(Err(flaw)) => self.filter.skip(&key, flaw),
-                Err(failure) if failure.is_missing || attempts + 1 == MAX_ATTEMPTS => {
-                    self.filter.skip(&key, failure);
+        let bodies = self.bucket.get(&names);
+        let others_arrived = bodies.iter().any(Result::is_ok);
+        let (mut outcome, mut is_listing_stale) = (Ok(()), false);
+        for (name, body) in names.iter().zip(bodies) {
+            match body.and_then(|body| self.accept(name, &body)) {
+                Ok(download) => {
+                    self.wanted.remove(name);
+                    download.into_iter().for_each(&mut *deliver);
+                }
+                Err(failure) if failure.is_missing && self.wanted.note_missing(name) => {
+                    is_listing_stale = true;
                 }
                 Err(failure) => {
-                    self.wanted.insert(key, (batch, attempts + 1));
-                    outcome = Err(failure);
+                    if self.wanted.note_failure(name, &failure, others_arrived) {
+                        outcome = Err(failure);
+                    }
                 }
             }
         }
+        if is_listing_stale {
+            self.wanted.clear();
+            self.polled_at = None;
+        }
+        self.report_cut_inputs();
         outcome
+    }
+
+    /// None for an object that is damaged in the store, where another download would not help.
+    fn accept(
+        &mut self,
+        name: &ObjectName,
+        body: &[u8],
+    ) -> Result<Option<Download>, RequestFailure> {
+        match self.open(name, body) {
+            Ok(download) => Ok(Some(download)),
+            Err(_) if self.wanted.listed_size(name) != Some(body.len() as u64) => Err(
+                RequestFailure::new("a download is not the object that was listed"),
+            ),
+            Err(flaw) => {
+                self.filter.skip(&name.key(), flaw);
+                Ok(None)
+            }
+        }
+    }
+
+    /// Speaks up each time that the count has doubled.
+    fn report_cut_inputs(&mut self) {
+        let (count, told) = self.cut_inputs;
+        if self.wanted.is_empty() && count > 0 && count >= 2 * told {
+            log::warn(format!(
+                "Inputs from the store: {count} oversize cut to 1 MiB so far."
+            ));
+            self.cut_inputs.1 = count;
+        }
+    }
+
+    /// Begins a merge of old batches if that is worth it, or takes the next step of one.
+    pub fn merge(&mut self) -> Result<(), MergeSetback> {
+        let mut context = MergeContext {
+            host: &self.host,
+            bucket: &self.bucket,
+            clock: &self.clock,
+            filter: &mut self.filter,
+            journal: &mut self.journal,
+        };
+        self.merge = match self.merge.take() {
+            Some(mut merge) => (!merge.step(&mut context)?).then_some(merge),
+            None => Merge::plan(&mut context)?,
+        };
+        Ok(())
     }
 
     fn open(&mut self, name: &ObjectName, body: &[u8]) -> anyhow::Result<Download> {
@@ -262,6 +342,7 @@ impl Exchange {
             let mark = JournalKey::of_input(ObjectKind::Queue, input);
             if !input.is_empty() && self.journal.note(mark) {
                 download.marks.push(mark);
+                self.cut_inputs.0 += u64::from(input.len() > MAX_INPUT_LEN);
                 download
                     .inputs
                     .push_back(input[..input.len().min(MAX_INPUT_LEN)].to_vec());

@@ -4,6 +4,7 @@
 
 use std::error::Error;
 use std::fmt;
+use std::io::{self, ErrorKind};
 
 use crate::problem::Problem;
 
@@ -34,6 +35,8 @@ pub struct RequestFailure {
     reason: String,
     /// The object is not there.
     pub is_missing: bool,
+    /// The store or the file system does not allow the request.
+    pub is_refusal: bool,
     /// What to change, if the store refuses these settings.
     pub cure: Option<&'static str>,
 }
@@ -43,6 +46,7 @@ impl RequestFailure {
         Self {
             reason: reason.into(),
             is_missing: false,
+            is_refusal: false,
             cure: None,
         }
     }
@@ -95,7 +99,15 @@ impl From<object_store::Error> for RequestFailure {
             let before_any_body = text.chars().take_while(|&c| c != '<' && !c.is_control());
             Self::new(before_any_body.take(MAX_REASON_CHARS).collect::<String>())
         };
+        let io_error = root_cause(&error).downcast_ref::<io::Error>();
+        let is_forbidden = io_error.is_some_and(|error| {
+            matches!(
+                error.kind(),
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+            )
+        });
         Self {
+            is_refusal: is_forbidden || failure.cure.is_some(),
             is_missing: matches!(error, object_store::Error::NotFound { .. }),
             ..failure
         }

@@ -9,6 +9,8 @@ const BATCH_MAGIC: &[u8; 8] = b"RFUZZB1\n";
 /// Batches are filed by time, so that a poll of a shared directory reads only the newest few.
 pub const SHARD_SECONDS: u64 = 1000;
 pub const MAX_BATCH_BYTES: u64 = 8 << 20;
+/// A batch is closed at this size, which is small enough to upload in time over a slow line.
+pub const USUAL_BATCH_BYTES: usize = 1 << 20;
 pub const MAX_BATCH_INPUTS: usize = 4096;
 pub const MAX_RECORD_BYTES: u64 = 64 << 10;
 pub const MAX_HOST_LEN: usize = 64;
@@ -101,7 +103,10 @@ impl ObjectName {
     }
 
     pub fn verify(&self, body: &[u8]) -> Result<()> {
-        ensure!(sha1(body) == self.sha1, "it does not match its checksum");
+        ensure!(
+            sha1(body) == self.sha1,
+            "it does not match its checksum, so it was cut short or damaged"
+        );
         Ok(())
     }
 }

@@ -12,12 +12,15 @@ mod format;
 mod inbox;
 mod journal;
 mod link;
+mod listing_check;
+mod merge;
 mod outbox;
 mod pace;
 mod record;
 mod stall;
 mod survey;
 mod sync_thread;
+mod wanted;
 
 pub use address::is_url;
 pub use link::{Link, check};

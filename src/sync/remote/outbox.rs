@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use super::PEER_NAME;
-use super::format::{MAX_BATCH_BYTES, MAX_BATCH_INPUTS, ObjectKind};
+use super::format::{MAX_BATCH_BYTES, MAX_BATCH_INPUTS, ObjectKind, USUAL_BATCH_BYTES};
 use super::journal::{Journal, JournalKey};
 use crate::batch::MAX_INPUT_LEN;
 use crate::log;
@@ -13,8 +13,6 @@ use crate::store::read::{self, Instance};
 use crate::store::{self, layout};
 use crate::sync::watch::ListingClock;
 
-/// Small enough to upload in time over a slow line.
-const USUAL_BATCH_BYTES: usize = 1 << 20;
 const _: () = assert!(2 * (USUAL_BATCH_BYTES + MAX_INPUT_LEN) <= MAX_BATCH_BYTES as usize);
 
 /// Files that are batched together.

@@ -9,6 +9,8 @@ const LONGEST_ROUND: Duration = Duration::from_secs(600);
 const QUIET_POLL: Duration = Duration::from_secs(15);
 const SETTLED_REPORT: Duration = Duration::from_secs(30);
 const LONGEST_RETRY: Duration = Duration::from_secs(15);
+const MERGE_INTERVAL: Duration = Duration::from_secs(1800);
+const MERGE_DELAY_PER_RANK: Duration = Duration::from_secs(60);
 /// Times in S3 are whole seconds.
 const CLOCK_TOLERANCE: u64 = 2;
 
@@ -39,6 +41,20 @@ pub fn silence_limit_s(interval_s: u64) -> u64 {
 
 pub fn retry_interval(outage: Duration) -> Duration {
     (outage / 4).clamp(SHORTEST_ROUND / 2, LONGEST_RETRY)
+}
+
+/// Hosts take turns by `rank`, so that the first to look usually leaves the others nothing to merge.
+pub fn first_merge_delay(rank: u32) -> Duration {
+    MERGE_DELAY_PER_RANK * rank
+}
+
+pub fn merge_interval(rank: u32) -> Duration {
+    MERGE_INTERVAL + first_merge_delay(rank)
+}
+
+/// After a merge that broke off.
+pub fn merge_retry_interval(rank: u32) -> Duration {
+    first_merge_delay(rank + 1)
 }
 
 /// The store's clock, which all hosts share whatever their own say.

@@ -8,6 +8,7 @@ use super::exchange::Exchange;
 use super::failure::RequestFailure;
 use super::format::ObjectKind;
 use super::inbox::Inbox;
+use super::merge::MergeSetback;
 use super::outbox::Lane;
 use super::pace;
 use crate::log;
@@ -43,6 +44,8 @@ struct Due {
     scan_crashes: Instant,
     scan_queue: Instant,
     retry: Instant,
+    /// None until the host has caught up.
+    merge: Option<Instant>,
 }
 
 pub struct SyncThread {
@@ -51,6 +54,7 @@ pub struct SyncThread {
     due: Due,
     started: Instant,
     last_news: Instant,
+    may_merge: bool,
     /// Since when requests fail, and why the last one did.
     outage: Option<(Instant, String)>,
 }
@@ -67,9 +71,11 @@ impl SyncThread {
                 scan_crashes: now,
                 scan_queue: now,
                 retry: now,
+                merge: None,
             },
             started: now,
             last_news: now,
+            may_merge: true,
             outage: None,
         }
     }
@@ -101,7 +107,8 @@ impl SyncThread {
     }
 
     fn pause(&self) -> Duration {
-        let has_work = self.lane_to_publish(false).is_some() || self.can_fetch();
+        let has_work =
+            self.lane_to_publish(false).is_some() || self.can_fetch() || self.exchange.is_merging();
         if has_work && self.outage.is_none() {
             Duration::ZERO
         } else {
@@ -147,7 +154,43 @@ impl SyncThread {
                 exchange.fetch(&mut |download| shared.lock().inbox.push(download))
             })?;
         }
+        if self.exchange.is_merging() || self.is_time_to_merge() {
+            self.merge();
+        }
         Ok(())
+    }
+
+    fn is_time_to_merge(&mut self) -> bool {
+        if !self.may_merge || !self.exchange.has_caught_up() {
+            return false;
+        }
+        let (now, delay) = (
+            Instant::now(),
+            pace::first_merge_delay(self.exchange.rank()),
+        );
+        now >= *self.due.merge.get_or_insert(now + delay)
+    }
+
+    /// Sharing does not depend on merging, so a setback is no outage.
+    fn merge(&mut self) {
+        let rank = self.exchange.rank();
+        let mut pause = pace::merge_interval(rank);
+        match self.attend(Exchange::merge) {
+            Ok(()) => {}
+            Err(MergeSetback::Passing(failure)) => {
+                log::debug(format!("merging old batches broke off: {failure}"));
+                pause = pace::merge_retry_interval(rank);
+            }
+            Err(MergeSetback::CannotDelete(failure)) => {
+                self.may_merge = false;
+                log::warn(format!(
+                    "cannot merge the store's old batches ({failure}), so new hosts start ever \
+                     more slowly; try: allow one host to delete under {}/",
+                    ObjectKind::Queue.folder()
+                ));
+            }
+        }
+        self.due.merge = Some(Instant::now() + pause);
     }
 
     fn flush(&mut self) -> Result<(), RequestFailure> {

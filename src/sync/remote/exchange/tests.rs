@@ -55,8 +55,10 @@ impl Fleet {
             "other",
             &body,
         );
-        self.bucket().put(&name, body).unwrap();
-        self.store().join(name.key())
+        let file = self.store().join(name.key());
+        fs::create_dir_all(file.parent().unwrap()).unwrap();
+        fs::write(&file, body).unwrap();
+        file
     }
 }
 
@@ -128,7 +130,7 @@ fn a_poll_costs_what_is_new_however_many_batches_and_hosts_there_are() {
         let mut host = fleet.host(&format!("host-{number}"));
         host.save("id:000000,op:havoc", &format!("first of {number}"));
         host.save("id:000001,op:havoc", &format!("second of {number}"));
-        assert_eq!(host.requests_for(|host| assert_eq!(host.publish(), 2)), 1);
+        assert_eq!(host.requests_for(|host| assert_eq!(host.publish(), 2)), 2);
     }
     // One listing, or two when a new shard has just begun.
     let busy = reader.requests_for(|reader| assert_eq!(reader.import().len(), 200));
@@ -255,4 +257,112 @@ fn bad_objects_in_a_directory_hide_no_good_one() {
     std::os::unix::fs::symlink(folder, folder.join("loop")).unwrap();
     fleet.plant(0, batch("good"));
     assert_eq!(fleet.host("reader").import(), ["good"]);
+}
+
+const MONTH_S: u64 = 30 * 86_400;
+
+impl Fleet {
+    /// Spreads a batch for each of `inputs` over the last month, and returns them sorted.
+    fn plant_month(&self, mut inputs: Vec<String>) -> Vec<String> {
+        let step_s = (MONTH_S - 3600) / inputs.len() as u64;
+        for (index, input) in (0..).zip(&inputs) {
+            self.plant(MONTH_S - index * step_s, batch(input));
+        }
+        inputs.sort();
+        inputs.dedup();
+        inputs
+    }
+
+    fn batches(&self) -> usize {
+        self.bucket().list("v1/queue", None).unwrap().len()
+    }
+}
+
+impl Host {
+    fn merge_step(&mut self) -> bool {
+        self.exchange.merge().is_ok() && self.exchange.is_merging()
+    }
+
+    fn merge(&mut self) {
+        while self.merge_step() {}
+    }
+}
+
+fn numbered(count: usize) -> Vec<String> {
+    (0..count).map(|number| format!("input {number}")).collect()
+}
+
+#[test]
+fn after_a_merge_a_new_host_makes_requests_for_the_size_of_the_corpus_and_not_its_age() {
+    let large = (0..300).map(|number| format!("{number:>10000}")).collect();
+    let repeated = numbered(10).into_iter().cycle().take(500).collect();
+    for (inputs, merged) in [(numbered(5000), 2), (large, 3), (repeated, 1)] {
+        let fleet = Fleet::new();
+        let inputs = fleet.plant_month(inputs);
+        let mut merger = fleet.host("merger");
+        merger.import();
+        merger.merge();
+        assert_eq!(fleet.batches(), merged);
+        assert!(
+            fs::read_dir(fleet.store().join("v1/queue"))
+                .unwrap()
+                .count()
+                <= 2
+        );
+        assert!(merger.download().is_empty());
+
+        let mut newcomer = fleet.host("newcomer");
+        let requests = newcomer.requests_for(|host| assert_eq!(host.import(), inputs));
+        assert_eq!(requests, 1 + merged as u64);
+    }
+}
+
+#[test]
+fn a_merge_leaves_recent_full_and_damaged_batches_and_a_handful_alone() {
+    let fleet = Fleet::new();
+    fleet.plant_month(numbered(20));
+    fleet.host("merger").merge();
+    assert_eq!(fleet.batches(), 20);
+
+    fleet.plant_month(numbered(100));
+    let kept = [
+        (60, "recent".into()),
+        (9000, "x".repeat(1 << 19)),
+        (9000, "damaged".into()),
+    ];
+    let kept = kept.map(|(age_s, input): (_, String)| fleet.plant(age_s, batch(&input)));
+    fs::write(&kept[2], batch("DAMAGED")).unwrap();
+    fleet.host("merger").merge();
+    assert!(kept.iter().all(|file| file.exists()));
+    assert_eq!(fleet.batches(), 4);
+}
+
+#[test]
+fn no_input_is_lost_wherever_a_merge_is_interrupted_or_joined_by_another() {
+    for head_start in 0..10 {
+        let fleet = Fleet::new();
+        let inputs = fleet.plant_month(numbered(100));
+        let (mut first, mut second) = (fleet.host("first"), fleet.host("second"));
+        (0..head_start).for_each(|_| _ = first.merge_step());
+        assert_eq!(fleet.host("early").import(), inputs);
+        while second.merge_step() | first.merge_step() {}
+        assert_eq!(fleet.host("late").import(), inputs);
+        assert!(fleet.batches() <= 3, "{}", fleet.batches());
+    }
+}
+
+#[test]
+fn a_host_that_is_catching_up_during_a_merge_lists_again_and_gets_everything() {
+    let fleet = Fleet::new();
+    let inputs = fleet.plant_month(numbered(500));
+    let mut reader = fleet.host("reader");
+    reader.exchange.poll().unwrap();
+    fleet.host("merger").merge();
+    let requests = reader.requests_for(|reader| {
+        assert_eq!([reader.import(), reader.import()].concat(), inputs);
+    });
+    assert!(
+        reader.exchange.has_caught_up() && requests < 50,
+        "{requests}"
+    );
 }
