@@ -44,8 +44,12 @@ pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Res
         setup => setup?,
     };
     if let Err(error) = campaign.evaluator.dry_run(config, opened) {
-        Halt::Campaign.absorb(Err(error))?;
-        let has_run = campaign.evaluator.refuse_if_no_run_ended(!has_time_left());
+        let mut has_run = Ok(());
+        // A mutator's fault says nothing against the seeds. It is reported after the saving.
+        if crate::plugin::check_libraries().is_ok() {
+            Halt::Campaign.absorb(Err(error))?;
+            has_run = campaign.evaluator.refuse_if_no_run_ended(!has_time_left());
+        }
         return (has_run.and(campaign.evaluator.write_bitmap())).and(campaign.evaluator.close());
     }
     let mut outcome = Halt::Campaign.absorb(campaign.fuzz());
