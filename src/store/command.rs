@@ -36,6 +36,22 @@ pub struct RecordedTarget {
     pub memory_limit: Option<u64>,
     /// `AFL_CRASH_EXITCODE`.
     pub crash_exit_code: Option<u8>,
+    /// Those of [`Self::SANITIZER_VARIABLES`] that the user had set. None if that is not known.
+    pub sanitizer_options: Option<Vec<(OsString, OsString)>>,
+    /// `AFL_PERSISTENT`.
+    pub force_persistent: bool,
+    /// `AFL_DEFER_FORKSRV`.
+    pub force_deferred: bool,
+}
+
+impl RecordedTarget {
+    pub const SANITIZER_VARIABLES: [&str; 5] = [
+        "ASAN_OPTIONS",
+        "UBSAN_OPTIONS",
+        "MSAN_OPTIONS",
+        "TSAN_OPTIONS",
+        "LSAN_OPTIONS",
+    ];
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -50,11 +66,20 @@ struct TargetRecord {
     environment: Vec<(JsonPath, JsonPath)>,
     memory_limit: Option<u64>,
     crash_exit_code: Option<u8>,
+    sanitizer_options: Option<Vec<(JsonPath, JsonPath)>>,
+    force_persistent: bool,
+    force_deferred: bool,
 }
 
 impl TargetRecord {
     fn of(target: &TargetSpec) -> Self {
-        let variables = target.extra_environment.iter();
+        let record =
+            |(name, value): &(OsString, OsString)| (JsonPath::new(name), JsonPath::new(value));
+        let options = target.environment.iter().filter(|(name, _)| {
+            RecordedTarget::SANITIZER_VARIABLES
+                .iter()
+                .any(|it| name == it)
+        });
         Self {
             argv: argv_of(target).iter().map(JsonPath::new).collect(),
             working_dir: std::env::current_dir().ok().map(JsonPath::new),
@@ -62,16 +87,22 @@ impl TargetRecord {
             placeholder: target.input.placeholder.as_ref().map(JsonPath::new),
             extension: target.input.extension.as_ref().map(JsonPath::new),
             preload: target.preload.as_ref().map(JsonPath::new),
-            environment: variables
-                .map(|(name, value)| (JsonPath::new(name), JsonPath::new(value)))
-                .collect(),
+            environment: target.extra_environment.iter().map(record).collect(),
             memory_limit: target.memory_limit,
             crash_exit_code: target.crash_exit_code,
+            sanitizer_options: Some(options.map(record).collect()),
+            force_persistent: target.force_persistent,
+            force_deferred: target.force_deferred,
         }
     }
 
     fn restore(self) -> RecordedTarget {
-        let variables = self.environment.into_iter();
+        let restore = |variables: Vec<(JsonPath, JsonPath)>| {
+            let variables = variables.into_iter();
+            variables
+                .map(|(name, value)| (name.restore(), value.restore()))
+                .collect()
+        };
         RecordedTarget {
             argv: self.argv.into_iter().map(JsonPath::restore).collect(),
             working_dir: self.working_dir.map(JsonPath::restore),
@@ -79,11 +110,12 @@ impl TargetRecord {
             placeholder: self.placeholder.map(JsonPath::restore),
             extension: self.extension.map(JsonPath::restore),
             preload: self.preload.map(JsonPath::restore),
-            environment: variables
-                .map(|(name, value)| (name.restore(), value.restore()))
-                .collect(),
+            environment: restore(self.environment),
             memory_limit: self.memory_limit,
             crash_exit_code: self.crash_exit_code,
+            sanitizer_options: self.sanitizer_options.map(restore),
+            force_persistent: self.force_persistent,
+            force_deferred: self.force_deferred,
         }
     }
 }
@@ -150,6 +182,8 @@ impl RecordedTarget {
     fn take_variable(&mut self, name: &[u8], value: OsString) {
         match name {
             b"AFL_PRELOAD" => self.preload = Some(value),
+            b"AFL_PERSISTENT" => self.force_persistent = true,
+            b"AFL_DEFER_FORKSRV" => self.force_deferred = true,
             b"AFL_INPUT_PLACEHOLDER" => self.placeholder = Some(value),
             b"AFL_CRASH_EXITCODE" => {
                 let code = value.to_str().and_then(|code| code.parse::<i16>().ok());

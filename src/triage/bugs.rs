@@ -5,8 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, Result, anyhow};
 
+use super::command;
 use super::fault::Fault;
-use super::replayer::{Method, Replayer, Settings};
+use super::replayer::Replayer;
+use super::settings::{Method, Settings};
 use super::signature::Catalogue;
 use super::target::ReplayTarget;
 use crate::store::read;
@@ -40,6 +42,7 @@ pub struct Bug<'a> {
     /// How many replays of `input` showed this bug, and how many there were.
     pub repeats: (usize, usize),
     method: Option<Method>,
+    settings: Settings,
 }
 
 impl Bug<'_> {
@@ -51,12 +54,24 @@ impl Bug<'_> {
         self.method == Some(Method::AfterHistory)
     }
 
+    pub fn can_shrink(&self) -> bool {
+        self.method.is_some_and(|method| !method.uses_forkserver())
+    }
+
+    /// A shell command that shows the fault, and leaves `input` as it is.
     pub fn replay_command(&self) -> String {
-        if self.needs_history() {
-            self.target.history_command(&self.input)
-        } else {
-            self.target.replay_command(&self.input)
-        }
+        let method = self.method.unwrap_or(Method::Alone);
+        let flag = match method {
+            _ if self.fault.is_hidden => "--trace",
+            Method::UnderForkserver | Method::AfterHistory => "--replay",
+            Method::Named => {
+                return command::direct(&self.target.naming_input(), &self.input, method);
+            }
+            Method::Alone | Method::LeakCheck => {
+                return command::direct(self.target, &self.input, method);
+            }
+        };
+        command::through_rfuzz(self.target, flag, &self.input, self.settings)
     }
 
     pub fn read_input(&self) -> Result<Vec<u8>> {
@@ -65,20 +80,25 @@ impl Bug<'_> {
 
     /// Whether `data` in place of the bug's input shows this very bug.
     pub fn is_shown_by(&self, data: &[u8], replayer: &mut Replayer) -> Result<bool> {
-        let fault = replayer.run(self.method.unwrap_or(Method::Alone), &self.input, data)?;
-        Ok(fault.is_some_and(|fault| fault.signature.matches(&self.fault.signature)))
+        Ok(self.shown_by(data, replayer)?.is_some())
     }
 
-    fn confirm(&mut self, settings: Settings) -> Result<()> {
+    fn shown_by(&self, data: &[u8], replayer: &mut Replayer) -> Result<Option<Fault>> {
+        let fault = replayer.run(self.method.unwrap_or(Method::Alone), &self.input, data)?;
+        Ok(fault.filter(|fault| fault.signature.matches(&self.fault.signature)))
+    }
+
+    fn confirm(&mut self) -> Result<()> {
         let data = self.read_input()?;
-        let mut replayer = Replayer::new(self.target, settings)?;
+        let mut replayer = Replayer::new(self.target, self.settings);
         for _ in 0..CONFIRMATIONS {
-            let is_shown = self.is_shown_by(&data, &mut replayer)?;
+            let shown = self.shown_by(&data, &mut replayer)?;
             // A replay that was cut short says nothing of the bug.
             if signals::stop_requested() {
                 break;
             }
-            self.repeats.0 += usize::from(is_shown);
+            self.repeats.0 += usize::from(shown.is_some());
+            self.fault.is_hidden |= shown.is_some_and(|fault| fault.is_hidden);
             self.repeats.1 += 1;
         }
         Ok(())
@@ -101,19 +121,22 @@ pub fn find_bugs<'a>(
             groups[index].push(crash);
         }
     }
-    let mut bugs: Vec<Bug> = groups.into_iter().filter_map(represent).collect();
+    let mut bugs: Vec<Bug> = groups
+        .into_iter()
+        .filter_map(|group| represent(group, settings))
+        .collect();
     for bug in bugs
         .iter_mut()
         .filter(|bug| bug.reproduces() && !signals::stop_requested())
     {
-        bug.confirm(settings)?;
+        bug.confirm()?;
     }
     bugs.sort_by_key(|bug| (!bug.reproduces(), std::cmp::Reverse(bug.crashes.len())));
     Ok(bugs)
 }
 
 /// Picks the smallest input, among those that say where the bug is and are simplest to replay.
-fn represent(group: Vec<Examined>) -> Option<Bug> {
+fn represent(group: Vec<Examined>, settings: Settings) -> Option<Bug> {
     let crashes = group.iter().map(|crash| crash.file).collect();
     let merit = |crash: &Examined| (!crash.fault.signature.is_placed(), crash.method, crash.size);
     let best = group.into_iter().min_by_key(merit)?;
@@ -125,6 +148,7 @@ fn represent(group: Vec<Examined>) -> Option<Bug> {
         size: best.size,
         repeats: (0, 0),
         method: best.method,
+        settings,
     })
 }
 
@@ -137,7 +161,7 @@ fn examine_all<'a>(
 ) -> Result<Vec<Examined<'a>>> {
     let next = AtomicUsize::new(0);
     let work = || -> Result<Vec<Examined>> {
-        let mut replayer = Replayer::new(&set.target, settings)?;
+        let mut replayer = Replayer::new(&set.target, settings);
         let mut done = Vec::new();
         while let Some(file) = set.files.get(next.fetch_add(1, Ordering::Relaxed)) {
             let examined = examine(&set.target, file, &mut replayer)?;

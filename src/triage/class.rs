@@ -12,7 +12,12 @@ pub enum FaultClass {
     StackSmash,
     StackOverflow,
     Leak,
+    OutOfMemory,
     Race,
+    Deadlock,
+    Mutex,
+    /// What else TSan reports, such as a thread that is never joined.
+    Thread,
     Undefined,
     Assertion,
     Exception,
@@ -33,13 +38,23 @@ impl FaultClass {
         }
     }
 
-    pub fn of_sanitizer(kind: &str) -> Self {
+    pub fn of_sanitizer(kind: &str, is_about_threads: bool) -> Self {
         match kind {
             "stack-overflow" => Self::StackOverflow,
-            "data-race" | "lock-order-inversion" => Self::Race,
+            "allocation-size-too-big"
+            | "calloc-overflow"
+            | "reallocarray-overflow"
+            | "pvalloc-overflow"
+            | "rss-limit-exceeded" => Self::OutOfMemory,
+            _ if kind.contains("out-of-memory") => Self::OutOfMemory,
+            "lock-order-inversion" => Self::Deadlock,
+            _ if kind.contains("race") => Self::Race,
+            _ if kind.contains("mutex") => Self::Mutex,
             "ABRT" => Self::Signal(libc::SIGABRT),
             "FPE" => Self::Signal(libc::SIGFPE),
             "ILL" => Self::Signal(libc::SIGILL),
+            "SEGV" | "BUS" => Self::Memory,
+            _ if is_about_threads && !kind.contains("use-after-free") => Self::Thread,
             _ => Self::Memory,
         }
     }
@@ -52,6 +67,10 @@ impl fmt::Display for FaultClass {
             Self::StackSmash => out.write_str("stack smash"),
             Self::StackOverflow => out.write_str("stack overflow"),
             Self::Leak => out.write_str("memory leak"),
+            Self::OutOfMemory => out.write_str("out of memory"),
+            Self::Deadlock => out.write_str("lock order inversion"),
+            Self::Mutex => out.write_str("mutex misuse"),
+            Self::Thread => out.write_str("thread error"),
             Self::Race => out.write_str("race"),
             Self::Undefined => out.write_str("undefined behavior"),
             Self::Assertion => out.write_str("assertion failure"),

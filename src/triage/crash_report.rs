@@ -1,4 +1,4 @@
-//! What a dying target says on stderr: a sanitizer's report, a panic, a traceback or libc's complaint.
+//! What a dying target says on stderr: a panic, a traceback or libc's complaint.
 
 use super::class::FaultClass;
 use super::stack::Address;
@@ -9,7 +9,8 @@ const MAX_DETAIL_CHARS: usize = 300;
 
 /// What the C and C++ runtimes print just before they abort. Within a line the earlier row wins:
 /// exceptions and assertions quote the target's own words, such as `void Pool::free()`.
-const LAST_MESSAGES: [(&str, FaultClass, &[&str]); 7] = [
+const LAST_MESSAGES: [(&str, FaultClass, &[&str]); 8] = [
+    ("out-of-memory", FaultClass::OutOfMemory, FAILED_ALLOCATIONS),
     (
         "uncaught-exception",
         FaultClass::Exception,
@@ -33,6 +34,12 @@ const LAST_MESSAGES: [(&str, FaultClass, &[&str]); 7] = [
     ),
     ("double-free", FaultClass::Memory, &["double free"]),
     ("heap-corruption", FaultClass::Memory, MALLOC_CHECKS),
+];
+const FAILED_ALLOCATIONS: &[&str] = &[
+    "instance of 'std::bad_alloc'",
+    "instance of 'std::bad_array_new_length'",
+    "exception of type std::bad_alloc",
+    "exception of type std::bad_array_new_length",
 ];
 /// As glibc words them before, in and after 2.36.
 const MALLOC_ASSERTIONS: &[&str] = &[
@@ -64,6 +71,18 @@ pub struct CrashReport {
     pub stack: Vec<Address>,
     /// The source line that the message names.
     pub place: Option<Frame>,
+    pub column: Option<u32>,
+    /// What tells this fault from others at that line, whatever the input.
+    pub mark: Option<String>,
+    /// The text of a panic or an exception, which may quote the input.
+    pub message: Option<String>,
+    /// Where the block was freed, if it was used after that.
+    pub release: Vec<Address>,
+    /// Whether the access was a write.
+    pub writes: Option<bool>,
+    /// Rust's runtime, which is always linked in, made the report.
+    pub is_from_rust: bool,
+    pub is_over_rss_limit: bool,
 }
 
 impl CrashReport {
@@ -74,87 +93,30 @@ impl CrashReport {
             detail: detail.trim().chars().take(MAX_DETAIL_CHARS).collect(),
             stack: Vec::new(),
             place: None,
+            column: None,
+            mark: None,
+            message: None,
+            release: Vec::new(),
+            writes: None,
+            is_from_rust: false,
+            is_over_rss_limit: false,
         }
     }
-}
 
-/// The first sanitizer report.
-pub fn sanitizer(stderr: &str) -> Option<CrashReport> {
-    let mut lines = stderr.lines().skip_while(|line| !opens_report(line));
-    let opening = lines.next()?;
-    let body: Vec<&str> = lines.collect();
-    let summary = body
-        .iter()
-        .find_map(|line| line.strip_prefix("SUMMARY: ")?.split_once(": "));
-    let mut report = if let Some((place, message)) = opening.split_once(": runtime error: ") {
-        let kind = summary.map_or("undefined-behavior".into(), |(_, rest)| kind_in(rest));
-        CrashReport {
-            place: source_line(place),
-            ..CrashReport::new(&kind, FaultClass::Undefined, message)
-        }
-    } else if opening.contains("LeakSanitizer") {
-        let size = summary.map(|(_, rest)| rest).unwrap_or_default();
-        CrashReport::new("memory-leak", FaultClass::Leak, size)
-    } else {
-        let (_, claim) = opening.split_once("Sanitizer: ")?;
-        let kind = kind_in(summary.map_or(claim, |(_, rest)| rest));
-        let is_access = |line: &&&str| line.starts_with("READ of") || line.starts_with("WRITE of");
-        let access = body
-            .iter()
-            .find(is_access)
-            .and_then(|line| line.split(" at ").next());
-        let detail = access.or((kind_in(claim) != kind).then_some(claim));
-        CrashReport::new(
-            &kind,
-            FaultClass::of_sanitizer(&kind),
-            detail.unwrap_or_default(),
-        )
-    };
-    let is_frame = |line: &&&str| line.trim_start().starts_with('#');
-    let frames = body
-        .iter()
-        .skip_while(|line| !is_frame(line))
-        .take_while(is_frame);
-    report.stack = frames.filter_map(|line| address_in(line)).collect();
-    Some(report)
-}
-
-fn opens_report(line: &str) -> bool {
-    let is_memory_warning =
-        line.contains("WARNING: MemorySanitizer: ") || line.contains("WARNING: ThreadSanitizer: ");
-    let is_error = line.contains("ERROR: ") && line.contains("Sanitizer: ");
-    let is_undefined = line
-        .split_once(": runtime error: ")
-        .is_some_and(|(place, _)| source_line(place).is_some());
-    is_memory_warning || is_error || is_undefined
-}
-
-/// The words before the place in `heap-use-after-free (/bin/a+0x12)` or `data race a.c:3 in f`.
-fn kind_in(claim: &str) -> String {
-    let is_word = |word: &&str| {
-        !["on", "in"].contains(word)
-            && word
-                .chars()
-                .all(|letter| letter.is_ascii_alphabetic() || letter == '-')
-    };
-    let words: Vec<&str> = claim.split(' ').take_while(is_word).collect();
-    match words.join("-") {
-        kind if kind.is_empty() => "sanitizer-error".into(),
-        kind => kind,
+    pub fn out_of_memory(detail: &str) -> Self {
+        Self::new("out-of-memory", FaultClass::OutOfMemory, detail)
     }
-}
 
-/// `#0 0x55d1 (/bin/target+0x4f2a) (BuildId: 12ab)`.
-fn address_in(line: &str) -> Option<Address> {
-    let (before, after) = line.rsplit_once("+0x")?;
-    Some(Address {
-        module: before.split_once(" (")?.1.into(),
-        offset: u64::from_str_radix(after.split_once(')')?.0, 16).ok()?,
-    })
+    pub fn over_rss_limit(detail: &str) -> Self {
+        Self {
+            is_over_rss_limit: true,
+            ..Self::out_of_memory(detail)
+        }
+    }
 }
 
 /// `src/main.rs:12:5`.
-fn source_line(place: &str) -> Option<Frame> {
+pub fn source_line(place: &str) -> Option<Frame> {
     let (rest, column) = place.rsplit_once(':')?;
     let (file, line) = rest.rsplit_once(':')?;
     column.parse::<u32>().ok()?;
@@ -184,8 +146,13 @@ pub fn panic(stderr: &str) -> Option<CrashReport> {
             claim.trim_end_matches(':'),
         ),
     };
+    let column = place.rsplit(':').next().unwrap_or_default();
     Some(CrashReport {
         place: source_line(place),
+        column: column.parse().ok(),
+        mark: Some(column.into()),
+        message: Some(message.into()),
+        is_from_rust: true,
         ..CrashReport::new("panic", FaultClass::Panic, message)
     })
 }
@@ -210,7 +177,7 @@ pub fn traceback(stderr: &str) -> Option<CrashReport> {
     })
 }
 
-/// Why the C or C++ runtime aborted, by the latest line that says so.
+/// Why the C, C++ or Rust runtime aborted, by the latest line that says so.
 pub fn last_message(stderr: &str) -> Option<CrashReport> {
     let mut last: Vec<&str> = stderr
         .lines()
@@ -226,6 +193,12 @@ pub fn last_message(stderr: &str) -> Option<CrashReport> {
         .filter(|(_, line)| !line.starts_with("what():"))
         .rev();
     lines.find_map(|(at, line)| {
+        if line.starts_with("memory allocation of ") && line.ends_with(" bytes failed") {
+            return Some(CrashReport {
+                is_from_rust: true,
+                ..CrashReport::out_of_memory(line)
+            });
+        }
         let (kind, class, _) = LAST_MESSAGES
             .iter()
             .find(|(.., phrases)| phrases.iter().any(|phrase| line.contains(phrase)))?;
@@ -233,38 +206,50 @@ pub fn last_message(stderr: &str) -> Option<CrashReport> {
         let from = message
             .find("Assertion ")
             .filter(|_| *class == FaultClass::Assertion);
-        Some(CrashReport::new(
-            kind,
-            *class,
-            &message[from.unwrap_or(0)..],
-        ))
+        let mut report = CrashReport::new(kind, *class, &message[from.unwrap_or(0)..]);
+        if let Some((place, condition)) = assertion(line).filter(|_| from.is_some()) {
+            (report.place, report.mark) = (Some(place), Some(condition.into()));
+        } else if *class == FaultClass::Exception {
+            let (thrown, text) = message.split_once(" what():").unzip();
+            report.mark = thrown.map(Into::into);
+            report.message = text.map(|text| text.trim().into());
+        }
+        Some(report)
     })
+}
+
+/// The place and the condition, from glibc's ``a: a.c:3: int f(int): Assertion `x' failed.`` or
+/// musl's `Assertion failed: x (a.c: f: 3)`.
+fn assertion(message: &str) -> Option<(Frame, &str)> {
+    let (file, line, function, condition) = match message.split_once(": Assertion ") {
+        Some((before, condition)) => before.match_indices(": ").find_map(|(at, _)| {
+            let (file, line) = before[..at].rsplit_once(':')?;
+            let file = file.rsplit(": ").next()?;
+            Some((file, line.parse().ok()?, &before[at + 2..], condition))
+        })?,
+        None => {
+            let (_, rest) = message.split_once("Assertion failed: ")?;
+            let (condition, place) = rest.strip_suffix(')')?.rsplit_once(" (")?;
+            let (file, rest) = place.split_once(": ")?;
+            let (function, line) = rest.rsplit_once(": ")?;
+            (file, line.parse().ok()?, function, condition)
+        }
+    };
+    let head = function.replace("(anonymous namespace)::", "");
+    let name = head.split('(').next()?.rsplit([' ', '*', '&']).next()?;
+    let place = Frame {
+        function: Some(name.into()),
+        file: Some(file.into()),
+        line: Some(line),
+        ..Frame::default()
+    };
+    Some((place, condition))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use proptest::prelude::*;
-
-    #[test]
-    fn only_the_first_stack_of_a_report_is_taken() {
-        let report = sanitizer(
-            "noise\n==1==ERROR: AddressSanitizer: attempting double-free on 0x60 in thread T0:\n    \
-             #0 0x55  (/my (old) dir/a+0x1f) (BuildId: 12)\n    #1 0x56  (/lib/libc.so.6+0x2a)\n\n\
-             freed by thread T0 here:\n    #0 0x57  (/a+0x99)\n\
-             SUMMARY: AddressSanitizer: double-free (/a+0x1f) (BuildId: 12)\n",
-        );
-        let report = report.unwrap();
-        assert_eq!(
-            (report.kind.as_str(), report.class),
-            ("double-free", FaultClass::Memory)
-        );
-        let first = Address {
-            module: "/my (old) dir/a".into(),
-            offset: 0x1f,
-        };
-        assert_eq!((report.stack.len(), &report.stack[0]), (2, &first));
-    }
 
     #[test]
     fn both_forms_of_a_panic_give_their_place_and_message() {
@@ -303,17 +288,23 @@ mod tests {
     }
 
     #[test]
-    fn a_program_that_talks_of_runtime_errors_is_no_sanitizer() {
-        assert!(sanitizer("script.lua: runtime error: nil value\n").is_none());
+    fn an_assertion_gives_its_place_in_the_words_of_either_c_library() {
+        for stderr in [
+            "a: src/a.c:3: const char *check(int): Assertion `size' failed.",
+            "a: src/a.c:3: check: Assertion `size' failed.",
+            "Assertion failed: (size) (src/a.c: check: 3)",
+        ] {
+            let place = last_message(stderr).unwrap().place.unwrap();
+            assert_eq!(place.to_string(), "check (a.c:3)");
+        }
     }
 
     proptest! {
         #[test]
         fn any_mix_of_report_fragments_gives_a_bounded_detail(
-            stderr in "(ERROR: ASanitizer: |SUMMARY: |: runtime error: |thread '| panicked at |\
-                       a:1:2|#0 \\(|\\+0x|: Assertion |é{200}|[':,) \n]){0,30}"
+            stderr in "(thread '| panicked at |a:1:2|: Assertion |Assertion failed: |\\(|é{200}|[':,) \n]){0,30}"
         ) {
-            for report in [sanitizer(&stderr), panic(&stderr), last_message(&stderr)].iter().flatten() {
+            for report in [panic(&stderr), last_message(&stderr)].iter().flatten() {
                 prop_assert!(report.detail.chars().count() <= MAX_DETAIL_CHARS);
             }
         }

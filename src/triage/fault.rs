@@ -1,22 +1,21 @@
-//! What went wrong in one run, from its signal, its stack and its last words.
+//! What went wrong in one run, and where.
 
-use super::class::{FaultClass, signal_name};
-use super::crash_report::{self, CrashReport};
-use super::ptrace::Cause;
+use super::class::FaultClass;
+use super::code::Mishap;
+use super::crash_report::CrashReport;
+use super::culprit::{HelperChain, StackReader};
+use super::evidence::{Evidence, StackSource};
 use super::runtime;
 use super::signature::Signature;
 use super::stack::Shape;
-use super::symbols::{Frame, Symbols};
-use super::tracer::{Strike, Trace, TraceEnd};
+use super::symbols::Frame;
 
 /// How many frames a report shows.
 const SHOWN_FRAMES: usize = 8;
-/// glibc's `abort` sends its signal through `raise` and `pthread_kill`.
-const ABORT_FRAMES: usize = 3;
-/// What a failed `assert` puts between `abort` and the code at fault.
-const ASSERT_FRAMES: usize = 2;
-/// Accesses below this address come from a null pointer.
-const NULL_PAGE: u64 = 4096;
+/// No runtime puts more frames than this between the target's code and a signal or a message.
+const RUNTIME_FRAMES: usize = 24;
+/// glibc's `abort` sends its signal through `raise` and two frames of `pthread_kill`.
+const ABORT_FRAMES: usize = 4;
 
 #[derive(Clone, Debug)]
 pub struct Fault {
@@ -26,6 +25,8 @@ pub struct Fault {
     /// The frame at fault and its callers, without the runtime's.
     pub frames: Vec<Frame>,
     pub signature: Signature,
+    /// The target's exit status does not show it.
+    pub is_hidden: bool,
 }
 
 impl Fault {
@@ -36,170 +37,248 @@ impl Fault {
             detail: None,
             frames: Vec::new(),
             signature: Signature::nowhere(class),
+            is_hidden: false,
         }
     }
 
-    /// None if the run did not crash. `depth` frames tell bugs apart.
-    pub fn of(
-        trace: &Trace,
-        crash_code: Option<u8>,
-        symbols: &mut Symbols,
-        depth: usize,
-    ) -> Option<Self> {
-        let report = explain(trace, crash_code)?;
-        let strike = trace.strike.as_ref();
-        let stack = match strike {
-            Some(strike) if report.stack.is_empty() => &strike.stack.frames,
-            _ => &report.stack,
+    /// `depth` frames tell bugs apart, from the one at fault.
+    pub fn of(evidence: Evidence, reader: &mut StackReader, depth: usize) -> Self {
+        let all = reader.frames(&evidence.stack);
+        let mut case = FaultSite {
+            report: evidence.report,
+            source: evidence.source,
+            message: evidence.last_line,
+            all: &all,
+            reader,
         };
-        let all = symbols.resolve(stack);
-        let mut frames: Vec<Frame> = all
-            .iter()
-            .filter(|frame| !runtime::owns(frame))
-            .cloned()
-            .collect();
-        // In a static, stripped binary `abort` looks like any other function.
-        let is_nameless =
-            all.iter().all(|frame| frame.function.is_none()) && frames.len() == all.len();
-        let depth = if is_nameless && strike.is_some_and(|strike| strike.cause == Cause::Sent) {
-            frames.drain(..ABORT_FRAMES.min(frames.len()));
-            depth + ASSERT_FRAMES
-        } else {
-            depth
-        };
-        if frames.is_empty() && report.place.is_none() {
-            frames = all;
+        if let StackSource::Instruction(shape) = case.source {
+            case.notice_smash(shape);
         }
-        Some(Self::blame(report, strike, frames, depth))
+        let (mut frames, signature) = case.locate(depth);
+        // What calls a harness is only its driver.
+        let harness = frames.iter().position(runtime::is_harness);
+        frames.truncate(harness.map_or(SHOWN_FRAMES, |index| SHOWN_FRAMES.min(index + 1)));
+        Self {
+            kind: case.report.kind,
+            detail: Some(case.report.detail).filter(|detail| !detail.is_empty()),
+            frames,
+            signature,
+            is_hidden: evidence.is_hidden,
+        }
+    }
+}
+
+struct FaultSite<'a> {
+    report: CrashReport,
+    source: StackSource,
+    /// The last line on stderr.
+    message: String,
+    /// With the runtime's frames.
+    all: &'a [Frame],
+    reader: &'a mut StackReader,
+}
+
+impl FaultSite<'_> {
+    /// Damage to a frame further out than the faulting one is not what caused this fault.
+    fn notice_smash(&mut self, shape: Shape) {
+        let own = own_frames(self.all);
+        let detail = match shape {
+            _ if self.report.class != FaultClass::Memory => return,
+            Shape::Smashed if own.iter().filter(|frame| !frame.is_inlined).count() <= 1 => {
+                "a return address was overwritten"
+            }
+            Shape::Overrun => "an access ran off the end of the stack",
+            _ => return,
+        };
+        self.report = CrashReport::new("stack-smash", FaultClass::StackSmash, detail);
     }
 
-    fn blame(
-        mut report: CrashReport,
-        strike: Option<&Strike>,
-        mut frames: Vec<Frame>,
-        depth: usize,
-    ) -> Self {
-        if let Some(strike) =
-            strike.filter(|_| report.class == FaultClass::Memory && report.stack.is_empty())
-        {
-            report = smash(strike.stack.shape, &frames).unwrap_or(report);
-        }
-        let class = report.class;
-        if let Some(place) = report.place {
-            start_at(place, &mut frames);
-        } else if class != FaultClass::Memory && class != FaultClass::StackOverflow {
-            let helpers = frames
-                .iter()
-                .take_while(|frame| runtime::is_last_word(frame))
-                .count();
-            frames.drain(..helpers.min(frames.len().saturating_sub(1)));
+    /// The frames to show, and the signature.
+    fn locate(&mut self, depth: usize) -> (Vec<Frame>, Signature) {
+        let class = self.report.class;
+        let (start, is_sure) = self.first_own_frame();
+        let mut frames = own_frames(&self.all[start..]);
+        if frames.is_empty() && self.report.place.is_none() && self.source != StackSource::Exit {
+            frames = self.all.to_vec();
         }
         let signature = match class {
             FaultClass::StackOverflow => Signature::of_recursion(&frames),
             FaultClass::StackSmash => {
                 Signature::in_function(class, frames.iter().find(|frame| !frame.is_inlined))
             }
-            _ => Signature::at_line(class, &frames, depth),
+            _ if !is_sure => {
+                let stack = frames.clone();
+                frames.splice(..0, self.report.place.clone());
+                Signature::by_whole_stack(class, frames.first(), &stack)
+            }
+            _ => self.blame(start, &mut frames, depth),
         };
-        // What calls a harness is only its driver.
-        let harness = frames
-            .iter()
-            .position(|frame| frame.function.as_deref() == Some("LLVMFuzzerTestOneInput"));
-        frames.truncate(harness.map_or(SHOWN_FRAMES, |index| SHOWN_FRAMES.min(index + 1)));
-        Self {
-            kind: report.kind,
-            detail: Some(report.detail).filter(|detail| !detail.is_empty()),
-            frames,
-            signature,
+        (frames, signature)
+    }
+
+    /// Its index, and whether it is sure to be the target's own. In a stripped file, a runtime that
+    /// was linked in looks like any other code.
+    fn first_own_frame(&mut self) -> (usize, bool) {
+        let inner = &self.all[..self.all.len().min(4 * RUNTIME_FRAMES)];
+        // A panic hook is called by the runtime, and an allocator's insides may have no names.
+        let entered = match self.source {
+            StackSource::Mapping => inner.iter().rposition(runtime::is_allocator),
+            _ => inner.iter().rposition(runtime::raises_panic),
+        };
+        let from = entered.map_or(0, |index| index + 1);
+        let own_from = |from: usize| {
+            let skipped = self.all[from..].iter().take_while(|it| runtime::owns(it));
+            from + skipped.count()
+        };
+        let start = own_from(from);
+        let is_nameless = self.all.get(start).is_some_and(|it| it.function.is_none());
+        let named = self.report.place.as_ref();
+        let is_in_runtime = named.is_some_and(runtime::owns);
+        match self.frame_named_by_message(start) {
+            Some(index) if is_in_runtime && is_nameless => (index + 1, false),
+            Some(index) if !is_in_runtime => (index, true),
+            _ if !is_nameless => (start, true),
+            _ if self.report.is_from_rust => (start, false),
+            _ if start == 0 && self.source == StackSource::Raise => self.below_static_abort(),
+            _ => (start, true),
         }
     }
-}
 
-/// The best account of the crash, if there was one.
-fn explain(trace: &Trace, crash_code: Option<u8>) -> Option<CrashReport> {
-    let strike = trace.strike.as_ref();
-    let is_hardware_fault = strike.is_some_and(|strike| strike.cause != Cause::Sent);
-    if trace.end == TraceEnd::Cut || trace.end == TraceEnd::Exit(0) && crash_code != Some(0) {
-        return None;
-    }
-    let readers = [
-        crash_report::sanitizer,
-        crash_report::panic,
-        crash_report::traceback,
-    ];
-    let said = readers.iter().find_map(|read| read(&trace.stderr));
-    // A sanitizer's report of a signal tells less than the signal itself.
-    if let Some(said) = said.filter(|_| !is_hardware_fault) {
-        return Some(said);
-    }
-    let signal = match (strike, trace.end) {
-        (Some(strike), _) => strike.signal,
-        (None, TraceEnd::Signal(signal)) => signal,
-        (None, TraceEnd::Exit(code)) if crash_code.map(i32::from) == Some(code) => {
-            return Some(CrashReport::new(
-                "exit-code",
-                FaultClass::Exit(code),
-                &code.to_string(),
-            ));
+    fn frame_named_by_message(&mut self, start: usize) -> Option<usize> {
+        let place = self.report.place.as_ref()?;
+        let mut indices = start..self.all.len();
+        let described = indices.clone().find(|at| self.all[*at].is_at(place));
+        if described.is_some() || self.report.class != FaultClass::Panic {
+            return described;
         }
-        (None, _) => return None,
-    };
-    let complaint = crash_report::last_message(&trace.stderr).filter(|_| signal == libc::SIGABRT);
-    Some(complaint.unwrap_or_else(|| of_signal(signal, strike)))
-}
-
-fn of_signal(signal: i32, strike: Option<&Strike>) -> CrashReport {
-    if strike.is_some_and(|strike| strike.stack.shape == Shape::Overflowed) {
-        return CrashReport::new("stack-overflow", FaultClass::StackOverflow, "");
+        let (line, column) = (place.line?, self.report.column?);
+        indices.end = indices.end.min(start + RUNTIME_FRAMES);
+        indices.find(|at| {
+            let routine = self.reader.routine(&self.all[*at..]);
+            self.all[*at].file.is_none() && routine.is_some_and(|it| it.uses_location(line, column))
+        })
     }
-    let class = FaultClass::of_signal(signal);
-    let detail = match strike.map(|strike| strike.cause) {
-        _ if class != FaultClass::Memory => String::new(),
-        Some(Cause::Access(address @ ..NULL_PAGE)) => format!("null pointer, address {address:#x}"),
-        Some(Cause::Access(address)) => format!("address {address:#x}"),
-        Some(Cause::Instruction) => "wild pointer".into(),
-        _ => String::new(),
-    };
-    CrashReport::new(&signal_name(signal), class, &detail)
-}
 
-/// Damage to a frame further out than the faulting one is not what caused this fault.
-fn smash(shape: Shape, own: &[Frame]) -> Option<CrashReport> {
-    let own_frames = own.iter().filter(|frame| !frame.is_inlined).count();
-    let detail = match shape {
-        Shape::Smashed if own_frames <= 1 => "a return address was overwritten",
-        Shape::Overrun => "an access ran off the end of the stack",
-        _ => return None,
-    };
-    Some(CrashReport::new(
-        "stack-smash",
-        FaultClass::StackSmash,
-        detail,
-    ))
-}
-
-/// Makes the line that the target itself named the first frame, unless that is the runtime's.
-fn start_at(mut place: Frame, frames: &mut Vec<Frame>) {
-    let file = place.file.clone().unwrap_or_default();
-    if runtime::is_source(&file) && !frames.is_empty() {
-        return;
+    /// `abort` is the first function that never returns. The C library's own checks lie too deep
+    /// below their callers to be followed.
+    fn below_static_abort(&mut self) -> (usize, bool) {
+        let abort = (0..self.all.len().min(ABORT_FRAMES)).find(|at| {
+            let routine = self.reader.routine(&self.all[*at..]);
+            routine.is_some_and(|routine| routine.never_returns())
+        });
+        let is_direct = matches!(
+            self.report.class,
+            FaultClass::Signal(_) | FaultClass::Assertion
+        );
+        abort.map_or((0, false), |index| (index + 1, is_direct))
     }
-    let name = file.rsplit('/').next().unwrap_or_default();
-    let is_there = |frame: &Frame| {
-        frame
-            .file
-            .as_ref()
-            .is_some_and(|other| other.ends_with(name))
-    };
-    let exact = frames
-        .iter()
-        .position(|frame| is_there(frame) && frame.line == place.line);
-    if let Some(index) = exact {
-        place = Frame {
-            file: place.file,
-            ..frames[index].clone()
+
+    fn blame(&mut self, start: usize, frames: &mut Vec<Frame>, depth: usize) -> Signature {
+        let stack = &self.all[start..];
+        let mishap = self.mishap(start);
+        let is_stop = mishap == Some(Mishap::Stopped);
+        let mut chain = mishap.map_or_else(HelperChain::default, |mishap| {
+            self.reader.helpers(stack, mishap)
+        });
+        let place = self.report.place.take();
+        let place = place.filter(|place| !runtime::owns(place) || frames.is_empty());
+        let mut marks = Vec::from_iter(self.report.mark.clone());
+        if is_stop {
+            marks.extend(self.constant_words(stack, chain, place.is_some()));
+        }
+        let counted = frames.iter().take(chain.len + depth);
+        let mut places: Vec<String> = counted.map(Frame::place).collect();
+        if let Some(place) = &place {
+            places.push(place.place());
+            if name_first_frame(frames, place) {
+                chain.shared += usize::from(chain.shared > 0);
+            }
+        }
+        // The line of `abort` in a function such as `die` tells nothing.
+        let is_plain_stop = is_stop && place.is_none();
+        if is_plain_stop && chain.shared > 0 && !frames[chain.shared - 1].is_inlined {
+            frames.drain(..std::mem::take(&mut chain.shared));
+        }
+        let mut signature = Signature::at(self.report.class, frames.first(), &places, &marks);
+        if let Some(caller) = frames.get(chain.shared).filter(|_| chain.shared > 0) {
+            signature.title += &format!(", called from {caller}");
+        }
+        self.add_release(&mut signature);
+        signature
+    }
+
+    /// What went wrong at the frame, if that can be laid on a caller.
+    fn mishap(&mut self, start: usize) -> Option<Mishap> {
+        let is_innermost = self.all[..start].iter().all(|frame| frame.is_inlined);
+        let is_instruction = matches!(self.source, StackSource::Instruction(_));
+        let writes = match self.all.first() {
+            Some(innermost) if is_instruction => self.reader.writes(innermost),
+            _ => self.report.writes,
         };
-        frames.drain(..=index);
+        Some(match self.report.class {
+            FaultClass::Memory | FaultClass::Signal(libc::SIGFPE)
+                if is_innermost && is_instruction =>
+            {
+                Mishap::Faulted
+            }
+            // MSan's check is passed nothing.
+            FaultClass::Memory if self.report.kind.contains("uninitialized") => return None,
+            // Library functions take what they write or free first, and what they read first or second.
+            FaultClass::Memory if !is_innermost && writes == Some(false) => {
+                Mishap::PassedOneOf(vec![0, 1])
+            }
+            FaultClass::Memory | FaultClass::Race | FaultClass::Deadlock | FaultClass::Mutex => {
+                Mishap::Passed(vec![0])
+            }
+            // UBSan's handlers take a description of the place, and then the operands.
+            FaultClass::Undefined => Mishap::Passed(vec![1]),
+            FaultClass::Leak => Mishap::Leaked,
+            _ => Mishap::Stopped,
+        })
     }
-    frames.insert(0, place);
+
+    /// The part of the target's last words that no input can change.
+    fn constant_words(
+        &mut self,
+        stack: &[Frame],
+        chain: HelperChain,
+        is_named: bool,
+    ) -> Vec<String> {
+        let message = self.report.message.as_ref();
+        let whole = (message.zip(stack.first()))
+            .filter(|(message, frame)| self.reader.is_constant(frame, message));
+        match whole {
+            Some((message, _)) => vec![message.clone()],
+            None if is_named || self.report.class == FaultClass::OutOfMemory => Vec::new(),
+            None => (self.reader).quoted_texts(stack, chain.len + 1, &self.message),
+        }
+    }
+
+    /// Two blocks that are each freed too early are two bugs, even if one line uses both.
+    fn add_release(&mut self, signature: &mut Signature) {
+        let all = self.reader.frames(&self.report.release);
+        let Some(start) = all.iter().position(|frame| !runtime::owns(frame)) else {
+            return;
+        };
+        let stack = &all[start..];
+        let chain = self.reader.helpers(stack, Mishap::Passed(vec![0]));
+        signature.add_place(&stack[chain.len].place());
+        signature.title += &format!(", freed in {}", stack[chain.shared]);
+    }
+}
+
+fn own_frames(frames: &[Frame]) -> Vec<Frame> {
+    let own = frames.iter().filter(|frame| !runtime::owns(frame));
+    own.cloned().collect()
+}
+
+/// Makes the line that the target itself named the first frame. Returns whether that added one.
+fn name_first_frame(frames: &mut Vec<Frame>, place: &Frame) -> bool {
+    let is_new = !frames.first().is_some_and(|first| first.is_at(place));
+    if is_new {
+        frames.insert(0, place.clone());
+    } else if place.function.is_none() {
+        frames[0].file.clone_from(&place.file);
+    }
+    is_new
 }

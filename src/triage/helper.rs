@@ -17,7 +17,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 
 use super::launch;
 use super::ptrace::kill;
-use super::replayer::{Replayer, Settings};
+use super::replayer::Replayer;
+use super::settings::Settings;
 use super::signature::Signature;
 use super::target::ReplayTarget;
 use crate::signals;
@@ -35,7 +36,7 @@ pub fn serve(instance: &Path, template: &TargetSpec, settings: Settings) -> Resu
         target.fixed_file().is_none(),
         "the campaign is using the target's input file"
     );
-    let mut replayer = Replayer::new(&target, settings)?;
+    let mut replayer = Replayer::new(&target, settings);
     for request in io::stdin().lock().split(0) {
         let request = request?;
         let crash = Path::new(OsStr::from_bytes(&request));

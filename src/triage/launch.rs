@@ -13,31 +13,37 @@ use nix::sys::signal::Signal;
 use nix::unistd::{Gid, Uid, getpid, getppid, setgid, setgroups, setsid, setuid};
 
 use super::target::ReplayTarget;
+use crate::store::read::RecordedTarget;
 use crate::target::{Environment, InputFile, TargetSpec};
 
-const SANITIZERS: [&str; 5] = ["ASAN", "UBSAN", "MSAN", "TSAN", "LSAN"];
 /// A plain report on stderr, with module offsets for us to resolve.
 const REPORT_OPTIONS: &str = "symbolize=0:log_path=stderr:color=never:print_summary=1:\
     stack_trace_format=DEFAULT:strip_path_prefix='':print_stacktrace=1:report_error_type=1";
 /// What would make a target wait for a fuzzer, or send its stderr elsewhere.
 const WITHHELD_PREFIXES: [&str; 3] = ["__AFL_", "AFL_DRIVER_", "RUST_BACKTRACE"];
 
-/// The leak checker traces the process itself, so it cannot work under our tracer.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Leaks {
-    Ignore,
-    Check,
+/// What the sanitizers are asked to do in one run.
+#[derive(Clone, Copy, Default)]
+pub struct SanitizerChecks {
+    /// The leak checker traces the process itself, so it cannot work under our tracer.
+    pub leaks: bool,
+    /// Unwind at every allocation without relying on frame pointers, which is slow.
+    pub whole_heap_stacks: bool,
 }
 
 /// The target on `input`.
-pub fn target(target: &ReplayTarget, input: &InputFile, leaks: Leaks) -> io::Result<Command> {
+pub fn target(
+    target: &ReplayTarget,
+    input: &InputFile,
+    checks: SanitizerChecks,
+) -> io::Result<Command> {
     let spec = &target.spec;
     let mut command = Command::new(std::path::absolute(&target.program.path)?);
     let variables = Environment::new(spec, &target.program).into_pairs();
     command.arg0(&spec.program).args(input.arguments(spec));
     command
         .env_clear()
-        .envs(for_reports(variables, leaks))
+        .envs(for_reports(variables, checks))
         .stdout(Stdio::null());
     // Without them python-afl lets an exception print its traceback.
     command
@@ -66,30 +72,32 @@ pub fn target(target: &ReplayTarget, input: &InputFile, leaks: Leaks) -> io::Res
 pub fn rfuzz(spec: &TargetSpec, arguments: &[OsString]) -> Command {
     let mut command = Command::new("/proc/self/exe");
     command.arg0("rfuzz").args(arguments);
-    command
-        .env_clear()
-        .envs(for_reports(spec.environment.clone(), Leaks::Ignore));
+    command.env_clear().envs(for_reports(
+        spec.environment.clone(),
+        SanitizerChecks::default(),
+    ));
     command.stdin(Stdio::null()).stdout(Stdio::null());
     confine(&mut command, Limits::default());
     command
 }
 
-fn for_reports(variables: Vec<(OsString, OsString)>, leaks: Leaks) -> BTreeMap<OsString, OsString> {
+fn for_reports(
+    variables: Vec<(OsString, OsString)>,
+    checks: SanitizerChecks,
+) -> BTreeMap<OsString, OsString> {
     let mut variables = BTreeMap::from_iter(variables);
     variables.retain(|name, _| {
         !WITHHELD_PREFIXES
             .iter()
             .any(|prefix| name.as_bytes().starts_with(prefix.as_bytes()))
     });
-    let leak_options = match leaks {
-        Leaks::Ignore => "detect_leaks=0",
-        Leaks::Check => "detect_leaks=1:malloc_context_size=30",
-    };
-    for sanitizer in SANITIZERS {
-        let options = variables
-            .entry(format!("{sanitizer}_OPTIONS").into())
-            .or_default();
-        options.push(format!(":{REPORT_OPTIONS}:{leak_options}"));
+    let wanted = format!(
+        ":{REPORT_OPTIONS}:malloc_context_size=30:detect_leaks={}:fast_unwind_on_malloc={}",
+        u8::from(checks.leaks),
+        u8::from(!checks.whole_heap_stacks)
+    );
+    for variable in RecordedTarget::SANITIZER_VARIABLES {
+        variables.entry(variable.into()).or_default().push(&wanted);
     }
     variables
 }

@@ -1,13 +1,19 @@
 //! From crashing inputs to distinct bugs.
 //!
 //! A [`ReplayTarget`] says how to run the target, and a [`Replayer`] runs it on one input under the
-//! `tracer`. The faulting `stack` and the `crash_report` on stderr make a [`Fault`], whose signature
-//! says which [`Bug`] it is. [`Live`] does the same during a campaign, through a helper process.
+//! `tracer`. The faulting `stack` and the reports on stderr are the `evidence`, in which `culprit`
+//! finds the frame at fault by the target's `code`. That makes a `Fault`, whose signature says which
+//! [`Bug`] it is. [`Live`] does the same during a campaign, through a helper process.
 
 mod binary;
 mod bugs;
 mod class;
+mod code;
+mod command;
 mod crash_report;
+mod culprit;
+mod evidence;
+mod family;
 mod fault;
 mod helper;
 mod launch;
@@ -15,18 +21,22 @@ mod live;
 mod ptrace;
 mod replayer;
 mod runtime;
+mod sanitizer_report;
+mod settings;
 mod signature;
 mod stack;
 mod symbols;
 mod target;
 mod tracer;
+mod watch;
 
 use std::path::Path;
 
 pub use bugs::{Bug, Crashes, find_bugs};
 pub use helper::serve;
 pub use live::Live;
-pub use replayer::{Replayer, Settings, replay_in_one_process};
+pub use replayer::{Replayer, instance_of, replay_in_one_process};
+pub use settings::{CRASHED, DEFAULT_TIMEOUT_MS, Settings};
 pub use symbols::Frame;
 pub use target::ReplayTarget;
 
@@ -37,9 +47,12 @@ use crate::target::TargetSpec;
 pub fn replay_hint(target: &TargetSpec, output: &Path) -> Option<String> {
     let instances = read::instances(output).ok()?;
     let crash = instances.iter().flat_map(read::Instance::crashes).next()?;
-    Some(
-        ReplayTarget::new(target.clone(), None)
-            .ok()?
-            .replay_command(&crash),
-    )
+    let target = ReplayTarget::new(target.clone(), None).ok()?;
+    // Nothing has been replayed, so only `--trace` is sure to find what such a crash needs.
+    let is_plain = !target.is_script() && read::history_dir(&crash).is_none();
+    Some(if is_plain {
+        command::direct(&target, &crash, settings::Method::Alone)
+    } else {
+        command::through_rfuzz(&target, "--trace", &crash, Settings::default())
+    })
 }

@@ -11,6 +11,7 @@ use nix::unistd::Pid;
 
 /// Larger than any processor's general registers.
 const MAX_RECORD_BYTES: usize = 512;
+const SYSTEM_CALL_STOP: i32 = libc::SIGTRAP | 0x80;
 
 pub enum Event {
     Exited {
@@ -27,6 +28,12 @@ pub enum Event {
     Exec {
         former_id: i32,
     },
+    /// Stopped on its way out, with its memory still there.
+    Exiting {
+        is_killed: bool,
+    },
+    /// Stopped before or after a system call.
+    SystemCall,
     /// Stopped for a fork, a new thread or a wake-up.
     Other,
 }
@@ -59,7 +66,9 @@ pub fn seize(process: i32) {
         | libc::PTRACE_O_TRACECLONE
         | libc::PTRACE_O_TRACEFORK
         | libc::PTRACE_O_TRACEVFORK
-        | libc::PTRACE_O_TRACEEXEC;
+        | libc::PTRACE_O_TRACEEXEC
+        | libc::PTRACE_O_TRACEEXIT
+        | libc::PTRACE_O_TRACESYSGOOD;
     request(libc::PTRACE_DETACH, process, libc::SIGSTOP);
     let stopped = WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED | WaitPidFlag::WNOWAIT;
     while waitid(Id::Pid(Pid::from_raw(process)), stopped) == Err(Errno::EINTR) {}
@@ -88,6 +97,11 @@ pub fn next_event() -> Option<(i32, Event)> {
         }
     } else {
         match (status >> 16, libc::WSTOPSIG(status)) {
+            (0, SYSTEM_CALL_STOP) => Event::SystemCall,
+            (libc::PTRACE_EVENT_EXIT, _) => Event::Exiting {
+                is_killed: getevent(Pid::from_raw(thread))
+                    .is_ok_and(|it| libc::WIFSIGNALED(it as i32)),
+            },
             (0, signal) => Event::Signal(signal),
             (libc::PTRACE_EVENT_STOP, signal) if signal != libc::SIGTRAP => Event::Suspended,
             (libc::PTRACE_EVENT_EXEC, _) => Event::Exec {
@@ -100,8 +114,13 @@ pub fn next_event() -> Option<(i32, Event)> {
 }
 
 /// Lets a thread go on, delivering `signal` unless it is 0.
-pub fn resume(thread: i32, signal: i32) {
-    request(libc::PTRACE_CONT, thread, signal);
+pub fn resume(thread: i32, signal: i32, stops_at_system_calls: bool) {
+    let kind = if stops_at_system_calls {
+        libc::PTRACE_SYSCALL
+    } else {
+        libc::PTRACE_CONT
+    };
+    request(kind, thread, signal);
 }
 
 /// Leaves a thread suspended until it gets SIGCONT.

@@ -8,96 +8,146 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::class::{FaultClass, signal_name};
+use super::command;
+use super::culprit::StackReader;
+use super::evidence::Evidence;
+use super::family::TraceEnd;
 use super::fault::Fault;
-use super::launch::{self, Leaks};
-use super::symbols::Symbols;
-use super::target::ReplayTarget;
-use super::tracer::{self, Trace, TraceEnd};
+use super::launch::{self, SanitizerChecks};
+use super::settings::{CRASHED, Method, Settings};
+use super::target::{ReplayTarget, is_driver};
+use super::tracer::{self, Trace};
+use super::watch::Watchlist;
 use crate::problem::Problem;
 use crate::signals;
 use crate::store::{Name, read};
-use crate::target::{Executor, InputFile, Mark, TargetSpec, Verdict};
+use crate::target::{Executor, InputFile, TargetSpec, Verdict};
 
 /// How often an input must run well before it is said not to crash.
 const ATTEMPTS: usize = 3;
-/// The exit code of `rfuzz triage --replay` after a crash, as of `showmap`.
-const CRASHED: u8 = 2;
 /// What the dynamic loader says when the target cannot even start.
 const LOADER_ERROR: &str = "error while loading shared libraries";
-
-#[derive(Clone, Copy)]
-pub struct Settings {
-    /// For each run.
-    pub timeout: Duration,
-    /// How many frames tell bugs apart.
-    pub depth: usize,
-}
-
-/// How an input is brought to crash.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Method {
-    Alone,
-    /// With the leak checker on, and so untraced.
-    LeakCheck,
-    /// In a persistent loop, after the inputs recorded before it.
-    AfterHistory,
-}
 
 pub struct Replayer<'a> {
     target: &'a ReplayTarget,
     settings: Settings,
-    input: InputFile,
-    symbols: Symbols,
+    reader: StackReader,
     timed_out: bool,
+    /// The target has been seen to start a harness, which ignored the input on stdin.
+    wraps_harness: bool,
+    /// The target has had a fault whose stack is gone by the end, unless system calls are watched.
+    watches_system_calls: bool,
 }
 
 impl<'a> Replayer<'a> {
-    pub fn new(target: &'a ReplayTarget, settings: Settings) -> Result<Self> {
-        Ok(Self {
+    pub fn new(target: &'a ReplayTarget, settings: Settings) -> Self {
+        Self {
             target,
             settings,
-            input: InputFile::new(&target.spec)?,
-            symbols: Symbols::default(),
+            reader: StackReader::default(),
             timed_out: false,
-        })
+            wraps_harness: false,
+            watches_system_calls: false,
+        }
     }
 
     /// The crash's fault, with the method that brought it out if any did.
     pub(super) fn examine(&mut self, crash: &Path, data: &[u8]) -> Result<(Fault, Option<Method>)> {
         let signal = recorded_signal(crash);
-        let may_leak = self.target.program.has(Mark::LeakSanitizer)
-            || self.target.program.has(Mark::AddressSanitizer);
-        let mut methods = vec![Method::Alone; ATTEMPTS];
-        methods.extend(read::history_dir(crash).map(|_| Method::AfterHistory));
-        methods.extend(
-            (may_leak && [0, libc::SIGABRT].contains(&signal)).then_some(Method::LeakCheck),
-        );
-        for method in methods {
-            if let Some(fault) = self.run(method, crash, data)? {
-                return Ok((fault, Some(method)));
+        let mut hidden = None;
+        let others = [
+            Method::Named,
+            Method::AfterHistory,
+            Method::UnderForkserver,
+            Method::LeakCheck,
+        ];
+        self.timed_out = false;
+        for method in [Method::Alone; ATTEMPTS].into_iter().chain(others) {
+            let is_worthwhile = match method {
+                Method::Named => self.wraps_harness,
+                _ if self.timed_out => false,
+                Method::Alone => hidden.is_none(),
+                Method::UnderForkserver => self.wraps_harness && hidden.is_none(),
+                Method::AfterHistory => read::history_dir(crash).is_some(),
+                Method::LeakCheck => self.target.may_have_leaked(signal),
+            };
+            if !is_worthwhile {
+                continue;
             }
-            if self.timed_out {
-                break;
+            match self.run(method, crash, data)? {
+                // Any input may kill a child, so another fault is the likelier reason to save this one.
+                Some(fault) if fault.is_hidden => {
+                    if fault.signature.class == FaultClass::OutOfMemory {
+                        return Ok((fault, Some(method)));
+                    }
+                    hidden.get_or_insert((fault, Some(method)));
+                }
+                Some(fault) => return Ok((fault, Some(method))),
+                None => {}
             }
         }
         let fault = Fault {
             detail: self.timed_out.then(|| "the replay timed out".into()),
             ..Fault::bare(FaultClass::Unrepeated(signal), signal_name(signal))
         };
-        Ok((fault, None))
+        Ok(hidden.unwrap_or((fault, None)))
     }
 
-    /// Only [`Method::AfterHistory`] reads `crash` itself.
     pub(super) fn run(
         &mut self,
         method: Method,
         crash: &Path,
         data: &[u8],
     ) -> Result<Option<Fault>> {
+        let Some(mut evidence) = self.observe(method, crash, data, false)? else {
+            return Ok(None);
+        };
+        // Some stacks cost so much that they are taken only in a second run, once they are needed.
+        let report = &evidence.report;
+        let needs_heap_stacks = report.class == FaultClass::Leak || !report.release.is_empty();
+        let needs_system_calls = report.class == FaultClass::Panic || report.is_over_rss_limit;
+        if needs_heap_stacks || needs_system_calls && !self.watches_system_calls {
+            self.watches_system_calls |= needs_system_calls;
+            let closer = self.observe(method, crash, data, needs_heap_stacks)?;
+            evidence = closer
+                .filter(|it| it.report.class == report.class)
+                .unwrap_or(evidence);
+        }
+        Ok(Some(Fault::of(
+            evidence,
+            &mut self.reader,
+            self.settings.depth,
+        )))
+    }
+
+    fn observe(
+        &mut self,
+        method: Method,
+        crash: &Path,
+        data: &[u8],
+        whole_heap_stacks: bool,
+    ) -> Result<Option<Evidence>> {
+        let watchlist = Watchlist {
+            exit_code: self.target.spec.crash_exit_code,
+            rss_limit: self
+                .target
+                .rss_limit()
+                .filter(|_| !method.uses_forkserver()),
+            system_calls: self.watches_system_calls,
+        };
+        let checks = SanitizerChecks {
+            leaks: method == Method::LeakCheck,
+            whole_heap_stacks,
+        };
         let trace = match method {
-            Method::Alone => self.run_target(data, Leaks::Ignore)?,
-            Method::LeakCheck => self.run_target(data, Leaks::Check)?,
-            Method::AfterHistory => self.run_history(crash)?,
+            Method::UnderForkserver | Method::AfterHistory => {
+                self.run_forkserver(crash, watchlist)?
+            }
+            Method::Alone => self.run_target(self.target, data, checks, watchlist)?,
+            _ if method == Method::Named || self.wraps_harness => {
+                self.run_target(&self.target.naming_input(), data, checks, watchlist)?
+            }
+            _ => self.run_target(self.target, data, checks, watchlist)?,
         };
         self.timed_out = trace.end == TraceEnd::Cut;
         if trace.end == TraceEnd::Exit(127) && trace.stderr.contains(LOADER_ERROR) {
@@ -106,37 +156,68 @@ impl<'a> Replayer<'a> {
                 .cure("set LD_LIBRARY_PATH as it was for the campaign")
                 .into());
         }
-        let crash_code = self.target.spec.crash_exit_code;
-        Ok(Fault::of(
-            &trace,
-            crash_code,
-            &mut self.symbols,
-            self.settings.depth,
-        ))
+        let evidence = Evidence::of(&trace, watchlist);
+        if method == Method::Alone && evidence.is_none() && self.target.reads_stdin() {
+            self.wraps_harness |= trace.sightings.programs.iter().any(|it| is_driver(it));
+        }
+        Ok(evidence)
     }
 
-    fn run_target(&mut self, data: &[u8], leaks: Leaks) -> Result<Trace> {
-        self.input.write(data)?;
-        let command = launch::target(self.target, &self.input, leaks)?;
-        self.trace(command, self.settings.timeout, leaks == Leaks::Ignore)
+    /// Each run gets a new folder for its input, since the target may leave files beside it.
+    fn run_target(
+        &self,
+        target: &ReplayTarget,
+        data: &[u8],
+        checks: SanitizerChecks,
+        watchlist: Watchlist,
+    ) -> Result<Trace> {
+        let mut folder_owner = InputFile::new(&target.spec)?;
+        let wanted = folder_owner
+            .path()
+            .map(|it| it.with_file_name(target.input_name()));
+        let mut renamed = None;
+        if wanted.as_deref() != folder_owner.path() {
+            let mut spec = target.spec.clone();
+            spec.input.file = wanted;
+            renamed = Some(InputFile::new(&spec)?);
+        }
+        let input = renamed.as_mut().unwrap_or(&mut folder_owner);
+        input.write(data)?;
+        let command = launch::target(target, input, checks)?;
+        self.trace(
+            command,
+            self.settings.timeout,
+            (!checks.leaks).then_some(watchlist),
+        )
     }
 
     /// Traces another rfuzz, which speaks to the target's forkserver.
-    fn run_history(&mut self, crash: &Path) -> Result<Trace> {
-        let mut arguments = self.target.history_arguments(crash);
-        let timeout = format!("--timeout={}", self.settings.timeout.as_millis());
-        arguments.insert(1, timeout.into());
+    fn run_forkserver(&self, crash: &Path, watchlist: Watchlist) -> Result<Trace> {
+        let arguments = command::triage_arguments(self.target, "--replay", crash, self.settings);
         let command = launch::rfuzz(&self.target.spec, &arguments);
         // Each input has its own timeout in there.
-        let mut trace = self.trace(command, Duration::MAX, true)?;
-        if trace.end != TraceEnd::Exit(CRASHED.into()) {
-            trace.end = TraceEnd::Exit(0);
-        }
+        let mut trace = self.trace(command, Duration::MAX, Some(watchlist))?;
+        // From here on the end is the target's own.
+        let has_crashed = trace.end == TraceEnd::Exit(CRASHED.into());
+        trace.end = match (&mut trace.strike, watchlist.exit_code) {
+            (Some(strike), _) if has_crashed => {
+                strike.is_in_child = false;
+                TraceEnd::Signal(strike.signal)
+            }
+            (None, Some(code)) if has_crashed => TraceEnd::Exit(code.into()),
+            (None, None) if has_crashed => trace.end,
+            (_, code) => TraceEnd::Exit((code == Some(0)).into()),
+        };
         Ok(trace)
     }
 
-    fn trace(&self, command: Command, timeout: Duration, traced: bool) -> Result<Trace> {
-        tracer::run(command, timeout, traced)
+    fn trace(
+        &self,
+        command: Command,
+        timeout: Duration,
+        watchlist: Option<Watchlist>,
+    ) -> Result<Trace> {
+        tracer::run(command, timeout, watchlist)
             .with_context(|| format!("cannot run {}", self.target.program.path.display()))
     }
 }
@@ -165,6 +246,7 @@ pub fn replay_in_one_process(
     let spec = TargetSpec {
         args: target.fuzzing_args,
         no_accelerator: true,
+        skip_binary_check: true,
         show_output: true,
         ..target.spec
     };
@@ -179,7 +261,7 @@ pub fn replay_in_one_process(
     Ok(0)
 }
 
-pub(super) fn instance_of(crash: &Path) -> Option<read::Instance> {
+pub fn instance_of(crash: &Path) -> Option<read::Instance> {
     let crash = std::path::absolute(crash).ok()?;
     Some(read::Instance::at(crash.parent()?.parent()?))
 }

@@ -3,8 +3,10 @@
 //! A crash inside `memcpy` or `abort` is the fault of its caller, so bugs are named after the
 //! first frame that is the target's own.
 
+use std::ops::Range;
 use std::path::Path;
 
+use super::code::Image;
 use super::stack::VDSO;
 use super::symbols::Frame;
 
@@ -13,13 +15,14 @@ const LIBRARIES: &str = "ld libc libm libdl librt libpthread libgcc_s libstdc++ 
 
 /// Inlined runtime code, and the sources of runtimes that carry debug information. The rest of
 /// `/usr/include` is not among them: a header-only library is often what is being fuzzed.
-const SOURCES: [&str; 9] = [
+const SOURCES: [&str; 10] = [
     "/include/bits/",
     "-linux-gnu/bits/",
     "/lib/gcc/",
     "/include/c++/",
     "/lib/clang/",
     "/rustc/",
+    "/rust/deps/",
     "/rustlib/src/",
     "/compiler-rt/",
     "/libsanitizer/",
@@ -36,7 +39,7 @@ const PREFIXES: [&str; 17] = [
     "core::",
     "alloc::",
     "fuzzer::",
-    "afl::fuzz",
+    "hashbrown::",
     "rust_panic",
     "rust_begin_unwind",
     "panic_abort::",
@@ -56,16 +59,10 @@ const FUNCTIONS: &str = "_start abort raise gsignal kill tgkill pthread_kill sta
     printf fprintf sprintf snprintf vprintf vfprintf vsprintf vsnprintf sscanf puts fputs \
     read write fread fwrite fgets";
 
-/// A program's own ways to give up, which many unrelated checks share.
-const LAST_WORDS: [&str; 7] = [
-    "assert",
-    "assertion",
-    "abort",
-    "die",
-    "fatal",
-    "panic",
-    "unreachable",
-];
+/// What calls a Rust harness. It is a crate, and so has sources like the target's own.
+const RUST_DRIVERS: [&str; 3] = ["afl::", "libfuzzer_sys::", "honggfuzz::"];
+/// Every Rust panic passes through one of these.
+const PANIC_ENTRIES: [&str; 3] = ["rust_begin_unwind", "panic_with_hook", "::begin_panic"];
 
 pub fn is_library(module: &Path) -> bool {
     let name = module.file_name().unwrap_or_default().to_string_lossy();
@@ -88,6 +85,8 @@ pub fn owns(frame: &Frame) -> bool {
         return true;
     }
     match (&frame.file, &frame.function) {
+        (_, Some(function)) if RUST_DRIVERS.iter().any(|it| function.starts_with(it)) => true,
+        (None, _) if frame.is_interceptor => true,
         // With a source file to go by, a function named like the runtime's is still the target's.
         (Some(file), _) => is_source(file),
         (None, Some(function)) => is_function(function),
@@ -96,22 +95,60 @@ pub fn owns(frame: &Frame) -> bool {
 }
 
 fn is_function(function: &str) -> bool {
-    let function = function.trim_start_matches('<').trim_start_matches("void ");
-    PREFIXES.iter().any(|prefix| function.starts_with(prefix))
-        || FUNCTIONS
-            .split_whitespace()
-            .any(|known| known == bare_name(function))
+    let is_prefixed = |name: &str| PREFIXES.iter().any(|prefix| name.starts_with(prefix));
+    // The target may implement Rust's traits, but only for types of its own, which have a path.
+    let function = match function
+        .strip_prefix('<')
+        .and_then(|it| it.split_once(" as "))
+    {
+        Some((implementor, name)) if !implementor.contains("::") => name,
+        _ => function.trim_start_matches('<'),
+    };
+    // The name of a C++ template comes after its return type.
+    let after_type = bare_name(function)
+        .split('<')
+        .next()
+        .and_then(|it| it.rsplit(' ').next());
+    is_prefixed(function)
+        || after_type.is_some_and(is_prefixed)
+        || is_c_function(bare_name(function))
 }
 
-/// Whether the frame is a helper such as `die` or `js_assert_failed`, whose caller is to blame.
-pub fn is_last_word(frame: &Frame) -> bool {
-    let name = bare_name(frame.function.as_deref().unwrap_or_default()).to_lowercase();
-    let name = ["_failed", "_failure", "_fail", "_error"]
-        .iter()
-        .fold(name.as_str(), |name, ending| name.trim_end_matches(ending));
-    name.rsplit(['_', ':'])
-        .next()
-        .is_some_and(|word| LAST_WORDS.contains(&word))
+fn is_c_function(name: &str) -> bool {
+    FUNCTIONS.split_whitespace().any(|known| known == name)
+}
+
+/// The code of a linked-in sanitizer's interceptors. Their own helpers lie between them, and
+/// stripping leaves the interceptors' names, since they are exported.
+pub fn interceptors(image: &Image) -> Option<Range<u64>> {
+    let extent = |is_one: &dyn Fn(&str) -> bool| {
+        let mut found = image.symbols().filter(|(_, name)| is_one(name));
+        let (first, _) = found.next()?;
+        Some(first.start..found.last()?.0.end)
+    };
+    // A name with a dot is that of a cold part, which lies elsewhere.
+    extent(&|name| name.starts_with("__interceptor_") && !name.contains('.')).or_else(|| {
+        // gcc's are exported only by the names of the functions that they replace.
+        let replaced = extent(&|name| name != "_start" && is_c_function(name));
+        replaced.filter(|_| image.contains("Sanitizer: CHECK failed"))
+    })
+}
+
+pub fn is_harness(frame: &Frame) -> bool {
+    frame.function.as_deref() == Some("LLVMFuzzerTestOneInput")
+}
+
+pub fn raises_panic(frame: &Frame) -> bool {
+    let function = frame.function.as_deref().unwrap_or_default();
+    owns(frame) && PANIC_ENTRIES.iter().any(|entry| function.contains(entry))
+}
+
+pub fn is_allocator(frame: &Frame) -> bool {
+    let function = frame.function.as_deref().unwrap_or_default();
+    owns(frame)
+        && ["alloc", "memalign", "operator new"]
+            .iter()
+            .any(|it| function.contains(it))
 }
 
 fn bare_name(function: &str) -> &str {
@@ -144,12 +181,5 @@ mod tests {
         assert!(!owns(&frame("parse", None, "/lib/libcurl.so.4")));
         assert!(!owns(&frame("parse", Some("library/x509.c"), "/a")));
         assert!(!owns(&frame("__parse", Some("/src/a.c"), "/a")));
-    }
-
-    #[test]
-    fn only_names_that_end_in_giving_up_are_last_words() {
-        let is = |name| is_last_word(&frame(name, None, "/a"));
-        assert!(is("die") && is("js_assert_failed") && is("util::fatal_error(char const*)"));
-        assert!(!is("parse_error") && !is("die_roll") && !is("parse_assert_statement"));
     }
 }

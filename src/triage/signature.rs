@@ -1,6 +1,6 @@
 //! What makes two crashes the same bug: the family of the fault and the place where it struck.
 //!
-//! Callers are left out, so one fault reached along many paths is one bug.
+//! Callers are left out unless the place is in a helper of theirs, so one fault reached along many paths is one bug.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +11,8 @@ use super::symbols::Frame;
 
 /// A function that is on the stack this often is part of the recursion.
 const RECURSIVE: usize = 4;
+/// More than any runtime puts above the code at fault.
+const WHOLE_STACK_FRAMES: usize = 32;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Signature {
@@ -30,17 +32,44 @@ impl Signature {
         }
     }
 
-    /// `blamed` starts with the frame at fault; the first `depth` frames count.
-    pub fn at_line(class: FaultClass, blamed: &[Frame], depth: usize) -> Self {
-        let Some(first) = blamed.first() else {
+    /// All the `places` and `marks` count, and `shown` names the bug.
+    pub fn at(
+        class: FaultClass,
+        shown: Option<&Frame>,
+        places: &[String],
+        marks: &[String],
+    ) -> Self {
+        let Some(shown) = shown else {
             return Self::nowhere(class);
         };
-        let places: Vec<String> = blamed.iter().take(depth).map(Frame::place).collect();
-        let preposition = if first.function.is_some() { "in" } else { "at" };
+        let preposition = if shown.function.is_some() { "in" } else { "at" };
         Self {
             class,
-            places: vec![places.join(" < ")],
-            title: format!("{class} {preposition} {first}"),
+            places: vec![[places, marks].concat().join(" < ")],
+            title: format!("{class} {preposition} {shown}"),
+        }
+    }
+
+    /// For a stack on which the runtime cannot be told from the target. It counts up to the first
+    /// call that recurs, so the depth of a recursion does not matter.
+    pub fn by_whole_stack(class: FaultClass, shown: Option<&Frame>, stack: &[Frame]) -> Self {
+        let mut places = Vec::from_iter(shown.map(Frame::place));
+        for frame in stack.iter().take(WHOLE_STACK_FRAMES) {
+            let place = frame.place();
+            places.push(place.clone());
+            if stack.iter().filter(|other| other.place() == place).count() > 1 {
+                break;
+            }
+        }
+        let mut signature = Self::at(class, shown, &places, &[]);
+        let hash = xxhash_rust::xxh3::xxh3_64(places.concat().as_bytes());
+        signature.title += &format!(", stack {:06x}", hash >> 40);
+        signature
+    }
+
+    pub fn add_place(&mut self, another: &str) {
+        for place in &mut self.places {
+            *place += &format!(" < {another}");
         }
     }
 
@@ -89,7 +118,14 @@ impl Signature {
 }
 
 fn function_of(frame: &Frame) -> String {
-    frame.function.clone().unwrap_or_else(|| frame.to_string())
+    frame.function.clone().unwrap_or_else(|| {
+        let offset = frame.entry.or(frame.offset);
+        Frame {
+            offset,
+            ..frame.clone()
+        }
+        .to_string()
+    })
 }
 
 /// The distinct bugs seen so far, in order of first sight.

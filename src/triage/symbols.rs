@@ -3,11 +3,13 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::fmt;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use addr2line::Loader;
 use serde::Serialize;
 
+use super::code::Image;
 use super::stack::Address;
 use super::{binary, runtime};
 
@@ -22,6 +24,12 @@ pub struct Frame {
     /// Shares its place on the stack with the frame after it.
     #[serde(skip)]
     pub is_inlined: bool,
+    /// Where its function begins, if that has no name.
+    #[serde(skip)]
+    pub entry: Option<u64>,
+    /// Lies among the interceptors of a sanitizer that was linked in.
+    #[serde(skip)]
+    pub is_interceptor: bool,
 }
 
 impl Frame {
@@ -32,6 +40,19 @@ impl Frame {
             (.., Some(module), Some(offset)) => format!("{module}+{offset:#x}"),
             _ => "?".into(),
         }
+    }
+
+    pub(super) fn address(&self) -> Option<Address> {
+        Some(Address {
+            module: self.module.as_ref()?.into(),
+            offset: self.offset?,
+        })
+    }
+
+    /// Whether this is the line that a message names, by a path that may start elsewhere.
+    pub(super) fn is_at(&self, named: &Self) -> bool {
+        let name = |frame: &Self| Some(Path::new(frame.file.as_ref()?).file_name()?.to_owned());
+        self.line == named.line && name(self) == name(named)
     }
 }
 
@@ -49,7 +70,14 @@ impl fmt::Display for Frame {
 
 #[derive(Default)]
 pub struct Symbols {
-    loaders: HashMap<PathBuf, Option<Loader>>,
+    loaders: HashMap<PathBuf, Option<ModuleSymbols>>,
+}
+
+struct ModuleSymbols {
+    loader: Loader,
+    /// Of the file that `loader` reads.
+    image: Option<Image>,
+    interceptors: Range<u64>,
 }
 
 impl Symbols {
@@ -67,14 +95,26 @@ impl Symbols {
             offset: Some(*offset),
             ..Frame::default()
         };
-        let Some(loader) = self
+        let Some(ModuleSymbols {
+            loader,
+            image,
+            interceptors,
+        }) = self
             .loaders
             .entry(module.clone())
             .or_insert_with(|| load(module))
         else {
             return vec![bare];
         };
-        bare.function = loader.find_symbol(*offset).map(readable);
+        // In a stripped file the nearest symbol is that of some other function.
+        let is_named = |image: &Image| image.names_at(*offset).next().is_some();
+        if image.as_ref().is_none_or(is_named) {
+            bare.function = loader.find_symbol(*offset).map(readable);
+        } else {
+            let function = image.as_ref().and_then(|image| image.function_at(*offset));
+            bare.entry = function.map(|function| function.start);
+        }
+        bare.is_interceptor = interceptors.contains(offset);
         let mut frames = Vec::new();
         let mut described = loader.find_frames(*offset).ok();
         while let Some(Ok(Some(found))) = described.as_mut().map(addr2line::FrameIter::next) {
@@ -103,9 +143,19 @@ impl Symbols {
 }
 
 /// The debug files of system libraries are large, and their frames are passed over anyway.
-fn load(module: &Path) -> Option<Loader> {
-    let separate = binary::debug_file(module).filter(|_| !runtime::is_library(module));
-    Loader::new(separate.as_deref().unwrap_or(module)).ok()
+fn load(module: &Path) -> Option<ModuleSymbols> {
+    let is_own = !runtime::is_library(module);
+    let separate = is_own.then(|| binary::debug_file(module)).flatten();
+    let path = separate.as_deref().unwrap_or(module);
+    let image = Image::open(path);
+    Some(ModuleSymbols {
+        loader: Loader::new(path).ok()?,
+        interceptors: image
+            .as_ref()
+            .and_then(runtime::interceptors)
+            .unwrap_or_default(),
+        image,
+    })
 }
 
 fn readable(symbol: &str) -> String {

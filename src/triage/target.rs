@@ -8,9 +8,8 @@ use anyhow::Result;
 
 use super::binary;
 use crate::problem::Problem;
-use crate::shell::quote;
 use crate::store::read::{Instance, RecordedTarget};
-use crate::target::{Program, TargetSpec};
+use crate::target::{Mark, Program, TargetSpec};
 
 /// Text in the `main` of AFL++'s driver and of libFuzzer, which replay only files that are named.
 const DRIVERS: [&str; 2] = ["This binary is built for", "ERROR: libFuzzer: "];
@@ -25,7 +24,13 @@ pub struct ReplayTarget {
     /// Where the campaign ran, if not here.
     pub(super) working_dir: Option<PathBuf>,
     /// The command after `--`, if one was given.
-    given: Vec<OsString>,
+    pub(super) given: Vec<OsString>,
+    /// The `-f` of this triage, if one was given.
+    pub(super) given_file: Option<PathBuf>,
+    /// Of the `-f` file that a private copy stands in for.
+    file_name: Option<OsString>,
+    /// The campaign's sanitizer options were recorded, and this is its target.
+    knows_options: bool,
 }
 
 impl ReplayTarget {
@@ -47,9 +52,12 @@ impl ReplayTarget {
             .working_dir
             .take()
             .filter(|there| is_elsewhere(there));
+        let knows_options = recorded.sanitizer_options.is_some() && given.is_empty();
         let target = Self::new(merge(recorded, template.clone())?, working_dir)?;
         Ok(Self {
             given: given.to_vec(),
+            given_file: template.input.file.clone(),
+            knows_options,
             ..target
         })
     }
@@ -64,16 +72,18 @@ impl ReplayTarget {
             unchecked.program = base.join(&spec.program);
         }
         let program = Program::inspect(&unchecked)?;
+        let file_name = spec
+            .input
+            .file
+            .as_deref()
+            .and_then(Path::file_name)
+            .map(Into::into);
         if let Some(file) = spec.input.file.take() {
             avoid_fixed_file(&mut spec, &base, &file);
         }
         let fuzzing_args = spec.args.clone();
-        if spec.input.file.is_none()
-            && !spec.has_placeholder()
-            && binary::contains_any(&program.path, &DRIVERS)
-        {
-            spec.args.retain(|arg| !is_loop_argument(arg));
-            spec.args.push(placeholder(&spec).into());
+        if spec.input.file.is_none() && !spec.has_placeholder() && is_driver(&program.path) {
+            name_input(&mut spec);
         }
         Ok(Self {
             spec,
@@ -81,6 +91,9 @@ impl ReplayTarget {
             program,
             working_dir,
             given: Vec::new(),
+            given_file: None,
+            file_name,
+            knows_options: false,
         })
     }
 
@@ -89,64 +102,61 @@ impl ReplayTarget {
         self.spec.input.file.as_deref()
     }
 
-    /// A shell command that runs the target on `input`.
-    pub fn replay_command(&self, input: &Path) -> String {
-        let spec = &self.spec;
-        let input = match &self.working_dir {
-            Some(_) => std::path::absolute(input).unwrap_or_else(|_| input.into()),
-            None => input.into(),
-        };
-        let mut steps = Vec::new();
-        steps.extend(
-            self.working_dir
-                .iter()
-                .map(|there| format!("cd {}", quote(there))),
-        );
-        steps.extend(
-            self.fixed_file()
-                .map(|file| format!("cp {} {}", quote(&input), quote(file))),
-        );
-        let limit = self
-            .memory_limit()
-            .map(|bytes| format!("ulimit -v {}", bytes >> 10));
-        let needs_subshell = limit.is_some() || self.working_dir.is_some();
-        steps.extend(limit);
-
-        let preload = spec
-            .preload
-            .iter()
-            .map(|libraries| ("LD_PRELOAD".into(), libraries.clone()));
-        let variables = spec.extra_environment.iter().cloned().chain(preload);
-        let mut words: Vec<String> = variables
-            .map(|(name, value)| format!("{}={}", quote(name), quote(value)))
-            .collect();
-        words.push(quote(&spec.program));
-        words.extend(spec.args_naming(&input).iter().map(quote));
-        if self.fixed_file().is_none() && !spec.has_placeholder() {
-            words.extend(["<".into(), quote(&input)]);
-        }
-        steps.push(words.join(" "));
-        let command = steps.join(" && ");
-        if needs_subshell {
-            format!("({command})")
-        } else {
-            command
-        }
+    /// For a harness behind a wrapper, which is known only once the wrapper has run it.
+    pub(super) fn naming_input(&self) -> Self {
+        let mut target = self.clone();
+        name_input(&mut target.spec);
+        target
     }
 
-    /// A shell command that runs `crash` after the inputs recorded before it.
-    pub(super) fn history_command(&self, crash: &Path) -> String {
-        let words: Vec<String> = self.history_arguments(crash).iter().map(quote).collect();
-        format!("rfuzz {}", words.join(" "))
+    pub(super) fn reads_stdin(&self) -> bool {
+        self.fixed_file().is_none() && !self.spec.has_placeholder()
     }
 
-    pub(super) fn history_arguments(&self, crash: &Path) -> Vec<OsString> {
-        let mut words = vec!["triage".into(), "--replay".into(), crash.into()];
-        if !self.given.is_empty() {
-            words.push("--".into());
-            words.extend(self.given.iter().cloned());
+    /// The name that the input's private copy must have.
+    pub(super) fn input_name(&self) -> OsString {
+        self.file_name.clone().unwrap_or_else(|| {
+            let mut name = OsString::from(".cur_input");
+            if let Some(extension) = &self.spec.input.extension {
+                name.extend([".".as_ref(), extension.as_os_str()]);
+            }
+            name
+        })
+    }
+
+    /// The last value that the user gave one of the sanitizers' options.
+    pub(super) fn sanitizer_option(&self, name: &str) -> Option<&str> {
+        let variables = RecordedTarget::SANITIZER_VARIABLES.iter();
+        let values = variables.filter_map(|it| self.spec.variable(it)?.to_str());
+        values
+            .flat_map(|value| value.split([':', ',', ' ']))
+            .filter_map(|option| option.strip_prefix(name)?.strip_prefix('='))
+            .next_back()
+    }
+
+    /// In bytes.
+    pub(super) fn rss_limit(&self) -> Option<u64> {
+        let megabytes: u64 = self.sanitizer_option("hard_rss_limit_mb")?.parse().ok()?;
+        let bytes = megabytes.checked_mul(1 << 20);
+        bytes.filter(|bytes| *bytes > 0 && (self.program.has_shadow_memory() || self.is_script()))
+    }
+
+    pub(super) fn is_script(&self) -> bool {
+        self.program.architecture().is_none()
+    }
+
+    /// Whether a leak can be why an input was saved with this signal. Many inputs leak, so a
+    /// campaign that did not look for leaks must not have its crashes explained by one.
+    pub(super) fn may_have_leaked(&self, signal: i32) -> bool {
+        let has = |mark| self.program.has(mark);
+        let by_default = has(Mark::LeakSanitizer) && !has(Mark::AddressSanitizer);
+        match self.sanitizer_option("detect_leaks") {
+            Some(choice) => !["0", "no", "false"].contains(&choice),
+            None if self.knows_options => by_default,
+            None => {
+                (by_default || has(Mark::AddressSanitizer)) && [0, libc::SIGABRT].contains(&signal)
+            }
         }
-        words
     }
 
     pub(super) fn memory_limit(&self) -> Option<u64> {
@@ -154,6 +164,16 @@ impl ReplayTarget {
             .memory_limit
             .filter(|_| !self.program.has_shadow_memory())
     }
+}
+
+/// Whether the program has a `main` that replays only files that are named.
+pub fn is_driver(program: &Path) -> bool {
+    binary::contains_any(program, &DRIVERS)
+}
+
+fn name_input(spec: &mut TargetSpec) {
+    spec.args.retain(|arg| !is_loop_argument(arg));
+    spec.args.push(placeholder(spec).into());
 }
 
 /// What the user sets now wins over what the campaign recorded.
@@ -167,6 +187,16 @@ fn merge(recorded: RecordedTarget, mut spec: TargetSpec) -> Result<TargetSpec> {
     };
     (spec.program, spec.args) = (program.into(), args.to_vec());
     spec.extra_environment.splice(..0, recorded.environment);
+    for (name, mut options) in recorded.sanitizer_options.into_iter().flatten() {
+        // Of two values for one option the later wins.
+        let present = spec.environment.iter().rfind(|(other, _)| *other == name);
+        if let Some((_, later)) = present.filter(|(_, later)| *later != options) {
+            options.extend([":".as_ref(), later.as_os_str()]);
+        }
+        spec.environment.push((name, options));
+    }
+    spec.force_persistent |= recorded.force_persistent;
+    spec.force_deferred |= recorded.force_deferred;
     spec.preload = spec.preload.or(recorded.preload);
     spec.memory_limit = spec.memory_limit.or(recorded.memory_limit);
     spec.crash_exit_code = spec.crash_exit_code.or(recorded.crash_exit_code);

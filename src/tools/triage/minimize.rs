@@ -13,7 +13,7 @@ use crate::triage::{Bug, Replayer, Settings};
 pub fn all(bugs: &mut [Bug], settings: Settings) -> Result<()> {
     let progress = ProgressMeter::new(None, false);
     for bug in bugs {
-        if bug.reproduces() && !bug.needs_history() && !signals::stop_requested() {
+        if bug.can_shrink() && !signals::stop_requested() {
             progress.describe(&harmless(&bug.fault.signature.title));
             minimize(bug, settings, &progress)?;
         }
@@ -22,7 +22,7 @@ pub fn all(bugs: &mut [Bug], settings: Settings) -> Result<()> {
 }
 
 fn minimize(bug: &mut Bug, settings: Settings, progress: &ProgressMeter) -> Result<()> {
-    let mut replayer = Replayer::new(bug.target, settings)?;
+    let mut replayer = Replayer::new(bug.target, settings);
     let mut small = bug.read_input()?;
     let search = tmin::minimize(&mut small, 1, &mut |candidate| {
         ensure!(!signals::stop_requested(), "stopped");

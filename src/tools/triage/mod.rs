@@ -41,6 +41,9 @@ pub struct TriageArgs {
     /// OUT is one crash: run it after the persistent-mode inputs recorded before it; exit 2 if it crashes
     #[arg(long, conflicts_with_all = ["json", "minimize"])]
     replay: bool,
+    /// OUT is one crash: list its bug, even if the target hides the signal; exit 2 if it crashes
+    #[arg(long, conflicts_with_all = ["replay", "minimize"])]
+    trace: bool,
     /// OUT is a running instance: examine the crashes named on stdin
     #[arg(long, hide = true)]
     serve: bool,
@@ -52,7 +55,7 @@ pub struct TriageArgs {
 #[derive(clap::Args)]
 pub struct Replays {
     /// The time limit of each replay
-    #[arg(short, long, value_name = "MS", default_value_t = 5000, value_parser = clap::value_parser!(u64).range(5..=86_400_000))]
+    #[arg(short, long, value_name = "MS", default_value_t = triage::DEFAULT_TIMEOUT_MS, value_parser = clap::value_parser!(u64).range(5..=86_400_000))]
     timeout: u64,
     /// How many stack frames tell one bug from another
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
@@ -100,7 +103,9 @@ pub fn run(args: TriageArgs, context: &Context) -> Result<ExitCode> {
         return triage::replay_in_one_process(&args.output, command, &template, settings.timeout)
             .map(ExitCode::from);
     }
-    let sets = if remote::is_url(args.output.as_os_str()) {
+    let sets = if args.trace {
+        sources::one_crash(&args.output, command, &template)?
+    } else if remote::is_url(args.output.as_os_str()) {
         let store = campaigns::remote(&args.output, args.sync_instance_role, context);
         sources::in_store(&store, &args.download_to, command, &template)?
     } else {
@@ -117,6 +122,8 @@ pub fn run(args: TriageArgs, context: &Context) -> Result<ExitCode> {
     })?;
     Ok(if signals::stop_requested() {
         ExitCode::FAILURE
+    } else if args.trace && bugs.iter().any(Bug::reproduces) {
+        triage::CRASHED.into()
     } else {
         ExitCode::SUCCESS
     })

@@ -10,7 +10,7 @@ use crate::problem::Problem;
 use crate::store::{layout, read};
 use crate::sync::remote;
 use crate::target::TargetSpec;
-use crate::triage::{Crashes, ReplayTarget};
+use crate::triage::{Crashes, ReplayTarget, instance_of};
 
 /// Each instance has its own recorded command: a campaign may mix builds.
 pub fn in_directory(
@@ -24,23 +24,46 @@ pub fn in_directory(
         if files.is_empty() {
             continue;
         }
-        let target = ReplayTarget::of(Some(&instance), command, template)
-            .with_context(|| format!("cannot replay the crashes of {}", instance.dir.display()))?;
-        if let Some(file) = target
-            .fixed_file()
-            .filter(|_| template.input.file.is_none() && instance.is_running())
-        {
-            let what = format!(
-                "the target reads {}, which the running campaign is using",
-                file.display()
-            );
-            return Err(Problem::new(what)
-                .cure("stop the campaign first, or name a command with @@ after --")
-                .into());
-        }
+        let target = target_of(&instance, command, template)?;
         sets.push(Crashes { target, files });
     }
     Ok(sets)
+}
+
+pub fn one_crash(
+    crash: &Path,
+    command: &[OsString],
+    template: &TargetSpec,
+) -> Result<Vec<Crashes>> {
+    read::input(crash).with_context(|| format!("cannot read the crash {}", crash.display()))?;
+    let target = match instance_of(crash) {
+        Some(instance) => target_of(&instance, command, template)?,
+        None => ReplayTarget::of(None, command, template)?,
+    };
+    let files = vec![crash.into()];
+    Ok(vec![Crashes { target, files }])
+}
+
+fn target_of(
+    instance: &read::Instance,
+    command: &[OsString],
+    template: &TargetSpec,
+) -> Result<ReplayTarget> {
+    let target = ReplayTarget::of(Some(instance), command, template)
+        .with_context(|| format!("cannot replay the crashes of {}", instance.dir.display()))?;
+    if let Some(file) = target
+        .fixed_file()
+        .filter(|_| template.input.file.is_none() && instance.is_running())
+    {
+        let what = format!(
+            "the target reads {}, which the running campaign is using",
+            file.display()
+        );
+        return Err(Problem::new(what)
+            .cure("stop the campaign first, or name a command with @@ after --")
+            .into());
+    }
+    Ok(target)
 }
 
 /// Downloads into `directory/crashes`, so that `directory` can be triaged again like an instance.

@@ -13,8 +13,10 @@ use std::path::PathBuf;
 use memory::Memory;
 pub use memory::VDSO;
 use module::Modules;
-pub use registers::Registers;
+use registers::Registers;
 use unwind::UnwindStep;
+
+use super::ptrace;
 
 /// Enough to see a recursion go round many times.
 const MAX_FRAMES: usize = 256;
@@ -28,10 +30,20 @@ const DEEP: usize = 16;
 const MAX_RESTARTS: usize = 32;
 
 /// An instruction, as the linker addressed it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Address {
     pub module: PathBuf,
     pub offset: u64,
+}
+
+impl Address {
+    /// Another in the same module.
+    pub fn at(&self, offset: u64) -> Self {
+        Self {
+            module: self.module.clone(),
+            offset,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -53,17 +65,23 @@ pub struct Stack {
     pub shape: Shape,
     /// The thread is inside a signal handler.
     pub in_handler: bool,
+    /// The thread has jumped to where there is no code.
+    pub is_off_code: bool,
 }
 
 /// `fault` is the address that a segmentation fault named.
-pub fn capture(thread: i32, registers: Registers, fault: Option<u64>) -> Option<Stack> {
+pub fn capture(thread: i32, fault: Option<u64>) -> Option<Stack> {
+    let registers = Registers::from_record(&ptrace::registers(thread)?)?;
     let memory = Memory::of(thread, registers.word_size())?;
     let mut walker = Walker {
         memory: &memory,
         modules: Modules::default(),
     };
     Some(if !memory.is_code(registers.pc) {
-        walker.after_wild_jump(registers)
+        Stack {
+            is_off_code: true,
+            ..walker.after_wild_jump(registers)
+        }
     } else if fault.is_some_and(|fault| memory.is_exhausted_stack(registers.sp(), fault)) {
         walker.after_overflow(registers)
     } else if fault.is_some_and(|fault| memory.is_above_stack(registers.sp(), fault)) {
@@ -87,7 +105,9 @@ impl Walker<'_> {
         let mut has_guessed = false;
         for _ in 0..MAX_FRAMES {
             stack.frames.extend(self.address(registers.instruction()));
-            registers = match self.step(&registers) {
+            let step = self.step(&registers);
+            stack.in_handler |= matches!(&step, UnwindStep::Caller(caller) if caller.is_exact);
+            registers = match step {
                 UnwindStep::Caller(caller) if self.memory.is_code(caller.pc) => caller,
                 // Coroutines and some C libraries end their stacks so.
                 UnwindStep::Caller(caller) if caller.pc == 0 => break,
@@ -106,7 +126,6 @@ impl Walker<'_> {
                 }
                 UnwindStep::Outermost => break,
             };
-            stack.in_handler |= registers.is_exact;
         }
         stack
     }
@@ -145,7 +164,7 @@ impl Walker<'_> {
                     .into_iter()
                     .collect(),
                 shape: Shape::Smashed,
-                in_handler: false,
+                ..Stack::default()
             },
         }
     }

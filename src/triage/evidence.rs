@@ -1,0 +1,164 @@
+//! The best account of how a run ended, from its signal, its exit status and its last words.
+
+use super::class::{FaultClass, signal_name};
+use super::crash_report::{self, CrashReport};
+use super::family::{Strike, TraceEnd};
+use super::ptrace::Cause;
+use super::sanitizer_report;
+use super::stack::{Address, Shape};
+use super::tracer::Trace;
+use super::watch::Watchlist;
+
+/// Accesses below this address come from a null pointer.
+const NULL_PAGE: u64 = 4096;
+/// A shell exits with this plus the signal that killed its command.
+const SHELL_SIGNAL_BASE: i32 = 128;
+
+/// The moment at which a stack was taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StackSource {
+    /// An instruction faulted.
+    Instruction(Shape),
+    /// A signal was sent.
+    Raise,
+    /// A sanitizer or Rust's runtime reported the fault.
+    Report,
+    /// The allocator took more memory from the kernel.
+    Mapping,
+    Exit,
+}
+
+pub struct Evidence {
+    pub report: CrashReport,
+    pub stack: Vec<Address>,
+    pub source: StackSource,
+    /// Of stderr.
+    pub last_line: String,
+    /// The target's exit status does not show the fault.
+    pub is_hidden: bool,
+}
+
+impl Evidence {
+    /// None if the run did not crash.
+    pub fn of(trace: &Trace, watchlist: Watchlist) -> Option<Self> {
+        let exit_code = match trace.end {
+            TraceEnd::Cut => return None,
+            TraceEnd::Exit(code) => Some(code),
+            TraceEnd::Signal(_) => None,
+        };
+        let crash_code = exit_code.filter(|code| watchlist.exit_code.map(i32::from) == Some(*code));
+        let is_failure = exit_code != Some(0) || crash_code.is_some();
+        let strike = trace.strike.as_ref();
+        let is_passed_on = |strike: &Strike| {
+            exit_code.is_none_or(|code| code == SHELL_SIGNAL_BASE + strike.signal)
+        };
+        // Programs end their children with SIGTERM or SIGPIPE in the ordinary course of things.
+        let strike = strike.filter(|strike| strike.is_fault() || is_passed_on(strike));
+        let said = last_words(trace, strike).filter(|_| is_failure || strike.is_some());
+        let excess = (watchlist.rss_limit).filter(|limit| trace.sightings.peak_rss > *limit);
+        let mut is_hidden = strike.is_some_and(|it| !is_passed_on(it)) && crash_code.is_none();
+        let report = match (said, strike, trace.end) {
+            (Some(said), ..) => {
+                is_hidden &= !is_failure;
+                said
+            }
+            (None, Some(strike), _) => of_signal(strike.signal, Some(strike), &trace.stderr),
+            (None, None, TraceEnd::Signal(signal)) => of_signal(signal, None, &trace.stderr),
+            _ => match (crash_code, excess) {
+                (Some(code), _) => {
+                    CrashReport::new("exit-code", FaultClass::Exit(code), &code.to_string())
+                }
+                // The sanitizer looks only ten times a second.
+                (None, limit) => {
+                    is_hidden = true;
+                    CrashReport::over_rss_limit(&format!("over the limit of {} MB", limit? >> 20))
+                }
+            },
+        };
+        let (stack, source) = stack_of(&report, trace, strike);
+        let last_line = trace.stderr.trim_end().lines().next_back();
+        Some(Self {
+            stack: stack.to_vec(),
+            source,
+            report,
+            last_line: last_line.unwrap_or_default().into(),
+            is_hidden,
+        })
+    }
+}
+
+fn last_words(trace: &Trace, strike: Option<&Strike>) -> Option<CrashReport> {
+    let readers = [
+        sanitizer_report::first,
+        crash_report::panic,
+        crash_report::traceback,
+    ];
+    let said = readers.iter().find_map(|read| read(&trace.stderr))?;
+    let Some(strike) = strike.filter(|strike| strike.cause != Cause::Sent) else {
+        return Some(said);
+    };
+    // A sanitizer's report of a signal tells less than the signal itself. Any other report after
+    // the death of a child is of a fault that came later.
+    let is_later = trace.end == TraceEnd::Signal(libc::SIGABRT)
+        && strike.is_in_child
+        && !said.stack.is_empty()
+        && !sanitizer_report::is_of_signal(&said);
+    is_later.then_some(said)
+}
+
+fn stack_of<'a>(
+    report: &'a CrashReport,
+    trace: &'a Trace,
+    strike: Option<&'a Strike>,
+) -> (&'a [Address], StackSource) {
+    let seen = &trace.sightings;
+    match strike {
+        _ if !report.stack.is_empty() => (&report.stack, StackSource::Report),
+        // The thread that checks the limit is not the one that broke it.
+        _ if report.is_over_rss_limit => (seen.hungriest_stack(), StackSource::Mapping),
+        _ if report.class == FaultClass::Panic && !seen.panic_stack.is_empty() => {
+            (&seen.panic_stack, StackSource::Report)
+        }
+        // The interpreter's own stack says nothing of the script.
+        _ if report.class == FaultClass::Exception && report.place.is_some() => {
+            (&[], StackSource::Report)
+        }
+        Some(strike) if strike.cause == Cause::Sent => (&strike.stack.frames, StackSource::Raise),
+        Some(strike) => (
+            &strike.stack.frames,
+            StackSource::Instruction(strike.stack.shape),
+        ),
+        None if matches!(report.class, FaultClass::Exit(_)) => {
+            (&seen.exit_stack, StackSource::Exit)
+        }
+        None => (&[], StackSource::Report),
+    }
+}
+
+fn of_signal(signal: i32, strike: Option<&Strike>, stderr: &str) -> CrashReport {
+    if let Some(complaint) = crash_report::last_message(stderr).filter(|_| signal == libc::SIGABRT)
+    {
+        return complaint;
+    }
+    if strike.is_some_and(|strike| strike.stack.shape == Shape::Overflowed) {
+        return CrashReport::new("stack-overflow", FaultClass::StackOverflow, "");
+    }
+    let class = FaultClass::of_signal(signal);
+    let detail = match strike.map(|strike| strike.cause) {
+        _ if class != FaultClass::Memory => None,
+        Some(Cause::Access(address @ ..NULL_PAGE)) => {
+            Some(format!("null pointer, address {address:#x}"))
+        }
+        Some(Cause::Access(address)) => Some(format!("address {address:#x}")),
+        Some(Cause::Instruction) => Some("wild pointer".into()),
+        _ => None,
+    };
+    let notes = strike.into_iter().flat_map(|strike| {
+        let child = strike.is_in_child.then_some("in a child process");
+        child
+            .into_iter()
+            .chain(strike.ends_in_exit.then_some("its handler exited"))
+    });
+    let parts: Vec<&str> = detail.as_deref().into_iter().chain(notes).collect();
+    CrashReport::new(&signal_name(signal), class, &parts.join("; "))
+}
