@@ -2,7 +2,13 @@
 
 #[path = "triage/campaigns.rs"]
 mod campaigns;
+#[path = "triage/commands.rs"]
+mod commands;
 mod common;
+#[path = "triage/grouping.rs"]
+mod grouping;
+#[path = "triage/verdicts.rs"]
+mod verdicts;
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -17,13 +23,24 @@ const FAULTS: &str = "triage/faults.c";
 /// An output directory with these crashes and no recorded command.
 fn crashes(inputs: impl IntoIterator<Item: AsRef<[u8]>>) -> Scratch {
     let scratch = Scratch::new();
+    add_crashes(&scratch, inputs);
+    scratch
+}
+
+/// The output directory of a campaign that has only just started, with these crashes.
+fn recorded(campaign: &Campaign, inputs: impl IntoIterator<Item: AsRef<[u8]>>) -> Scratch {
+    campaign.clone().flags(["-E", "1"]).run().expect_success();
+    add_crashes(&campaign.scratch, inputs);
+    campaign.scratch.clone()
+}
+
+fn add_crashes(scratch: &Scratch, inputs: impl IntoIterator<Item: AsRef<[u8]>>) {
     for (id, input) in inputs.into_iter().enumerate() {
         scratch.write(
             format!("out/default/crashes/id:{id:06},sig:06,src:000000"),
             input,
         );
     }
-    scratch
 }
 
 /// Each fault of `faults.c`, reached along three paths.
@@ -53,6 +70,10 @@ fn bugs_on(scratch: &Scratch, target: &Path) -> Vec<Value> {
         &["--json"],
         &[target.as_ref(), "@@".as_ref()],
     ))
+}
+
+fn bugs_on_stdin(scratch: &Scratch, target: &Path) -> Vec<Value> {
+    parse(triage(scratch, &["--json"], &[target.as_ref()]))
 }
 
 fn recorded_bugs(scratch: &Scratch) -> Vec<Value> {

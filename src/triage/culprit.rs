@@ -38,7 +38,15 @@ impl StackReader {
                 whole.extend(self.code.tail_calls(site, call));
             }
         }
-        self.symbols.resolve(&whole)
+        let mut frames = self.symbols.resolve(&whole);
+        // An interceptor reaches the target's code only through a pointer, as `qsort` does.
+        for index in (1..frames.len().min(INNER_FRAMES)).rev() {
+            if frames[index].is_interceptor && !frames[index - 1].is_interceptor {
+                let callee = self.routine(&frames[index - 1..]);
+                frames[index - 1].is_interceptor = callee.is_some_and(|it| it.is_called_directly);
+            }
+        }
+        frames
     }
 
     /// `mishap` happened in the first of `frames`.
@@ -76,7 +84,7 @@ impl StackReader {
     /// On a processor whose code is not read, any function that stops the program may be a helper.
     fn guess(&mut self, frame: &Frame, mishap: &Mishap) -> Option<HelperChain> {
         let image = self.code.image(&frame.address()?.module)?;
-        (!image.is_decodable() && *mishap == Mishap::Stopped)
+        (!image.is_decodable() && matches!(mishap, Mishap::Stopped | Mishap::AssertedComparison))
             .then_some(HelperChain { len: 1, shared: 0 })
     }
 

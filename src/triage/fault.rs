@@ -195,7 +195,7 @@ impl FaultSite<'_> {
             }
         }
         // The line of `abort` in a function such as `die` tells nothing.
-        let is_plain_stop = is_stop && place.is_none();
+        let is_plain_stop = is_stop && place.is_none() && !self.report.is_from_rust;
         if is_plain_stop && chain.shared > 0 && !frames[chain.shared - 1].is_inlined {
             frames.drain(..std::mem::take(&mut chain.shared));
         }
@@ -215,7 +215,18 @@ impl FaultSite<'_> {
             Some(innermost) if is_instruction => self.reader.writes(innermost),
             _ => self.report.writes,
         };
+        let is_search = self.all[..start].last().is_some_and(runtime::searches);
+        let condition = self.report.mark.as_deref().unwrap_or_default();
         Some(match self.report.class {
+            FaultClass::Assertion
+                if condition.contains(['=', '<', '>']) && !condition.contains("->") =>
+            {
+                Mishap::AssertedComparison
+            }
+            // The target raised a signal that is usually the processor's.
+            _ if self.source == StackSource::Raise && self.report.kind.starts_with("SIG") => {
+                Mishap::Stopped
+            }
             FaultClass::Memory | FaultClass::Signal(libc::SIGFPE)
                 if is_innermost && is_instruction =>
             {
@@ -224,7 +235,7 @@ impl FaultSite<'_> {
             // MSan's check is passed nothing.
             FaultClass::Memory if self.report.kind.contains("uninitialized") => return None,
             // Library functions take what they write or free first, and what they read first or second.
-            FaultClass::Memory if !is_innermost && writes == Some(false) => {
+            FaultClass::Memory if !is_innermost && writes == Some(false) && !is_search => {
                 Mishap::PassedOneOf(vec![0, 1])
             }
             FaultClass::Memory | FaultClass::Race | FaultClass::Deadlock | FaultClass::Mutex => {

@@ -61,6 +61,10 @@ const FUNCTIONS: &str = "_start abort raise gsignal kill tgkill pthread_kill sta
 
 /// What calls a Rust harness. It is a crate, and so has sources like the target's own.
 const RUST_DRIVERS: [&str; 3] = ["afl::", "libfuzzer_sys::", "honggfuzz::"];
+/// Is in the runtime of every sanitizer.
+const SANITIZER_TEXT: &str = "CHECK failed: %s:%d";
+/// Parts of the names of the C functions that read nothing long but their first argument.
+const SEARCHES: [&str; 7] = ["strstr", "spn", "strtok", "pbrk", "chr", "len", "strto"];
 /// Every Rust panic passes through one of these.
 const PANIC_ENTRIES: [&str; 3] = ["rust_begin_unwind", "panic_with_hook", "::begin_panic"];
 
@@ -130,7 +134,7 @@ pub fn interceptors(image: &Image) -> Option<Range<u64>> {
     extent(&|name| name.starts_with("__interceptor_") && !name.contains('.')).or_else(|| {
         // gcc's are exported only by the names of the functions that they replace.
         let replaced = extent(&|name| name != "_start" && is_c_function(name));
-        replaced.filter(|_| image.contains("Sanitizer: CHECK failed"))
+        replaced.filter(|_| image.contains(SANITIZER_TEXT))
     })
 }
 
@@ -141,6 +145,11 @@ pub fn is_harness(frame: &Frame) -> bool {
 pub fn raises_panic(frame: &Frame) -> bool {
     let function = frame.function.as_deref().unwrap_or_default();
     owns(frame) && PANIC_ENTRIES.iter().any(|entry| function.contains(entry))
+}
+
+pub fn searches(frame: &Frame) -> bool {
+    let function = frame.function.as_deref().unwrap_or_default();
+    SEARCHES.iter().any(|part| function.contains(part))
 }
 
 pub fn is_allocator(frame: &Frame) -> bool {

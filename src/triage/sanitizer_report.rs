@@ -40,6 +40,7 @@ pub fn first(stderr: &str) -> Option<CrashReport> {
             .and_then(|line| line.split(" at ").next());
         let detail = access.or((kind_in(claim) != kind).then_some(claim));
         match FaultClass::of_sanitizer(&kind, tool.ends_with("Thread")) {
+            FaultClass::OutOfMemory if kind == "out-of-memory" => CrashReport::out_of_memory(claim),
             FaultClass::OutOfMemory => CrashReport::out_of_memory(&format!("{kind}: {claim}")),
             class => CrashReport {
                 writes: access.map(|access| access.starts_with("WRITE")),

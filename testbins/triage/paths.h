@@ -1,6 +1,6 @@
 // Reaches each of BUGS from two callers of its own, one of them below a recursion of any depth.
 #define CALL(letter, bug) \
-  if (data[0] == (letter)) bug(data);
+  if (data[0] == (letter)) bug(data + zero);
 
 APART void by_call(const uint8_t *data) {
   BUGS(CALL)

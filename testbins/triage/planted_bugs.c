@@ -38,9 +38,7 @@ APART void quit(const char *format, ...) {
   abort();
 }
 
-APART void in_range(size_t index, size_t count) {
-  assert(index < count);
-}
+APART void in_range(size_t index, size_t count) { assert(index < count); }
 
 APART void trap_if(int is_broken) {
   if (is_broken) (void)raise(SIGSEGV);
@@ -72,18 +70,14 @@ APART int take_two(struct cursor *cursor) {
   return high << 8 | take(cursor);
 }
 
-SMALL int peek(const uint8_t *bytes, size_t index) {
-  return bytes[index];
-}
+SMALL int peek(const uint8_t *bytes, size_t index) { return bytes[index]; }
 
 APART void put(char *to, const void *from, size_t size) {
   memcpy(to, from, size);
   sink++;
 }
 
-APART long share(long total, long parts) {
-  return total / parts;
-}
+APART long share(long total, long parts) { return total / parts; }
 
 APART void drop(void *block) {
   free(block);
@@ -91,18 +85,12 @@ APART void drop(void *block) {
 }
 
 // Four bytes with no terminator.
-APART char *unended(void) {
-  return memset(malloc(4 + zero), '1', 4 + zero);
-}
+APART char *unended(void) { return memset(malloc(4 + zero), '7', 4 + zero); }
 
 #define BUG(name) APART void name(const uint8_t *data)
 
-BUG(bad_width) {
-  expect("width", data[0] == 'a');
-}
-BUG(bad_height) {
-  expect("height", data[0] == 'b');
-}
+BUG(bad_width) { expect("width", data[0] == 'a'); }
+BUG(bad_height) { expect("height", data[0] == 'b'); }
 BUG(bad_magic) {
   if (data[0] == 'c') quit("bad magic %d\n", data[1]);
 }
@@ -126,24 +114,12 @@ BUG(bad_stride) {
   trap_if(data[0] == 'i');
   sink++;
 }
-BUG(bad_count) {
-  require(data[0] != 'j');
-}
-BUG(bad_offset) {
-  require(data[0] != 'k');
-}
-BUG(huge_table) {
-  kept = must_get((size_t)data[0] << 48);
-}
-BUG(huge_name) {
-  kept = must_get((size_t)data[1] << 49);
-}
-BUG(no_header) {
-  sink = word_at((uint8_t *)nowhere + data[1]);
-}
-BUG(no_trailer) {
-  sink = word_at((uint8_t *)nowhere + data[0]) + 1;
-}
+BUG(bad_count) { require(data[0] != 'j'); }
+BUG(bad_offset) { require(data[0] != 'k'); }
+BUG(huge_table) { kept = must_get((size_t)data[0] << 48); }
+BUG(huge_name) { kept = must_get((size_t)data[1] << 49); }
+BUG(no_header) { sink = word_at((uint8_t *)nowhere + data[1]); }
+BUG(no_trailer) { sink = word_at((uint8_t *)nowhere + data[0]) + 1; }
 BUG(no_length) {
   struct cursor cursor = {nowhere, data[1]};
   sink = take_two(&cursor);
@@ -152,27 +128,15 @@ BUG(no_type) {
   struct cursor cursor = {nowhere, data[0]};
   sink = take_two(&cursor) + 1;
 }
-BUG(no_key) {
-  sink = peek(nowhere, data[1]);
-}
-BUG(no_value) {
-  sink = peek(nowhere, data[0]) + 1;
-}
-BUG(no_columns) {
-  sink = share(data[1], data[0] - 't');
-}
-BUG(no_rows) {
-  sink = share(data[0], data[0] - 'u');
-}
+BUG(no_key) { sink = peek(nowhere, data[1]); }
+BUG(no_value) { sink = peek(nowhere, data[0]) + 1; }
+BUG(no_columns) { sink = share(data[1], data[0] - 't'); }
+BUG(no_rows) { sink = share(data[0], data[0] - 'u'); }
 BUG(own_abort) {
   if (data[0] == 'v') abort();
 }
-BUG(own_assertion) {
-  assert(data[0] != 'w');
-}
-BUG(own_null) {
-  *(int *)nowhere = data[1];
-}
+BUG(own_assertion) { assert(data[0] != 'w'); }
+BUG(own_null) { *(int *)nowhere = data[1]; }
 APART void endless(const uint8_t *data) {
   if (!zero) endless(data);
   sink++;
@@ -186,45 +150,19 @@ BUG(long_author) {
   char author[4];
   put(author, data, 10 + zero);
 }
-BUG(scan_name) {
-  sink = sscanf("overlong", "%8s", unended()) + data[1];
-}
-BUG(scan_unit) {
-  sink = sscanf("too-long", "%8s", unended()) - data[1];
-}
-BUG(find_tag) {
-  sink = strstr(unended(), (const char *)data) != NULL;
-}
-BUG(find_end) {
-  sink = strstr(unended(), (const char *)data + 1) == NULL;
-}
-BUG(span_word) {
-  sink = (long)strcspn(unended(), (const char *)data);
-}
-BUG(span_line) {
-  sink = (long)strcspn(unended(), (const char *)data) + 1;
-}
-BUG(wide_name) {
-  sink = (long)wcslen((wchar_t *)unended()) + data[1];
-}
-BUG(wide_path) {
-  sink = (long)wcslen((wchar_t *)unended()) - data[1];
-}
-BUG(read_size) {
-  sink = strtol(unended(), NULL, 10) + data[1];
-}
-BUG(read_time) {
-  sink = strtol(unended(), NULL, 10) - data[1];
-}
-BUG(split_list) {
-  sink = strtok(unended(), (const char *)data) != NULL;
-}
-BUG(split_path) {
-  sink = strtok(unended(), (const char *)data) == NULL;
-}
-APART void use_kept(void) {
-  sink = *(char *)kept;
-}
+BUG(scan_name) { sink = sscanf("overlong", "%8s", unended()) + data[1]; }
+BUG(scan_unit) { sink = sscanf("too-long", "%8s", unended()) - data[1]; }
+BUG(find_tag) { sink = strstr(unended(), (const char *)data) != NULL; }
+BUG(find_end) { sink = strstr(unended(), (const char *)data + 1) == NULL; }
+BUG(span_word) { sink = (long)strcspn(unended(), (const char *)data); }
+BUG(span_line) { sink = (long)strcspn(unended(), (const char *)data) + 1; }
+BUG(wide_name) { sink = (long)wcslen((wchar_t *)unended()) + data[1]; }
+BUG(wide_path) { sink = (long)wcslen((wchar_t *)unended()) - data[1]; }
+BUG(read_size) { sink = strtol(unended(), NULL, 10) + data[1]; }
+BUG(read_time) { sink = strtol(unended(), NULL, 10) - data[1]; }
+BUG(split_list) { sink = strtok(unended(), (const char *)data) != NULL; }
+BUG(split_path) { sink = strtok(unended(), (const char *)data) == NULL; }
+APART void use_kept(void) { sink = *(char *)kept; }
 BUG(early_close) {
   drop(kept = malloc(data[1]));
   use_kept();

@@ -12,9 +12,7 @@ static volatile std::size_t zero;
 static void *volatile nowhere;
 static void *volatile kept;
 
-[[noreturn]] APART void reject(const std::string &why) {
-  throw std::runtime_error(why);
-}
+[[noreturn]] APART void reject(const std::string &why) { throw std::runtime_error(why); }
 
 APART void demand(bool holds) {
   if (!holds) throw std::logic_error("a demand was not met");
@@ -23,9 +21,7 @@ APART void demand(bool holds) {
 template <typename Cell>
 struct Grid {
   Cell *cells;
-  __attribute__((noinline)) Cell get(std::size_t index) const {
-    return cells[index];
-  }
+  __attribute__((noinline)) Cell get(std::size_t index) const { return cells[index]; }
 };
 
 #define BUG(name) APART void name(const uint8_t *data)
@@ -44,27 +40,13 @@ BUG(bad_anchor) {
   demand(data[0] != 'd');
   sink++;
 }
-BUG(missing_row) {
-  sink = std::vector<int>(3 + zero).at(data[1]);
-}
-BUG(missing_column) {
-  sink = std::vector<int>(5 + zero).at(data[0]);
-}
-BUG(no_pixels) {
-  sink = Grid<int>{static_cast<int *>(nowhere)}.get(data[1]);
-}
-BUG(no_palette) {
-  sink = Grid<int>{static_cast<int *>(nowhere)}.get(data[0]);
-}
-BUG(huge_image) {
-  kept = new char[std::size_t{data[0]} << 48];
-}
-BUG(huge_text) {
-  kept = new long[std::size_t{data[1]} << 44];
-}
-BUG(short_name) {
-  sink = static_cast<long>(std::string("name").substr(data[1]).size());
-}
+BUG(missing_row) { sink = std::vector<int>(3 + zero).at(data[1]); }
+BUG(missing_column) { sink = std::vector<int>(5 + zero).at(data[0]); }
+BUG(no_pixels) { sink = Grid<int>{static_cast<int *>(nowhere)}.get(data[1]); }
+BUG(no_palette) { sink = Grid<int>{static_cast<int *>(nowhere)}.get(data[0]); }
+BUG(huge_image) { kept = new char[std::size_t{data[0]} << 48]; }
+BUG(huge_text) { kept = new long[std::size_t{data[1]} << 44]; }
+BUG(short_name) { sink = static_cast<long>(std::string("name").substr(data[1]).size()); }
 BUG(own_throw) {
   if (data[0] == 'l') throw std::invalid_argument("value " + std::to_string(data[1]));
 }

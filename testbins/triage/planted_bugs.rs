@@ -29,7 +29,7 @@ macro_rules! bugs {
         #[inline(always)]
         fn call_bug(data: &[u8; 2]) {
             $(if data[0] == $letter {
-                $name(data);
+                $name(black_box(data));
             })*
         }
     };
@@ -42,12 +42,12 @@ bugs! { data:
     b'd' bad_version { if data[0] == b'd' { bail("version", data[1]) } }
     b'e' short_header { byte_at(black_box(b"head"), data[1].into()) }
     b'f' short_trailer { byte_at(black_box(b"tail"), data[0].into()) }
-    b'g' huge_table { Vec::<u64>::with_capacity(usize::MAX - usize::from(data[1])) }
-    b'h' huge_index { Vec::<u64>::with_capacity(usize::MAX - usize::from(data[0])) }
+    b'g' huge_table { Vec::<u64>::with_capacity(usize::from(data[1]) << 56) }
+    b'h' huge_index { Vec::<u32>::with_capacity(usize::from(data[0]) << 56) }
     b'i' early_end { black_box(Duration::ZERO) - Duration::from_secs(data[1].into()) }
-    b'j' early_start { black_box(Duration::ZERO) - Duration::from_secs(data[0].into()) }
+    b'j' early_start { black_box(Duration::ZERO) - Duration::from_millis(data[0].into()) }
     b'k' hungry_image { vec![0u8; usize::from(data[1]) << 48] }
-    b'l' hungry_text { vec![0u8; usize::from(data[0]) << 48] }
+    b'l' hungry_text { vec![0u8; usize::from(data[0]) << 47] }
     b'm' own_unwrap { black_box(data[1].checked_add(255)).unwrap() }
     b'n' own_panic { if data[0] == b'n' { panic!("value {}", data[1]) } }
 }

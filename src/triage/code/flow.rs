@@ -16,6 +16,9 @@ const ARGUMENTS: [Register; MAX_PARAMETERS] = [
     Register::R8,
     Register::R9,
 ];
+/// On i386 the first three parameters are counted on the stack, and these after them: compilers
+/// use them for functions that no other file calls.
+const I386_ARGUMENTS: [Register; 3] = [Register::RAX, Register::RDX, Register::RCX];
 /// What ASan adds on x86-64 and on i386, and what MSan flips, to find an address's shadow.
 const SHADOW_OFFSETS: [u64; 3] = [0x7fff_8000, 0x2000_0000, 0x5000_0000_0000];
 /// Code that is not position-independent names its globals by numbers from here up.
@@ -72,24 +75,32 @@ impl<'a> DataFlow<'a> {
             decoder: InstructionInfoFactory::new(),
         };
         flow.set_stack_pointer(0);
-        if image.word_size() == 8 {
-            let parameters = (0..).map(|index| Sources::parameter(index).into());
-            flow.registers.extend(ARGUMENTS.into_iter().zip(parameters));
+        for index in 0..MAX_PARAMETERS {
+            let value = Sources::parameter(index).into();
+            flow.registers
+                .extend(flow.argument_register(index).map(|it| (it, value)));
         }
         flow
     }
 
+    fn argument_register(&self, index: usize) -> Option<Register> {
+        match self.image.word_size() {
+            8 => ARGUMENTS.get(index).copied(),
+            _ => Some(I386_ARGUMENTS[index.checked_sub(3)?]),
+        }
+    }
+
     /// Of the call that comes next.
     pub fn argument(&self, index: usize) -> Sources {
-        match self.image.word_size() {
-            8 => self.register(ARGUMENTS[index]).sources,
-            size => (self.slot(self.stack_pointer() + index as i64 * size as i64)).sources,
+        match self.argument_register(index) {
+            Some(register) => self.register(register).sources,
+            None => self.slot(self.stack_pointer() + 4 * index as i64).sources,
         }
     }
 
     /// Whether the argument was put in place for this call. If not, the callee may take no such.
     pub fn is_prepared(&self, index: usize) -> bool {
-        self.image.word_size() != 8 || self.fresh.contains(&ARGUMENTS[index])
+        (self.argument_register(index)).is_none_or(|register| self.fresh.contains(&register))
     }
 
     pub fn result(&self) -> Sources {
@@ -119,12 +130,16 @@ impl<'a> DataFlow<'a> {
             },
             false => value,
         };
+        if let Some(register) = self.fetches_address(instruction) {
+            return self.set_register(register, self.own_address().into());
+        }
         let (top, moved) = (self.stack_pointer(), instruction.stack_pointer_increment());
         match instruction.mnemonic() {
             // Other registers are left as they are: code reads one only if the callee keeps it.
             _ if is_call(instruction) => {
                 let result = adopt(Sources::RESULT.into());
-                self.registers.insert(Register::RAX, result);
+                self.registers
+                    .extend([(Register::RAX, result), (Register::RDX, result)]);
                 self.fresh.clear();
             }
             Mnemonic::Push => {
@@ -139,6 +154,16 @@ impl<'a> DataFlow<'a> {
             Mnemonic::Leave | Mnemonic::Ret | Mnemonic::Nop => {}
             _ => self.compute(instruction, adopt),
         }
+    }
+
+    /// i386 code finds its globals by a call that only copies its return address to a register.
+    fn fetches_address(&self, call: &Instruction) -> Option<Register> {
+        let target = Some(call.near_branch_target()).filter(|_| is_call(call))?;
+        let first = self.image.instructions(target..u64::MAX).next()?;
+        let is_fetch = first.mnemonic() == Mnemonic::Mov
+            && first.memory_base() == Register::ESP
+            && first.memory_displacement64() == 0;
+        is_fetch.then(|| first.op0_register())
     }
 
     fn compute(&mut self, instruction: &Instruction, adopt: impl Fn(Value) -> Value) {
@@ -239,10 +264,16 @@ impl<'a> DataFlow<'a> {
             return self.slot(offset);
         }
         let through = address.sources.without(Sources::PASSED | Sources::CONSTANT);
-        let loaded = match instruction.memory_size().size() {
-            _ if !through.has_any(Sources::PARAMETERS) => Sources::OWN,
-            ..4 => Sources::DATA,
-            _ => Sources::FIELD,
+        let loaded = if through.has_any(Sources::PARAMETERS) {
+            match instruction.memory_size().size() {
+                ..4 => Sources::DATA,
+                _ => Sources::FIELD,
+            }
+        } else if self.is_inlined && instruction.mnemonic() != Mnemonic::Mov {
+            // The compiler folds the caller's load into the instruction that uses it.
+            from_caller()
+        } else {
+            Sources::OWN
         };
         (through | loaded).into()
     }
@@ -267,7 +298,7 @@ impl<'a> DataFlow<'a> {
         let unwritten = || match (offset, self.image.word_size()) {
             _ if self.is_inlined => from_caller(),
             // Above the return address.
-            (4.., 4) => Sources::parameter(offset as usize / 4 - 1),
+            (4.., 4) => Sources::parameter((offset as usize / 4 - 1).min(2)),
             (8.., _) => Sources::parameter(MAX_PARAMETERS),
             _ => Sources::OWN,
         };

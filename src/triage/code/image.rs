@@ -42,6 +42,8 @@ pub struct Image {
     slots: HashMap<u64, Callee>,
     /// What `ebx` holds in position-independent i386 code.
     slot_base: u64,
+    /// gcc, unlike LLVM, gives a comparison the source line of the branch that uses it.
+    pub is_from_llvm: bool,
     functions: OnceCell<Vec<Range<u64>>>,
 }
 
@@ -64,6 +66,10 @@ impl Image {
             .collect();
         symbols.sort_by_key(|(range, _)| range.start);
         let tables: Vec<_> = [".got.plt", ".got"].into_iter().flat_map(section).collect();
+        let comment = elf
+            .section_by_name(".comment")
+            .and_then(|it| it.data().ok());
+        let compilers = String::from_utf8_lossy(comment.unwrap_or_default());
         let spans = || elf.segments().map(|it| span(it.address(), it.size()));
         Some(Self {
             extent: spans().map(|it| it.start).min()?..spans().map(|it| it.end).max()?,
@@ -77,6 +83,9 @@ impl Image {
             symbols,
             slots: slots_of(&elf, &tables),
             slot_base: tables.first().map_or(0, |table| table.start),
+            is_from_llvm: ["clang version", "rustc version"]
+                .iter()
+                .any(|it| compilers.contains(it)),
             functions: OnceCell::new(),
             file,
         })

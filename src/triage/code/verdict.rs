@@ -26,6 +26,8 @@ pub enum Mishap {
     Passed(Vec<usize>),
     /// It called a function that stopped the program, or it is a trap.
     Stopped,
+    /// Likewise, with a message that shows a comparison to be in this very function.
+    AssertedComparison,
     /// It called an allocator, and the block was leaked.
     Leaked,
 }
@@ -79,9 +81,11 @@ impl<'a> Activation<'a> {
             Mishap::Passed(indices) => {
                 (indices.iter()).fold(Sources::default(), |all, at| all | flow.argument(*at))
             }
-            Mishap::Stopped if self.is_deliberate() => return self.judge_decision(&approach),
+            Mishap::Stopped | Mishap::AssertedComparison if self.is_deliberate() => {
+                return self.judge_decision(&approach, mishap);
+            }
             // Such as `at` or `unwrap`, whose decision it was.
-            Mishap::Stopped => any_of(&[0, 1])?,
+            Mishap::Stopped | Mishap::AssertedComparison => any_of(&[0, 1])?,
             Mishap::Leaked => {
                 let is_returned = self.returns_result(self.site, &mut approach.flow);
                 return is_returned.then(|| blame(Mishap::Leaked));
@@ -141,7 +145,7 @@ impl<'a> Activation<'a> {
     }
 
     /// The function chose to stop. That choice is its caller's if it rests on what was passed.
-    fn judge_decision(&self, approach: &Approach) -> Option<CallerFault> {
+    fn judge_decision(&self, approach: &Approach, mishap: &Mishap) -> Option<CallerFault> {
         let site = self.site.instruction.ip();
         let branches = approach.branches.iter().rev();
         let mut deciding = branches
@@ -163,7 +167,9 @@ impl<'a> Activation<'a> {
         );
         let is_callers = if condition.has_any(Sources::COMPARED) {
             // Inlining turns a limit that was passed into a constant.
-            self.inlined.is_some() && is_bound && approach.is_given(unmarked(condition))
+            let is_limit = is_bound && approach.is_given(condition.without(Sources::COMPARED));
+            let is_misplaced = !self.image.is_from_llvm && *mishap != Mishap::AssertedComparison;
+            self.inlined.is_some() && (is_limit || is_misplaced)
         } else if condition.has_any(Sources::PASSED) {
             true
         } else if condition == Sources::RESULT {
@@ -253,10 +259,6 @@ impl Branch<'_> {
         let has = |sources| self.condition.has_any(sources);
         !self.is_callers && has(Sources::DATA) && has(Sources::COMPARED)
     }
-}
-
-fn unmarked(condition: Sources) -> Sources {
-    condition.without(Sources::COMPARED)
 }
 
 fn blame(mishap: Mishap) -> CallerFault {
