@@ -121,6 +121,7 @@ fn replay(scratch: &Scratch, bug: &Value) -> Finished {
     );
     run(command("bash")
         .current_dir(scratch.root())
+        .env("TMPDIR", scratch.root())
         .args(["-c", &script]))
 }
 

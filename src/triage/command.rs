@@ -37,7 +37,7 @@ pub fn direct(target: &ReplayTarget, input: &Path, method: Method) -> String {
             .iter()
             .map(|it| format!("cd {}", quote(it))),
     );
-    let copy = format!("\"$d\"/{}", quote(target.input_name()));
+    let copy = format!("\"$scratch\"/{}", quote(target.input_name()));
     let names_stdin = |arg: &OsString| {
         STDIN_PATHS
             .iter()
@@ -47,7 +47,8 @@ pub fn direct(target: &ReplayTarget, input: &Path, method: Method) -> String {
     if let Some(file) = target.fixed_file() {
         steps.push(format!("cp {input} {}", quote(file)));
     } else if needs_copy {
-        steps.push(r#"d=$(mktemp -d) && trap 'rm -rf "$d"' EXIT"#.into());
+        // It stays, so that the target is the last command and a debugger can be put before it.
+        steps.push("scratch=$(mktemp -d)".into());
         steps.push(format!("cp {input} {copy}"));
     }
     let limit = target.memory_limit();
@@ -60,14 +61,12 @@ pub fn direct(target: &ReplayTarget, input: &Path, method: Method) -> String {
     words.push(quote(&spec.program));
     let arguments = spec.args_naming(COPY.as_ref());
     words.extend(arguments.iter().map(|word| quote_around(word, &copy)));
-    words.push(match (target.reads_stdin(), needs_copy) {
-        (true, true) => format!("< {copy}"),
-        (true, false) => format!("< {input}"),
-        (false, _) => "< /dev/null".into(),
-    });
+    if target.reads_stdin() {
+        words.push(format!("< {}", if needs_copy { &copy } else { &input }));
+    }
     steps.push(words.join(" "));
     let command = steps.join(" && ");
-    if needs_copy || limit.is_some() || target.working_dir.is_some() {
+    if limit.is_some() || target.working_dir.is_some() {
         format!("({command})")
     } else {
         command

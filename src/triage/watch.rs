@@ -85,7 +85,7 @@ impl Sightings {
             Some((libc::SYS_exit_group, [code, ..])) if code as u8 == crash_code => {
                 self.exit_stack = frames_of(thread);
             }
-            Some((libc::SYS_exit_group, _)) => self.exit_stack.clear(),
+            Some((libc::SYS_exit_group, _)) if !is_root => self.exit_stack.clear(),
             _ => {}
         }
     }

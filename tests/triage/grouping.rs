@@ -102,6 +102,9 @@ fn planted_bugs_in_c_stay_apart() {
     // gcc changes two of the functions so that they only pass on a parameter.
     C.measure(Toolchain::Gcc, &["-O2"], ["lu", "lu"]);
     C.measure(Toolchain::Gcc, &["-static"], ["", "hi"]);
+    // The two sizes that are too large do not fit in 32 bits.
+    let bugs = "abcdefghijknopqrstuvwxy";
+    Planted { bugs, ..C }.measure(Toolchain::Gcc, &["-m32"], ["", ""]);
 }
 
 #[test]

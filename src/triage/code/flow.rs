@@ -175,6 +175,7 @@ impl<'a> DataFlow<'a> {
         let addressing = [instruction.memory_base(), instruction.memory_index()];
         let implied = (info.used_registers().iter())
             .filter(|used| is_read(used.access()) && !addressing.contains(&used.register()))
+            .filter(|used| !used.register().is_segment_register())
             .map(|used| self.register(used.register()));
         let all = inputs.iter().copied().chain(implied);
         let mut sources = all.fold(Sources::default(), |all, input| all | input.sources);

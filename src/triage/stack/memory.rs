@@ -16,6 +16,14 @@ const RED_ZONE: u64 = 256;
 /// The largest frame for which a stack overflow is still recognised.
 const MAX_FRAME_BYTES: u64 = 1 << 30;
 
+/// The code to which a signal handler returns: `sigreturn` and `rt_sigreturn` on i386, and
+/// `rt_sigreturn` on x86-64.
+const HANDLER_RETURNS: [&[u8]; 3] = [
+    b"\x58\xb8\x77\0\0\0\xcd\x80",
+    b"\xb8\xad\0\0\0\xcd\x80",
+    b"\x48\xc7\xc0\x0f\0\0\0\x0f\x05",
+];
+
 pub struct Mapping {
     pub range: Range<u64>,
     pub file_offset: u64,
@@ -139,6 +147,13 @@ impl Memory {
             return None;
         };
         address.checked_add_signed(i32::from_le_bytes(displacement).into())
+    }
+
+    pub fn ends_handler(&self, address: u64) -> bool {
+        HANDLER_RETURNS.iter().any(|code| {
+            let found = self.bytes(address..address.saturating_add(code.len() as u64));
+            found.as_deref() == Some(code)
+        })
     }
 
     pub fn follows_call(&self, address: u64) -> bool {

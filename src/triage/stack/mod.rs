@@ -65,6 +65,8 @@ pub struct Stack {
     pub shape: Shape,
     /// The thread is inside a signal handler.
     pub in_handler: bool,
+    /// The frames that the handler interrupted could not be unwound.
+    pub is_cut_at_handler: bool,
     /// The thread has jumped to where there is no code.
     pub is_off_code: bool,
 }
@@ -115,6 +117,10 @@ impl Walker<'_> {
                 UnwindStep::Caller(_) | UnwindStep::Unreadable if has_guessed => break,
                 UnwindStep::Caller(_) | UnwindStep::Unreadable => {
                     stack.shape = Shape::Smashed;
+                    break;
+                }
+                UnwindStep::Unknown if self.memory.ends_handler(registers.pc) => {
+                    (stack.in_handler, stack.is_cut_at_handler) = (true, true);
                     break;
                 }
                 UnwindStep::Unknown => {
