@@ -21,6 +21,7 @@ lint_rust() {
   check cargo fmt --check
   mapfile -t sources < <(test_sources rs)
   check rustfmt --check --edition 2024 "${sources[@]}"
+  check scripts/import_cycles.py
   check cargo clippy --locked --all-targets -- -D warnings
 }
 
@@ -32,9 +33,9 @@ lint_c() {
     local flags=("@${folder}compile_flags.txt" -Wall -Wextra -Werror)
     # Compiled in earnest, since some warnings come from the optimiser.
     for compiler in gcc clang; do
-      check "$compiler" "${flags[@]}" -Wno-unused-command-line-argument -O2 -fPIC -shared "$folder"*.c -o /dev/null
+      check "$compiler" "${flags[@]}" -Wno-unused-command-line-argument -O2 -fPIC -shared "$folder"**/*.c -o /dev/null
     done
-    check clang-tidy --quiet "$folder"*.c
+    check clang-tidy --quiet "$folder"**/*.c
   done
 }
 

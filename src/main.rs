@@ -1,5 +1,6 @@
 //! rfuzz, a drop-in replacement for `afl-fuzz`. `docs/architecture.md` maps the modules.
 
+mod bandit;
 mod batch;
 mod campaign;
 mod cli;
@@ -8,12 +9,14 @@ mod config;
 mod corpus;
 mod coverage;
 mod fatal_signals;
+mod feedback;
 mod log;
 mod mapped;
 mod mutate;
 mod plugin;
 mod problem;
 mod rng;
+mod shared_bytes;
 mod shell;
 mod signals;
 mod statsd;

@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "compares.h"
+#include "maxima.h"
 #include "novelty.h"
 #include "ring.h"
 #include "system.h"
@@ -55,19 +56,24 @@ bool batch_is_at_last(void) { return cursor + 1 == ring->order.count; }
 static bool record_result(int status) {
   size_t room = RING_RESULT_BYTES - recorded_bytes;
   if (room < sizeof(struct record)) return false;
-  struct record *record = (struct record *)(ring->results.records + recorded_bytes);
+  struct record *record = (struct record *)(ring->results + recorded_bytes);
   size_t capacity = (room - sizeof *record) / sizeof(struct line);
   size_t count = trace_gather(record->lines, capacity);
   if (count > capacity) return false;
   record->status = (uint32_t)status;
   record->line_count = (uint32_t)count;
   recorded_bytes += sizeof *record + count * sizeof(struct line);
+  ring->report.result_bytes = (uint32_t)recorded_bytes;
   return true;
 }
 
 static inline bool finish_input(int status) {
   const struct order *order = &ring->order;
   if (UNLIKELY(cursor + 1 >= __atomic_load_n(&order->count, __ATOMIC_RELAXED))) return false;
+  if (UNLIKELY(order->region_count)) {
+    if (!(order->wants & WANT_ALL) && maxima_are_raised()) return false;
+    maxima_clear();
+  }
   if (UNLIKELY(order->wants & WANT_TRACES) && !record_result(status)) return false;
   if (LIKELY(!(order->wants & WANT_ALL)))
     return clear_unless_new(coverage_map, ring->virgin, order->map_length);

@@ -113,9 +113,9 @@ proptest! {
         prop_assert_eq!(hash(raw), Hash(raw).run(Portable));
         prop_assert_eq!(hash_edges(raw), HashEdges(raw).run(Portable));
         let next = || NextHits { raw, from: 0 };
-        prop_assert_eq!(kernel::dispatch(next()), next().run(Portable));
+        prop_assert_eq!(dispatch::dispatch(next()), next().run(Portable));
         let first = || FirstNew { raw, virgin };
-        prop_assert_eq!(kernel::dispatch(first()), first().run(Portable));
+        prop_assert_eq!(dispatch::dispatch(first()), first().run(Portable));
     }
 
     #[test]
@@ -162,9 +162,9 @@ proptest! {
         let (mut sweeper, virgin) = (Sweeper::default(), Virgin::from_bytes(virgin));
         let (mut map, mut hashes) = (raw.clone(), Vec::new());
         let is_new = if portable {
-            sweeper.job(&mut map, &virgin, Some(&mut hashes)).run(Portable)
+            sweeper.job(map.as_mut_slice().into(), &virgin, Some(&mut hashes)).run(Portable)
         } else {
-            sweeper.sweep(&mut map, &virgin, Some(&mut hashes))
+            sweeper.sweep(map.as_mut_slice().into(), &virgin, Some(&mut hashes))
         };
         prop_assert_eq!(is_new, expected);
         prop_assert_eq!(hashes, [hash(&raw)]);

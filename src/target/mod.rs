@@ -14,7 +14,6 @@ mod forkserver;
 mod forkserver_executor;
 mod handshake;
 mod history;
-mod ijon;
 mod input;
 mod launcher;
 mod machine;
@@ -29,7 +28,7 @@ mod spawner;
 mod spec;
 mod transcript;
 
-pub use affinity::{allowed_cores, bind_to_core, run_as_batch_work};
+pub use affinity::{Affinity, allowed_cores, bind_to_core, run_as_batch_work};
 pub use environment::Environment;
 pub use executor::Executor;
 pub use forkserver_executor::{TargetInfo, stderr_tail};

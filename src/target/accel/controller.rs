@@ -10,14 +10,15 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::unistd::Pid;
 
+use super::abi::{self, InputChannel, Mode};
 use super::batch_run::{self, BatchEnd, BatchRun};
 use super::payoff::{Cost, Payoff};
 use super::reasons;
 use super::record::RunRecord;
-use super::ring::{InputChannel, Mode, Order, Report, Ring, wants};
+use super::ring::{OrderField, ReportField, Ring};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::compare::Compare;
-use crate::coverage::Virgin;
+use crate::feedback::Feedbacks;
 use crate::target::environment::is_persistent;
 use crate::target::forkserver_executor::{ForkserverExecutor, Side};
 use crate::target::outcome::{Run, Verdict};
@@ -64,6 +65,7 @@ pub struct Controller {
     needs_fresh_child: bool,
     /// Tells the virgin map that the ring has a copy of from any other.
     virgin_key: (usize, u64, u64),
+    records_key: u64,
     /// The most steps that a child may take before its snapshot.
     prelude_steps: u32,
     /// What a fork spends on the prelude, and what it was last seen to spend beyond a rewound run.
@@ -83,9 +85,9 @@ impl Controller {
         };
         let path = spawner.input.path().unwrap_or(Path::new("/proc/self/fd/0"));
         ring.set_input_file(path, spawner.input.writer().metadata()?.ino())?;
-        ring.set_map_len(executor.info.map_len)?;
-        ring.set(Order::Channel, channel as u32);
-        ring.set(Order::PreludeSteps, u32::MAX);
+        ring.set_layout(&executor.info.layout)?;
+        ring.set(OrderField::Channel, channel as u32);
+        ring.set(OrderField::PreludeSteps, u32::MAX);
         for code in sanitizers::crash_codes(&spawner.spec, &spawner.program) {
             ring.add_crash_code(code);
         }
@@ -96,7 +98,7 @@ impl Controller {
         } else {
             Mode::Rewind
         };
-        ring.set(Order::Mode, mode as u32);
+        ring.set(OrderField::Mode, mode as u32);
         let mut controller = Self {
             ring,
             payoff: Payoff::default(),
@@ -107,15 +109,14 @@ impl Controller {
             server_is_new: false,
             needs_fresh_child: false,
             virgin_key: Default::default(),
+            records_key: 0,
             prelude_steps: u32::MAX,
             prelude_time: Duration::ZERO,
             fork_time: Duration::ZERO,
             runs_seen: 0,
         };
         controller.rest();
-        if executor.hello.ijon {
-            controller.turn_off("IJON's maxima must be read after every run");
-        } else if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
+        if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
             controller.turn_off("ThreadSanitizer's memory cannot be rewound");
         } else if mode == Mode::Rewind
             && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program)
@@ -149,7 +150,7 @@ impl Controller {
         self.mode = Mode::Off;
         self.refusal = Some(reason);
         self.needs_fresh_child = true;
-        self.ring.set(Order::Mode, Mode::Off as u32);
+        self.ring.set(OrderField::Mode, Mode::Off as u32);
         self.rest();
     }
 
@@ -158,7 +159,7 @@ impl Controller {
         let is_earlier = steps < self.prelude_steps;
         if is_earlier {
             self.prelude_steps = steps;
-            self.ring.set(Order::PreludeSteps, steps);
+            self.ring.set(OrderField::PreludeSteps, steps);
             self.needs_fresh_child = true;
         }
         is_earlier
@@ -182,15 +183,19 @@ impl Controller {
         self.ring.compares().filter(|it| it.left != it.right)
     }
 
-    pub fn show_virgin(&mut self, virgin: &Virgin) {
-        let bytes = virgin.as_bytes();
+    /// Brings the library's copy of what runs have reached up to date.
+    pub fn show(&mut self, feedbacks: &Feedbacks) {
+        let (edges, maxima) = (&feedbacks.edges, &feedbacks.maxima);
         let key = (
-            bytes.as_ptr().addr(),
-            virgin.generation(),
-            virgin.buckets_found(),
+            edges.as_bytes().as_ptr().addr(),
+            edges.generation(),
+            edges.buckets_found(),
         );
         if std::mem::replace(&mut self.virgin_key, key) != key {
-            self.ring.set_virgin(bytes);
+            self.ring.set_virgin(edges.as_bytes());
+        }
+        if std::mem::replace(&mut self.records_key, maxima.generation()) != maxima.generation() {
+            self.ring.set_records(maxima.records());
         }
     }
 
@@ -218,7 +223,7 @@ impl Controller {
         wishes: u32,
         timeout: Duration,
     ) -> Result<Run> {
-        match self.run_one(executor, input, wishes | wants::FORK, timeout)? {
+        match self.run_one(executor, input, wishes | abi::WANT_FORK, timeout)? {
             Some(run) => Ok(run),
             None => executor.run(input, timeout),
         }
@@ -248,13 +253,13 @@ impl Controller {
         self.greet_server(executor)?;
         let count = self.ring.load(inputs.bytes, inputs.start, inputs.ends);
         let want_if = |holds, wish| if holds { wish } else { 0 };
-        let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), wants::FRESH);
-        let recheck = want_if(executor.runs != self.runs_seen, wants::RECHECK);
-        self.ring.set(Order::Wants, wishes | fresh | recheck);
+        let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), abi::WANT_FRESH);
+        let recheck = want_if(executor.runs != self.runs_seen, abi::WANT_RECHECK);
+        self.ring.set(OrderField::Wants, wishes | fresh | recheck);
         let first = inputs.iter().next().unwrap_or_default();
         let batch_run = batch_run::run(executor, &mut self.ring, first, count, timeout)?;
 
-        let is_twin = wishes & wants::FORK != 0;
+        let is_twin = wishes & abi::WANT_FORK != 0;
         self.needs_fresh_child = batch_run.was_cut_short && !is_twin;
         if matches!(batch_run.end, BatchEnd::Garbled) {
             // Nothing says which inputs it has run, so no history could be true of it.
@@ -274,19 +279,20 @@ impl Controller {
     /// Between batch runs, a request runs one input, in a true fork or in the persistent child.
     fn rest(&mut self) {
         let fresh = if self.mode == Mode::Off {
-            wants::FRESH
+            abi::WANT_FRESH
         } else {
             0
         };
-        self.ring.set(Order::Count, 1);
-        self.ring.set(Order::Wants, wants::FORK | fresh);
+        self.ring.set(OrderField::Count, 1);
+        self.ring.set(OrderField::Wants, abi::WANT_FORK | fresh);
     }
 
     fn greet_server(&mut self, executor: &mut ForkserverExecutor) -> Result<()> {
         if let Some(server) = executor.server()?
             && self.server != Some(server.pid())
         {
-            self.ring.set(Order::Server, server.pid().as_raw() as u32);
+            self.ring
+                .set(OrderField::Server, server.pid().as_raw() as u32);
             self.server = Some(server.pid());
             self.server_is_new = true;
             // A child that it forked while it was unknown does not run batches.
@@ -320,10 +326,10 @@ impl Controller {
     }
 
     fn read_report(&mut self, batch_run: &BatchRun) {
-        if let Some(code) = self.ring.report(Report::Refusal) {
+        if let Some(code) = self.ring.report(ReportField::Refusal) {
             self.turn_off(reasons::refusal(code));
         }
-        if let Some(steps) = self.ring.report(Report::Retreat) {
+        if let Some(steps) = self.ring.report(ReportField::Retreat) {
             self.retreat(steps);
         }
         if let Some(took) = self.ring.prelude_duration() {
@@ -332,7 +338,7 @@ impl Controller {
         let is_first_fork = std::mem::take(&mut self.server_is_new);
         let is_intact =
             matches!(batch_run.end, BatchEnd::Ran(_)) && self.ring.cursor(usize::MAX).is_some();
-        if is_first_fork && is_intact && self.ring.report(Report::Hooked).is_none() {
+        if is_first_fork && is_intact && self.ring.report(ReportField::Hooked).is_none() {
             self.turn_off("the library did not reach the forkserver");
         }
     }
@@ -342,7 +348,8 @@ impl Controller {
             let reason = "the target overwrites the accelerator's memory";
             return self.payoff.pause(executor.runs, reason.into());
         }
-        let child_lives = !batch_run.was_cut_short && self.ring.report(Report::Parked).is_some();
+        let child_lives =
+            !batch_run.was_cut_short && self.ring.report(ReportField::Parked).is_some();
         let (last, cost) = match batch_run.end {
             _ if self.mode == Mode::Rewind && !child_lives => (0, Cost::NewChild),
             BatchEnd::Ran(_) => (1, Cost::None),
@@ -350,7 +357,7 @@ impl Controller {
         };
         let cause = self
             .ring
-            .report(Report::EndedBy)
+            .report(ReportField::EndedBy)
             .filter(|_| !batch_run.was_cut_short);
         if cost != Cost::None {
             *self.obstacles.entry(cause).or_default() += 1;

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::abi::{self, Mode};
 use super::batch_run::{BatchEnd, BatchRun};
 use super::controller::{BatchSlice, Controller};
-use super::ring::{Mode, wants};
 use super::verifier::{Rewound, Verifier};
 use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::coverage::{self, Novelty, Virgin};
+use crate::feedback::Feedbacks;
 use crate::signals;
 use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::outcome::{Notable, Replayed, Run, Verdict};
@@ -55,7 +56,7 @@ impl Accelerator {
             Mode::Off => None,
             _ => self
                 .controller
-                .run_one(executor, input, wants::TIME, timeout)?,
+                .run_one(executor, input, abi::WANT_TIME, timeout)?,
         };
         match ran {
             None => executor.run(input, self.controller.fork_timeout(timeout)),
@@ -94,7 +95,7 @@ impl Accelerator {
         executor: &mut ForkserverExecutor,
         batch: &Batch,
         mut index: usize,
-        virgin: &Virgin,
+        feedbacks: &Feedbacks,
         timeout: Duration,
         mut hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
@@ -107,13 +108,13 @@ impl Accelerator {
                 };
                 let (timeout, hashes) =
                     (self.controller.fork_timeout(timeout), hashes.as_deref_mut());
-                match executor.run_batch(batch, index..end, virgin, timeout, hashes)? {
+                match executor.run_batch(batch, index..end, feedbacks, timeout, hashes)? {
                     None => index = end,
                     notable => return Ok(notable),
                 }
                 continue;
             }
-            self.controller.show_virgin(virgin);
+            self.controller.show(feedbacks);
             let batch_run =
                 self.run_window(executor, batch, index, timeout, hashes.as_deref_mut())?;
             index += batch_run.passed;
@@ -125,7 +126,7 @@ impl Accelerator {
                         before,
                         ..Rewound::alone(input, run, timeout)
                     };
-                    self.verify_if_new(executor, &rewound, virgin)?
+                    self.verify_if_new(executor, &rewound, &feedbacks.edges)?
                 }
                 BatchEnd::Ran(run) => run,
                 BatchEnd::Unrun | BatchEnd::Garbled => {
@@ -135,7 +136,9 @@ impl Accelerator {
             if let Some(hashes) = &mut hashes {
                 hashes.push(coverage::hash(executor.trace()));
             }
-            if run.verdict != Verdict::Ok || virgin.peek(executor.trace()) != Novelty::None {
+            if run.verdict != Verdict::Ok
+                || feedbacks.is_interesting(executor.trace(), &executor.slots)
+            {
                 return Ok(Some(Notable { index, run }));
             }
             index += 1;
@@ -160,7 +163,7 @@ impl Accelerator {
                 let batch_run = self.controller.run_batch(
                     executor,
                     inputs,
-                    wants::TRACES | wants::ALL,
+                    abi::WANT_TRACES | abi::WANT_ALL,
                     timeout,
                 )?;
                 for record in self.controller.ring.records().take(batch_run.passed) {
@@ -199,7 +202,7 @@ impl Accelerator {
     ) -> Result<Run> {
         let controller = &mut self.controller;
         if controller.mode(executor) == Mode::Rewind
-            && let Some(run) = controller.run_one(executor, input, wants::COMPARES, timeout)?
+            && let Some(run) = controller.run_one(executor, input, abi::WANT_COMPARES, timeout)?
         {
             out.extend(controller.unequal_compares());
             let rewound = Rewound::alone(input, run, timeout);
@@ -213,7 +216,7 @@ impl Accelerator {
         let run = controller.run_twin(
             executor,
             input,
-            wants::COMPARES,
+            abi::WANT_COMPARES,
             controller.fork_timeout(timeout),
         )?;
         out.extend(controller.unequal_compares());
@@ -233,7 +236,11 @@ impl Accelerator {
         if self.controller.mode(executor) == Mode::Rewind {
             count = count.min(self.verifier.auditor.runs_until_due().max(1) as usize);
         }
-        let wishes = if hashes.is_some() { wants::TRACES } else { 0 };
+        let wishes = if hashes.is_some() {
+            abi::WANT_TRACES
+        } else {
+            0
+        };
         let batch_run = self.controller.run_batch(
             executor,
             BatchSlice::of(batch, from..from + count),
