@@ -119,7 +119,7 @@ impl Tracer {
             }
             (Event::Suspended, _) => ptrace::stay_suspended(thread),
             (Event::Exited { .. } | Event::Killed { .. }, _) => drop(self.faults.remove(&thread)),
-            (Event::Exec { .. } | Event::Other, _) => ptrace::resume(thread, 0),
+            (Event::Exec { .. } | Event::SystemCall | Event::Other, _) => ptrace::resume(thread, 0),
         }
     }
 
