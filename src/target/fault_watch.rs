@@ -93,7 +93,7 @@ impl Tracer {
             (Event::Signal(libc::SIGTRAP), Some(fault)) if fault.is_entering_handler => {
                 fault.is_entering_handler = false;
                 fault.frame = procfs::stack_pointer(id).and_then(|top| SignalFrame::at(id, top));
-                ptrace::resume(thread, 0);
+                ptrace::resume(thread, 0, false);
             }
             (Event::Signal(signal), _) if FAULTS.contains(&signal) => {
                 let is_entering_handler = procfs::catches(id, signal);
@@ -107,19 +107,21 @@ impl Tracer {
                 );
                 match is_entering_handler {
                     true => ptrace::enter_handler(thread, signal),
-                    false => ptrace::resume(thread, signal),
+                    false => ptrace::resume(thread, signal, false),
                 }
             }
-            (Event::Signal(signal), _) => ptrace::resume(thread, signal),
+            (Event::Signal(signal), _) => ptrace::resume(thread, signal, false),
             (Event::Exiting { status }, _) => {
                 if let Some(fault) = self.faults.remove(&thread) {
                     self.judge_end(id, &fault, status);
                 }
-                ptrace::resume(thread, 0);
+                ptrace::resume(thread, 0, false);
             }
             (Event::Suspended, _) => ptrace::stay_suspended(thread),
             (Event::Exited { .. } | Event::Killed { .. }, _) => drop(self.faults.remove(&thread)),
-            (Event::Exec { .. } | Event::SystemCall | Event::Other, _) => ptrace::resume(thread, 0),
+            (Event::Exec { .. } | Event::SystemCall | Event::Other, _) => {
+                ptrace::resume(thread, 0, false)
+            }
         }
     }
 
