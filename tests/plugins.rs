@@ -613,3 +613,31 @@ fn a_python_module_is_held_to_the_users_time_limit() {
     let finished = campaign.env("RFUZZ_MUTATOR_TIMEOUT", "3000").run();
     finished.expect_code(1).expect_text("it stalled");
 }
+
+#[test]
+fn an_exception_that_leaves_a_hook_counts_as_its_crash() {
+    let library = Build::new("plugins/throws.cc", Toolchain::Gcc);
+    let library = library.flags(["-shared", "-fPIC"]).finish();
+    let campaign = with_fault("", "").env("AFL_CUSTOM_MUTATOR_LIBRARY", library);
+    let finished = campaign.run().expect_code(1);
+    finished
+        .expect_text("no rule fits")
+        .expect_text("crashed in queue_get");
+}
+
+#[test]
+fn a_send_that_never_returns_is_named_even_during_a_run() {
+    for late in ["", "1"] {
+        let campaign = with_fault("fuzz_send", "sleep")
+            .env(
+                "AFL_CUSTOM_MUTATOR_LIBRARY",
+                library("plugins/faulty.c", &["fuzz_send"]),
+            )
+            .env("AFL_CUSTOM_MUTATOR_LATE_SEND", late)
+            .env("RFUZZ_MUTATOR_TIMEOUT", "300");
+        campaign
+            .run()
+            .expect_code(1)
+            .expect_text("hung in fuzz_send");
+    }
+}

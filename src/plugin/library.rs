@@ -26,25 +26,26 @@ const CALL_LIMIT: Duration = Duration::from_secs(30);
 /// A mutator may load a grammar or a model at first.
 const START_LIMIT: Duration = Duration::from_secs(120);
 
+// "C-unwind" lets an exception reach C++'s own handler, which prints its message and aborts.
 type State = *mut c_void;
 type Out = *mut *mut u8;
-type Init = unsafe extern "C" fn(*mut c_void, c_uint) -> State;
-type QueueNewEntry = unsafe extern "C" fn(State, *const u8, *const u8) -> u8;
-type QueueGet = unsafe extern "C" fn(State, *const u8) -> u8;
-type InitTrim = unsafe extern "C" fn(State, *mut u8, usize) -> c_int;
-type Trim = unsafe extern "C" fn(State, Out) -> usize;
-type PostTrim = unsafe extern "C" fn(State, u8) -> c_int;
-type FuzzCount = unsafe extern "C" fn(State, *const u8, usize) -> c_uint;
-type Fuzz = unsafe extern "C" fn(State, *mut u8, usize, Out, *mut u8, usize, usize) -> usize;
-type HavocMutation = unsafe extern "C" fn(State, *mut u8, usize, Out, usize) -> usize;
-type Probability = unsafe extern "C" fn(State) -> u8;
-type PostProcess = unsafe extern "C" fn(State, *mut u8, usize, Out) -> usize;
-type FuzzSend = unsafe extern "C" fn(State, *const u8, usize);
-type Describe = unsafe extern "C" fn(State, usize) -> *const c_char;
-type Introspection = unsafe extern "C" fn(State) -> *const c_char;
-type Notify = unsafe extern "C" fn(State);
+type Init = unsafe extern "C-unwind" fn(*mut c_void, c_uint) -> State;
+type QueueNewEntry = unsafe extern "C-unwind" fn(State, *const u8, *const u8) -> u8;
+type QueueGet = unsafe extern "C-unwind" fn(State, *const u8) -> u8;
+type InitTrim = unsafe extern "C-unwind" fn(State, *mut u8, usize) -> c_int;
+type Trim = unsafe extern "C-unwind" fn(State, Out) -> usize;
+type PostTrim = unsafe extern "C-unwind" fn(State, u8) -> c_int;
+type FuzzCount = unsafe extern "C-unwind" fn(State, *const u8, usize) -> c_uint;
+type Fuzz = unsafe extern "C-unwind" fn(State, *mut u8, usize, Out, *mut u8, usize, usize) -> usize;
+type HavocMutation = unsafe extern "C-unwind" fn(State, *mut u8, usize, Out, usize) -> usize;
+type Probability = unsafe extern "C-unwind" fn(State) -> u8;
+type PostProcess = unsafe extern "C-unwind" fn(State, *mut u8, usize, Out) -> usize;
+type FuzzSend = unsafe extern "C-unwind" fn(State, *const u8, usize);
+type Describe = unsafe extern "C-unwind" fn(State, usize) -> *const c_char;
+type Introspection = unsafe extern "C-unwind" fn(State) -> *const c_char;
+type Notify = unsafe extern "C-unwind" fn(State);
 /// `afl_postprocess`, the one function of an `AFL_POST_LIBRARY`.
-type OldPostProcess = unsafe extern "C" fn(*mut u8, *mut c_uint) -> *mut u8;
+type OldPostProcess = unsafe extern "C-unwind" fn(*mut u8, *mut c_uint) -> *mut u8;
 
 /// Memory that a mutator may write to, to the length of the longest input, and keep pointers into.
 struct Buffer(Vec<u8>);

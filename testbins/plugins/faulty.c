@@ -92,6 +92,10 @@ uint8_t afl_custom_havoc_mutation_probability(void) {
   return 50 * enter("havoc_mutation_probability");
 }
 
+#ifdef WITH_FUZZ_SEND
+void afl_custom_fuzz_send(void) { enter("fuzz_send"); }
+#endif
+
 size_t afl_custom_trim(void *state, uint8_t **out) {
   (void)state;
   return offer("trim", out);

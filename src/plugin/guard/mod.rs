@@ -25,7 +25,10 @@ use watchdog::INTERRUPT;
 static CALLER: OnceLock<(Pid, Pid)> = OnceLock::new();
 
 unsafe extern "C" {
-    fn rfuzz_escapable_call(function: extern "C" fn(*mut c_void), argument: *mut c_void) -> c_int;
+    fn rfuzz_escapable_call(
+        function: extern "C-unwind" fn(*mut c_void),
+        argument: *mut c_void,
+    ) -> c_int;
     fn rfuzz_escape();
 }
 
@@ -53,7 +56,7 @@ pub fn install(libraries: String) -> Result<()> {
 ///
 /// `work` may be left at any point, so it must hold no lock and nothing that must be dropped.
 pub unsafe fn call<T>(site: &'static CallSite, mut work: impl FnMut() -> T) -> Option<T> {
-    extern "C" fn run(closure: *mut c_void) {
+    extern "C-unwind" fn run(closure: *mut c_void) {
         // SAFETY: `call` passes a pointer to its own variable of this type.
         unsafe { (*closure.cast::<&mut dyn FnMut()>())() }
     }
