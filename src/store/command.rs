@@ -10,8 +10,8 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::directory::Directory;
+use super::files;
 use super::layout::{CMDLINE, SETUP, TARGET};
-use super::read;
 use super::records::{self, JsonPath};
 use crate::target::TargetSpec;
 
@@ -131,7 +131,7 @@ pub fn save(directory: &Directory, target: &TargetSpec) -> Result<()> {
 
 /// `cmdline` is the truth: afl-fuzz may have resumed the directory since rfuzz wrote its record.
 pub fn load(instance: &Path) -> Option<RecordedTarget> {
-    let cmdline = read::input(&instance.join(CMDLINE)).ok()?;
+    let cmdline = files::input(&instance.join(CMDLINE)).ok()?;
     let recorded = records::load(&instance.join(TARGET)).map(TargetRecord::restore);
     let recorded = recorded.filter(|target| one_per_line(&target.argv) == cmdline);
     let target = recorded.unwrap_or_else(|| RecordedTarget::from_afl(instance, &cmdline));
@@ -145,7 +145,7 @@ impl RecordedTarget {
             argv: argv.collect(),
             ..Self::default()
         };
-        let setup = read::input(&instance.join(SETUP)).unwrap_or_default();
+        let setup = files::input(&instance.join(SETUP)).unwrap_or_default();
         let mut setup: Vec<&[u8]> = lines(&setup).collect();
         let words = setup
             .pop()

@@ -10,8 +10,7 @@ use anyhow::Result;
 use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
 
-use super::atomic;
-use super::read::Instance;
+use super::{atomic, files, layout};
 use crate::log;
 use crate::problem::Problem;
 
@@ -126,8 +125,13 @@ fn acquire(mut handle: File, path: &Path) -> Result<Option<Flock<File>>, Problem
 
 fn in_use(path: &Path) -> Problem {
     let mut problem = Problem::new(format!("{path:?} is in use by another running fuzzer"));
-    if let Some(status) = Instance::at(path).snapshot() {
-        problem = problem.evidence(format!("its last status came from process {}", status.pid));
+    let stats = files::input(&path.join(layout::STATS)).unwrap_or_default();
+    let stats = String::from_utf8_lossy(&stats);
+    let pid = stats
+        .lines()
+        .find_map(|line| line.strip_prefix("fuzzer_pid")?.split(": ").nth(1));
+    if let Some(pid) = pid.and_then(|pid| pid.parse::<u32>().ok()) {
+        problem = problem.evidence(format!("its last status came from process {pid}"));
     }
     problem.cure("stop that one, join it under another name with `-S NAME`, or use another -o")
 }

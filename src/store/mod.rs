@@ -7,6 +7,7 @@ mod command;
 mod directory;
 mod earlier;
 mod envelope;
+mod files;
 mod findings;
 mod flusher;
 pub mod layout;

@@ -1,9 +1,7 @@
 //! Reads an output directory, live or finished, whether rfuzz, AFL++ or AFL wrote it.
 
 use std::ffi::OsStr;
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -11,11 +9,11 @@ use nix::errno::Errno;
 use nix::fcntl::{Flock, FlockArg};
 
 pub use super::command::RecordedTarget;
+pub use super::files::{bounded, input, open_regular};
 use super::layout::{self, CRASHES, HANGS, HISTORY, PLOT, QUEUE, STATS, STATUS, UNCONFIRMED};
 use super::names::Name;
 pub use super::plot::PlotRow;
 use super::{command, plot, records, stats};
-use crate::batch::MAX_INPUT_LEN;
 use crate::omissions::{Omission, Omissions};
 use crate::problem::Problem;
 use crate::status::Snapshot;
@@ -140,31 +138,6 @@ pub fn history(crash: &Path) -> Vec<Vec<u8>> {
         .into_iter()
         .flat_map(|folder| inputs_in(&folder));
     files.filter_map(|file| input(&file).ok()).collect()
-}
-
-/// A saved input, cut to the longest that a target takes.
-pub fn input(path: &Path) -> io::Result<Vec<u8>> {
-    bounded(path, MAX_INPUT_LEN as u64)
-}
-
-/// At most the first `limit` bytes of a regular file.
-pub fn bounded(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
-    let mut data = Vec::new();
-    open_regular(path)?.take(limit).read_to_end(&mut data)?;
-    Ok(data)
-}
-
-/// Refuses all but regular files, and does not wait for a FIFO's writer.
-pub fn open_regular(path: &Path) -> io::Result<File> {
-    let file = OpenOptions::new()
-        .read(true)
-        .custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY)
-        .open(path)?;
-    if file.metadata()?.is_file() {
-        Ok(file)
-    } else {
-        Err(io::Error::other("not a regular file"))
-    }
 }
 
 pub fn is_hidden(name: &OsStr) -> bool {

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::directory::Directory;
-use super::read;
+use super::files;
 
 const VERSION: u32 = 1;
 const RECORD_MAX: u64 = 16 << 20;
@@ -30,7 +30,7 @@ pub fn save(directory: &Directory, name: &str, record: &impl Serialize) -> Resul
 
 /// None if the file is absent, damaged or of another version.
 pub fn load<T: DeserializeOwned>(path: &Path) -> Option<T> {
-    let text = read::bounded(path, RECORD_MAX).ok()?;
+    let text = files::bounded(path, RECORD_MAX).ok()?;
     let stored: Versioned<T> = serde_json::from_slice(&text).ok()?;
     (stored.version == VERSION).then_some(stored.record)
 }

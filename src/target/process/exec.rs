@@ -43,7 +43,7 @@ pub enum Role {
 }
 
 /// A launch with its strings in the form that the kernel takes.
-pub struct Image<'a> {
+pub struct ExecImage<'a> {
     launch: &'a Launch<'a>,
     path: CString,
     args: Vec<CString>,
@@ -52,7 +52,7 @@ pub struct Image<'a> {
     spare_fd: RawFd,
 }
 
-impl<'a> Image<'a> {
+impl<'a> ExecImage<'a> {
     pub fn prepare(launch: &'a Launch<'a>) -> io::Result<Self> {
         let text = |text: &OsStr| CString::new(text.as_bytes());
         let variable = |(name, value): &(OsString, OsString)| {

@@ -9,7 +9,7 @@ use nix::sys::signal::{SigHandler, SigSet, Signal, kill, signal};
 use nix::sys::signalfd::SignalFd;
 use nix::unistd::{ForkResult, Pid, fork, getpid, setpgid};
 
-use super::exec::Image;
+use super::exec::ExecImage;
 use super::helper::close_all_but;
 use super::procfs;
 
@@ -17,7 +17,7 @@ use super::procfs;
 const KILL_PATIENCE: Duration = Duration::from_secs(30);
 
 /// The keeper's whole life. Reports the target's pid, or a negated `errno`, and then its status.
-pub fn keep(image: &Image, lifeline: &PipeReader, reporter: &PipeWriter) {
+pub fn keep(image: &ExecImage, lifeline: &PipeReader, reporter: &PipeWriter) {
     let report = |number: i32| drop({ reporter }.write_all(&number.to_ne_bytes()));
     let target = match start(image) {
         Ok(target) => target,
@@ -39,7 +39,7 @@ pub fn keep(image: &Image, lifeline: &PipeReader, reporter: &PipeWriter) {
     kill_descendants();
 }
 
-fn start(image: &Image) -> nix::Result<Pid> {
+fn start(image: &ExecImage) -> nix::Result<Pid> {
     // Under an emulator this can fail, and then only the target's process group is killed.
     let _ = nix::sys::prctl::set_child_subreaper(true);
     // SAFETY: the default action runs no code of ours.

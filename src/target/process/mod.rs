@@ -40,7 +40,7 @@ pub struct Process {
 
 impl Process {
     pub fn spawn(launch: &Launch) -> io::Result<Self> {
-        let image = exec::Image::prepare(launch)?;
+        let image = exec::ExecImage::prepare(launch)?;
         let (held, lifeline) = io::pipe()?;
         let (mut reports, reporter) = io::pipe()?;
         let keeper = helper::Helper::fork(c"target-keeper", move || {
