@@ -3,6 +3,9 @@
 /// The longest operand that any runtime logs.
 pub const MAX_OPERAND_LEN: usize = 32;
 
+/// Runs an input, and replaces the log by its compares. Leaves the log empty once time is up.
+pub type Logger<'a> = dyn FnMut(&[u8], &mut Vec<Compare>) -> anyhow::Result<()> + 'a;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Compare {
     /// Names the place in the target. Stable while the target stays loaded.

@@ -159,6 +159,10 @@ pub enum Technique {
     BinaryTokens,
     /// Operands of memcmp, strcmp and their kin, caught by the accelerator
     LibraryCompares,
+    /// Solving compares on computed values, with a compare-logging build
+    Equations,
+    /// Finding checksums and keeping them right, with a compare-logging build
+    Checksums,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

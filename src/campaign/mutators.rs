@@ -9,7 +9,7 @@ use super::evaluator::{Evaluator, NEW_EDGE_REWARD, Need};
 use crate::batch::Batch;
 use crate::config::{Search, Technique};
 use crate::mutate::{self, HavocWeights, LengthControl, Mutant, MutationContext, OperatorSet};
-use crate::mutate::{SizeField, Vocabulary, WordUse};
+use crate::mutate::{Checksums, SizeField, Vocabulary, WordUse};
 use crate::plugin::harness::HarnessMutator;
 use crate::rng::Rng;
 use crate::store::{Source, Step};
@@ -29,6 +29,7 @@ pub struct Mutators {
     pub vocabulary: Vocabulary,
     pub mutant: Mutant,
     pub batch: Batch,
+    pub checksums: Checksums,
     /// The target's own `LLVMFuzzerCustomMutator`.
     pub harness: Option<HarnessMutator>,
     /// Whether the operators that write boundary values are favoured.
@@ -71,6 +72,7 @@ impl Mutators {
             vocabulary,
             mutant: Mutant::default(),
             batch: Batch::default(),
+            checksums: Checksums::default(),
             harness,
             is_exploiting: false,
             weights: [false, true].map(HavocWeights::new),

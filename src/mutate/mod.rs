@@ -2,6 +2,8 @@
 //!
 //! Nothing here knows of processes. What needs a run's result asks for it through a callback.
 
+mod branches;
+mod checksums;
 mod context;
 mod deterministic;
 mod havoc;
@@ -14,6 +16,8 @@ mod solve;
 mod weights;
 mod words;
 
+pub use branches::solve_branches;
+pub use checksums::Checksums;
 pub use context::MutationContext;
 pub use deterministic::{DeterministicWalk, WalkOptions};
 pub use havoc::{Operator, classic_havoc, is_text, splice};

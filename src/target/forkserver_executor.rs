@@ -267,14 +267,22 @@ impl ForkserverExecutor {
         timeout: Duration,
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
+        self.clear_compare_log();
+        let run = self.run(input, timeout)?;
+        self.read_compare_log(out);
+        Ok(run)
+    }
+
+    pub fn clear_compare_log(&self) {
         if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {
             layout.clear(log.bytes());
         }
-        let run = self.run(input, timeout)?;
+    }
+
+    pub fn read_compare_log(&self, out: &mut Vec<Compare>) {
         if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {
             layout.read(log.bytes(), out);
         }
-        Ok(run)
     }
 
     /// The most that the server or a persistent child was seen to hold.

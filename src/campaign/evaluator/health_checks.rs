@@ -130,8 +130,12 @@ impl Evaluator<'_> {
             + self.feedbacks.maxima.generation();
         let inputs_matter =
             std::mem::replace(&mut self.health.other_ends, other_ends) != other_ends;
-        let (hashes, inputs) = self.spread_of_entries()?;
-        let Some(path) = self.only_path(&inputs)? else {
+        let spread = self.spread_of_entries()?;
+        let (hashes, inputs): (Vec<u64>, Vec<_>) = spread.into_iter().unzip();
+        let stage = self.monitor.enter("calibration", self.executors.runs());
+        let path = self.only_path(&inputs);
+        self.monitor.go_back(stage, self.executors.runs());
+        let Some(path) = path? else {
             self.health
                 .withdraw(Symptom::OnePath, "Inputs now take different paths");
             return Ok(());
@@ -163,18 +167,18 @@ impl Evaluator<'_> {
     }
 
     /// The trace hashes and bytes of some entries from all over the queue.
-    fn spread_of_entries(&mut self) -> Result<(Vec<u64>, Vec<Rc<[u8]>>)> {
+    fn spread_of_entries(&mut self) -> Result<Vec<(u64, Rc<[u8]>)>> {
         let corpus = &self.queue.corpus;
         let usable = Vec::from_iter((0..corpus.len()).filter(|&index| !corpus[index].disabled));
-        let (mut hashes, mut inputs) = (Vec::new(), Vec::new());
+        let mut spread = Vec::new();
         for &index in usable
             .iter()
             .step_by(usable.len().div_ceil(COMPARED_ENTRIES).max(1))
         {
-            hashes.push(self.queue.corpus[index].hash);
-            inputs.extend(self.queue.data(index, &self.store)?);
+            let data = self.queue.data(index, &self.store)?;
+            spread.extend(data.map(|data| (self.queue.corpus[index].hash, data)));
         }
-        Ok((hashes, inputs))
+        Ok(spread)
     }
 
     /// None unless these inputs and our own all end well, and differ only in unstable edges.

@@ -169,6 +169,23 @@ impl<'a> Evaluator<'a> {
         self.executors.log_compares(input, log)
     }
 
+    /// Whether integer compares are logged, and not only library calls.
+    pub fn has_compare_build(&self) -> bool {
+        self.executors.compare_log.has_build()
+    }
+
+    /// As [`Self::log_compares`], for stages that do so over and over: the run counts as the entry's
+    /// do, and the log is the build's alone.
+    pub fn log_mutant(&mut self, input: &[u8], log: &mut Vec<Compare>) -> Result<()> {
+        self.checkpoint()?;
+        self.count_runs(1);
+        self.executors.log_compares(input, log)?;
+        if !log.is_sorted_by_key(|compare| compare.site) {
+            log.clear();
+        }
+        Ok(())
+    }
+
     /// The user's custom mutators.
     pub fn hooks(&mut self) -> &mut Hooks {
         &mut self.executors.hooks

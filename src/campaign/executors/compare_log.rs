@@ -52,6 +52,10 @@ impl CompareLog {
         (self.build.is_some() || self.library_calls).then_some(self.build_hash)
     }
 
+    pub fn has_build(&self) -> bool {
+        self.build.is_some()
+    }
+
     pub fn runs(&self) -> u64 {
         self.runs_of_dropped_build + self.build.as_ref().map_or(0, Executor::runs)
     }

@@ -128,11 +128,20 @@ impl Stage for Compares {
             let size = evaluator.batch_size();
             while batch.len() < size
                 && !batch.is_full()
+                && (mutators.checksums.is_empty() || evaluator.since(start).time < time)
                 && let Some(patch) = waiting.find(|patch| self.failures.admit(patch, patience, rng))
             {
                 mutant.reset(input, fields.as_deref().unwrap_or_default());
                 patch.apply(mutant);
-                batch.push(mutant.finish(rng, &context));
+                let patched = mutant.finish(rng, &context);
+                if mutators.checksums.is_empty() {
+                    batch.push(patched);
+                } else {
+                    let mut repaired = patched.to_vec();
+                    let logger = &mut |input: &[u8], log: &mut _| evaluator.log_mutant(input, log);
+                    (mutators.checksums).repair(&mut repaired, &mut self.coloured_log, logger)?;
+                    batch.push(&repaired);
+                }
                 tried.push(patch);
             }
             evaluator.show_progress(total - waiting.len(), total);

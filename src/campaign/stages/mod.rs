@@ -1,13 +1,16 @@
 //! The stages: each makes inputs from one queue entry, and has the evaluator run them.
 
 mod budget;
+mod checksums;
 mod classic_havoc;
 mod colorization;
 mod compares;
 mod custom;
 mod deterministic;
+mod equations;
 mod harness;
 mod havoc;
+mod logged_search;
 mod size_fields;
 mod stage;
 mod trim;
@@ -40,7 +43,9 @@ pub const ADAPTIVE: Table = Table {
     first: &[
         (trim::favored, Fixed(0.06)),
         (size_fields::new, Fixed(0.04)),
+        (checksums::search, Fixed(0.02)),
         (compares::new, Learned([0.05, 0.15, 0.5])),
+        (equations::new, Learned([0.02, 0.08, 0.4])),
         (deterministic::where_affordable, Learned([0.01, 0.02, 0.3])),
         (deterministic::if_asked, Unlimited),
     ],
@@ -48,6 +53,7 @@ pub const ADAPTIVE: Table = Table {
         (custom::timed, Unlimited),
         (havoc::of_record_holders, Unlimited),
         (harness::new, Learned([0.2, 0.5, 0.9])),
+        (checksums::havoc, Learned([0.05, 0.4, 0.8])),
         (havoc::new, Rest),
         (havoc::splice, Learned([0.01, 0.04, 0.3])),
     ],

@@ -199,10 +199,10 @@ mod tests {
     fn the_abi_header_is_what_this_file_generates() {
         let root = Path::new(env!("CARGO_MANIFEST_DIR"));
         let mut config = cbindgen::Config::default();
-        config.style = cbindgen::Style::Tag;
-        config.documentation_style = cbindgen::DocumentationStyle::C99;
         config.enumeration.rename_variants = cbindgen::RenameRule::QualifiedScreamingSnakeCase;
         config.layout.aligned_n = Some("ALIGNED".into());
+        config.style = cbindgen::Style::Tag;
+        config.documentation_style = cbindgen::DocumentationStyle::C99;
         let mut builder = (cbindgen::Builder::new().with_config(config))
             .with_src(root.join(file!()))
             .with_language(cbindgen::Language::C)

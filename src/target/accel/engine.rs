@@ -194,7 +194,8 @@ impl Accelerator {
         Ok(())
     }
 
-    /// Runs an input, and appends the operands that it gave to `memcmp`, `strcmp` and their kin.
+    /// Runs an input, and appends what a compare-logging build logged, or else the operands that
+    /// the target gave to `memcmp`, `strcmp` and their kin.
     pub fn compares(
         &mut self,
         executor: &mut ForkserverExecutor,
@@ -203,6 +204,16 @@ impl Accelerator {
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
         let controller = &mut self.controller;
+        if executor.spawner.spec.log_compares {
+            executor.clear_compare_log();
+            if controller.mode(executor) == Mode::Rewind
+                && let Some(run) = controller.run_one(executor, input, 0, timeout)?
+            {
+                executor.read_compare_log(out);
+                return Ok(run);
+            }
+            return executor.compares(input, timeout, out);
+        }
         if controller.mode(executor) == Mode::Rewind
             && let Some(run) = controller.run_one(executor, input, abi::WANT_COMPARES, timeout)?
         {

@@ -25,6 +25,7 @@ use self::abi::Mode;
 use self::controller::Controller;
 pub use self::engine::Accelerator;
 use self::ring::Ring;
+use super::environment::is_persistent;
 use super::forkserver_executor::ForkserverExecutor;
 use super::spawner::Spawner;
 use super::spec::TargetSpec;
@@ -90,8 +91,8 @@ pub fn start(
         ))
     };
     let mut spawner = Spawner::new(spec)?;
-    // A compare-logging build only ever gets single runs.
-    if spec.no_accelerator || spec.log_compares {
+    // A compare-logging build only ever gets single runs, so batching would gain it nothing.
+    if spec.no_accelerator || (spec.log_compares && is_persistent(spec, &spawner.program)) {
         return without(spawner, None);
     }
     if let Some(reason) = library::obstacle(&spawner) {
@@ -118,7 +119,9 @@ pub fn start(
         Err(error) => return Ok((executor, Err(AcceleratorStatus::off(no_memory(error))))),
     };
     let patience = QUICK_FAILURE + WITNESS_PATIENCE * started.elapsed();
-    if controller.mode(&executor) == Mode::Rewind && !executor.start_witness(patience)? {
+    // Its log is only a hint, so no fork needs to confirm it.
+    let needs_witness = controller.mode(&executor) == Mode::Rewind && !spec.log_compares;
+    if needs_witness && !executor.start_witness(patience)? {
         drop(executor);
         let reason = "a second copy of the target, to confirm findings, does not start";
         return without(Spawner::new(spec)?, Some(reason.into()));

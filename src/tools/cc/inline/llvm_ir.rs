@@ -9,10 +9,11 @@ const SWITCH: u8 = 0;
 
 pub fn rewrite(ir: &str) -> String {
     let mut out = String::with_capacity(2 * ir.len());
-    let mut pointers = None;
+    let (mut pointers, mut is_instrumented) = (None, false);
     for (number, line) in ir.split_inclusive('\n').enumerate() {
         let replacement = Call::parse(line).and_then(|call| match call.hook {
             "pc_guard" if call.arguments.contains("@__sancov_gen_") => {
+                is_instrumented = true;
                 let style = Pointers::of(call.arguments);
                 Some(counter(&call, number, pointers.insert(style)))
             }
@@ -26,6 +27,10 @@ pub fn rewrite(ir: &str) -> String {
             },
         });
         out += replacement.as_deref().unwrap_or(line);
+        is_instrumented &= !line.starts_with('}');
+        if is_instrumented {
+            out.extend(float_compare(line, number));
+        }
     }
     if let Some(Pointers { byte, .. }) = pointers {
         // The address of the map is the structure's first field.
@@ -99,6 +104,39 @@ fn compare(call: &Call, width: u8, [left, right]: [u8; 2]) -> String {
         "call void asm sideeffect alignstack \"{template}\", \"re,re,~{{flags}}\"({}) nounwind{}\n",
         call.arguments, call.metadata
     )
+}
+
+/// clang has no hook for these. A probe after the instruction logs its operands' bits.
+fn float_compare(line: &str, number: usize) -> Option<String> {
+    let (_, instruction) = line
+        .strip_prefix("  %")?
+        .trim_end()
+        .split_once(" = fcmp ")?;
+    let (operation, metadata) =
+        instruction.split_at(instruction.find(", !").unwrap_or(instruction.len()));
+    let metadata = metadata.split(", !").find(|it| it.starts_with("dbg "));
+    let metadata = &metadata.map_or(String::new(), |place| format!(", !{place}"));
+    // Vectors and constant expressions have more words, and are left alone.
+    let (first, right) = operation
+        .split_once(", ")
+        .filter(|(_, right)| !right.contains(' '))?;
+    let mut words = first.rsplit(' ');
+    let (left, kind) = (words.next()?, words.next()?);
+    let width = [("float", 4), ("double", 8)]
+        .into_iter()
+        .find(|&(name, _)| name == kind)?
+        .1;
+    let (v, bits) = (format!("%rfuzz.{number}"), 8 * width);
+    let call = Call {
+        hook: "",
+        arguments: &format!("i{bits} {v}.left, i{bits} {v}.right"),
+        metadata,
+    };
+    Some(format!(
+        "{v}.left = bitcast {kind} {left} to i{bits}{metadata}\n\
+         {v}.right = bitcast {kind} {right} to i{bits}{metadata}\n{}",
+        compare(&call, width, [0, 1])
+    ))
 }
 
 #[cfg(test)]
