@@ -58,7 +58,7 @@ impl Strike {
         later.in_handler
             && (self.stack.shape != Shape::Sound
                 || self.stack.is_off_code
-|| later.is_cut_at_handler
+                || later.is_cut_at_handler
                 || struck.is_none_or(|struck| later.frames.contains(struck)))
     }
 }

@@ -33,6 +33,7 @@ pub struct Sightings {
     pub panic_stack: Vec<Address>,
     /// At the exit with the code that counts as a crash.
     pub exit_stack: Vec<Address>,
+    last_exit_was_crash: bool,
     /// In bytes, if there is a limit.
     pub peak_rss: u64,
     /// By how much memory grew after each stack had mapped some.
@@ -79,15 +80,15 @@ impl Sightings {
         let Some(crash_code) = watchlist.exit_code else {
             return;
         };
-        match system_call(thread) {
-            // A wrapper passes on the code of its last child.
-            Some((libc::SYS_exit_group, _)) if is_root && !self.exit_stack.is_empty() => {}
-            Some((libc::SYS_exit_group, [code, ..])) if code as u8 == crash_code => {
-                self.exit_stack = frames_of(thread);
-            }
-            Some((libc::SYS_exit_group, _)) if !is_root => self.exit_stack.clear(),
-            _ => {}
+        let Some((libc::SYS_exit_group, [code, ..])) = system_call(thread) else {
+            return;
+        };
+        let is_crash = code as u8 == crash_code;
+        // A wrapper passes on the code of its last child.
+        if is_crash && !(is_root && self.last_exit_was_crash) {
+            self.exit_stack = frames_of(thread);
         }
+        self.last_exit_was_crash = is_crash;
     }
 
     fn measure(&mut self, thread: i32) {

@@ -38,7 +38,9 @@ fn the_campaign_counts_distinct_bugs_and_tells_how_to_replay() {
         1
     );
     assert!(summary["saved_crashes"].as_u64().unwrap() > bugs.len() as u64);
-    let replayed = run(command("bash").env("TMPDIR", campaign.scratch.root()).args(["-c", text(&summary["replay"])]));
+    let replayed = run(command("bash")
+        .env("TMPDIR", campaign.scratch.root())
+        .args(["-c", text(&summary["replay"])]));
     assert!(replayed.crashed(), "{replayed}");
 }
 

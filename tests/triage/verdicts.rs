@@ -49,7 +49,10 @@ fn a_program_that_recovers_from_a_fault_or_ends_its_own_child_has_no_bug() {
 
 #[test]
 fn outgrowing_the_limit_of_asan_is_out_of_memory_and_no_leak() {
-    let target = Build::new(HUNGRY, Toolchain::Afl404).flags(["-O0"]).asan().finish();
+    let target = Build::new(HUNGRY, Toolchain::Afl404)
+        .flags(["-O0"])
+        .asan()
+        .finish();
     let options = "hard_rss_limit_mb=80:detect_leaks=1:allocator_may_return_null=0";
     let campaign = Campaign::unseeded(target)
         .seed("fine", "..")
