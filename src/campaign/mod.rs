@@ -4,6 +4,7 @@
 mod clock;
 mod evaluator;
 mod executors;
+mod health;
 mod limits;
 mod monitor;
 mod mutators;
@@ -33,18 +34,28 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// Fuzzes until a limit or a signal ends it, showing `observe` the figures several times a second.
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
     let start = Instant::now();
-    let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit);
-    let (mut campaign, opened, spec) = match Campaign::prepare(config, observe) {
+    // A worker is stopped by the clock of its parent, which started earlier.
+    let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit / 2);
+    let is_time_up = || (config.limits.time).is_some_and(|limit| start.elapsed() >= limit);
+    let (mut campaign, opened) = match Campaign::prepare(config, observe) {
         // A signal cuts the handshake short, which is no fault of the target's. If -V did, the
         // error stands: a job that never fuzzed must not pass.
         Err(_) if signals::stop_requested() && has_time_left() => return Ok(Snapshot::default()),
         setup => setup?,
     };
-    if let Err(error) = campaign.evaluator.dry_run(config, opened, &spec) {
-        Halt::Campaign.absorb(Err(error))?;
-        return (campaign.evaluator.write_bitmap()).and(campaign.evaluator.close());
+    if let Err(error) = campaign.evaluator.dry_run(config, opened) {
+        let mut has_run = Ok(());
+        // A mutator's fault says nothing against the seeds. It is reported after the saving.
+        if crate::plugin::check_libraries().is_ok() {
+            Halt::Campaign.absorb(Err(error))?;
+            has_run = campaign.evaluator.refuse_if_no_run_ended(!has_time_left());
+        }
+        return (has_run.and(campaign.evaluator.write_bitmap())).and(campaign.evaluator.close());
     }
     let mut outcome = Halt::Campaign.absorb(campaign.fuzz());
+    if outcome.is_ok() && (!signals::stop_requested() || is_time_up()) {
+        outcome = campaign.evaluator.check_health_last();
+    }
     if outcome.is_ok() && config.sharing.on_exit {
         outcome = campaign.evaluator.import_everything();
     }

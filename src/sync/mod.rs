@@ -5,6 +5,7 @@ mod main_role;
 mod peers;
 pub mod remote;
 mod seen;
+mod skipped;
 mod source;
 mod watch;
 

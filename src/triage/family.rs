@@ -116,7 +116,7 @@ impl Family {
                 self.note(thread, signal);
                 delivered = signal;
             }
-            Event::Exiting { is_killed } => self.note_exit(thread, is_killed),
+            Event::Exiting { status } => self.note_exit(thread, libc::WIFSIGNALED(status)),
             Event::SystemCall => self.sightings.at_system_call(thread, self.watchlist),
             Event::Exec { .. } => self.sightings.at_exec(thread),
             Event::Other => {}

@@ -18,7 +18,6 @@ mod fault;
 mod helper;
 mod launch;
 mod live;
-mod ptrace;
 mod replayer;
 mod runtime;
 mod sanitizer_report;
@@ -32,6 +31,7 @@ mod watch;
 
 use std::path::Path;
 
+use crate::ptrace;
 pub use bugs::{Bug, Crashes, find_bugs};
 pub use helper::serve;
 pub use live::Live;

@@ -117,6 +117,7 @@ fn target(flags: &Flags, env: &UserEnvironment) -> Result<TargetSpec> {
     spec.memory_limit = flags.memory.and_then(|limit| limit.0);
     spec.uninstrumented = flags.uninstrumented;
     spec.no_accelerator |= flags.no_accel;
+    spec.saves_hidden_faults = flags.save_hidden_faults;
     spec.launcher = match (flags.qemu, flags.frida, flags.unicorn) {
         (true, _, _) => Launcher::Qemu,
         (_, true, _) => Launcher::Frida,
@@ -356,6 +357,7 @@ fn plugins(env: &UserEnvironment) -> Result<PluginConfig> {
         only: env.is_set("AFL_CUSTOM_MUTATOR_ONLY"),
         late_send: env.is_set("AFL_CUSTOM_MUTATOR_LATE_SEND"),
         keep_original: env.is_set("AFL_POST_PROCESS_KEEP_ORIGINAL"),
+        timeout: env.duration("RFUZZ_MUTATOR_TIMEOUT", values::milliseconds)?,
     };
     if plugins.only && plugins.libraries.is_empty() && plugins.python_module.is_none() {
         bail!(
