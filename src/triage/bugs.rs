@@ -60,18 +60,17 @@ impl Bug<'_> {
 
     /// A shell command that shows the fault, and leaves `input` as it is.
     pub fn replay_command(&self) -> String {
-        let method = self.method.unwrap_or(Method::Alone);
-        let flag = match method {
-            _ if self.fault.is_hidden => "--trace",
-            Method::UnderForkserver | Method::AfterHistory => "--replay",
-            Method::Named => {
-                return command::direct(&self.target.naming_input(), &self.input, method);
+        let through_rfuzz =
+            |flag| command::through_rfuzz(self.target, flag, &self.input, self.settings);
+        let class = self.method.map(|_| self.fault.signature.class);
+        match self.method {
+            _ if self.fault.is_hidden => through_rfuzz("--trace"),
+            Some(Method::UnderForkserver | Method::AfterHistory) => through_rfuzz("--replay"),
+            Some(Method::Named | Method::NamedLeakCheck) => {
+                command::direct(&self.target.naming_input(), &self.input, class)
             }
-            Method::Alone | Method::LeakCheck => {
-                return command::direct(self.target, &self.input, method);
-            }
-        };
-        command::through_rfuzz(self.target, flag, &self.input, self.settings)
+            _ => command::direct(self.target, &self.input, class),
+        }
     }
 
     pub fn read_input(&self) -> Result<Vec<u8>> {

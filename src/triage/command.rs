@@ -5,7 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::binary;
-use super::settings::{Method, Settings};
+use super::class::FaultClass;
+use super::settings::Settings;
 use super::target::ReplayTarget;
 use crate::shell::quote;
 use crate::store::read::RecordedTarget;
@@ -24,8 +25,8 @@ const COPY: &str = "\0";
 /// Through these a target can open its stdin for writing.
 const STDIN_PATHS: [&str; 3] = ["/dev/stdin", "/dev/fd/0", "/proc/self/fd/0"];
 
-/// Runs the target itself on `input`.
-pub fn direct(target: &ReplayTarget, input: &Path, method: Method) -> String {
+/// Runs the target itself on `input`, which shows a fault of this class if that is known.
+pub fn direct(target: &ReplayTarget, input: &Path, class: Option<FaultClass>) -> String {
     let spec = &target.spec;
     let input = quote(match &target.working_dir {
         Some(_) => std::path::absolute(input).unwrap_or_else(|_| input.into()),
@@ -54,7 +55,7 @@ pub fn direct(target: &ReplayTarget, input: &Path, method: Method) -> String {
     let limit = target.memory_limit();
     steps.extend(limit.map(|bytes| format!("ulimit -v {}", bytes >> 10)));
 
-    let variables = variables(target, method).into_iter();
+    let variables = variables(target, class).into_iter();
     let mut words: Vec<String> = variables
         .map(|(name, value)| format!("{}={}", quote(name), quote(value)))
         .collect();
@@ -132,17 +133,22 @@ fn quote_around(word: &OsStr, copy: &str) -> String {
 }
 
 /// What the target needs beyond the user's own environment.
-fn variables(target: &ReplayTarget, method: Method) -> Vec<(OsString, OsString)> {
+fn variables(target: &ReplayTarget, class: Option<FaultClass>) -> Vec<(OsString, OsString)> {
     let (spec, program) = (&target.spec, &target.program);
     let is_used = |name: &OsStr| match name.to_str().unwrap_or_default() {
-        // What a script runs is not known.
-        "ASAN_OPTIONS" => program.has(Mark::AddressSanitizer) || target.is_script(),
+        // What a script runs is known only by its fault.
+        "ASAN_OPTIONS" if target.is_script() => matches!(
+            class,
+            Some(FaultClass::Memory | FaultClass::Leak | FaultClass::OutOfMemory)
+        ),
+        "ASAN_OPTIONS" => program.has(Mark::AddressSanitizer),
         "MSAN_OPTIONS" => program.has(Mark::MemorySanitizer),
         "TSAN_OPTIONS" => program.has(Mark::ThreadSanitizer),
         "LSAN_OPTIONS" => program.has(Mark::LeakSanitizer) && !program.has(Mark::AddressSanitizer),
-        "UBSAN_OPTIONS" => {
-            binary::contains_any(&program.path, &["__ubsan_handle_"]) || target.is_script()
-        }
+        "UBSAN_OPTIONS" => match class {
+            Some(class) => class == FaultClass::Undefined,
+            None => binary::contains_any(&program.path, &["__ubsan_handle_"]),
+        },
         _ => false,
     };
     let mut variables = spec.extra_environment.clone();
@@ -164,7 +170,7 @@ fn variables(target: &ReplayTarget, method: Method) -> Vec<(OsString, OsString)>
                 || DECISIVE_OPTIONS.iter().any(|it| option.starts_with(it))
         };
         let mut options: Vec<&str> = all.split(':').filter(is_kept).collect();
-        if method == Method::LeakCheck {
+        if class == Some(FaultClass::Leak) {
             options.retain(|option| !option.starts_with("detect_leaks="));
             options.push("detect_leaks=1");
         }

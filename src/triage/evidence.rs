@@ -3,11 +3,11 @@
 use super::class::{FaultClass, signal_name};
 use super::crash_report::{self, CrashReport};
 use super::family::{Strike, TraceEnd};
-use super::ptrace::Cause;
 use super::sanitizer_report;
 use super::stack::{Address, Shape};
 use super::tracer::Trace;
 use super::watch::Watchlist;
+use crate::ptrace::Cause;
 
 /// Accesses below this address come from a null pointer.
 const NULL_PAGE: u64 = 4096;
@@ -144,6 +144,13 @@ fn of_signal(signal: i32, strike: Option<&Strike>, stderr: &str) -> CrashReport 
         return CrashReport::new("stack-overflow", FaultClass::StackOverflow, "");
     }
     let class = FaultClass::of_signal(signal);
+    let is_null = strike.is_some_and(|it| matches!(it.cause, Cause::Access(..NULL_PAGE)));
+    if let Some(failure) =
+        sanitizer_report::failed_allocation(stderr).filter(|_| is_null || signal == libc::SIGABRT)
+    {
+        let outcome = signal_name(signal);
+        return CrashReport::out_of_memory(&format!("{failure}, and then {outcome}"));
+    }
     let detail = match strike.map(|strike| strike.cause) {
         _ if class != FaultClass::Memory => None,
         Some(Cause::Access(address @ ..NULL_PAGE)) => {

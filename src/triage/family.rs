@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::ptrace::{self, Cause, Event};
 use super::stack::{self, Shape, Stack};
 use super::watch::{Sightings, Watchlist, status_field};
+use crate::ptrace::{self, Cause, Event};
 
 /// Signals that mean a fault, even when the target handles them.
 const FAULTS: [i32; 7] = [

@@ -217,7 +217,12 @@ impl FaultSite<'_> {
         };
         let is_search = self.all[..start].last().is_some_and(runtime::searches);
         let condition = self.report.mark.as_deref().unwrap_or_default();
-        Some(match self.report.class {
+        let class = match self.report.class {
+            // The null that an allocator returned was used.
+            FaultClass::OutOfMemory if is_instruction => FaultClass::Memory,
+            class => class,
+        };
+        Some(match class {
             FaultClass::Assertion
                 if condition.contains(['=', '<', '>']) && !condition.contains("->") =>
             {

@@ -16,11 +16,11 @@ use anyhow::{Result, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::launch;
-use super::ptrace::kill;
 use super::replayer::Replayer;
 use super::settings::Settings;
 use super::signature::Signature;
 use super::target::ReplayTarget;
+use crate::ptrace::kill;
 use crate::signals;
 use crate::store::read::{self, Instance};
 use crate::target::TargetSpec;

@@ -31,7 +31,6 @@ mod watch;
 
 use std::path::Path;
 
-use crate::ptrace;
 pub use bugs::{Bug, Crashes, find_bugs};
 pub use helper::serve;
 pub use live::Live;
@@ -49,9 +48,12 @@ pub fn replay_hint(target: &TargetSpec, output: &Path) -> Option<String> {
     let crash = instances.iter().flat_map(read::Instance::crashes).next()?;
     let target = ReplayTarget::new(target.clone(), None).ok()?;
     // Nothing has been replayed, so only `--trace` is sure to find what such a crash needs.
-    let is_plain = !target.is_script() && read::history_dir(&crash).is_none();
+    let is_marked = ["+hidden", "+oom"]
+        .iter()
+        .any(|it| replayer::is_marked(&crash, it));
+    let is_plain = !is_marked && !target.is_script() && read::history_dir(&crash).is_none();
     Some(if is_plain {
-        command::direct(&target, &crash, settings::Method::Alone)
+        command::direct(&target, &crash, None)
     } else {
         command::through_rfuzz(&target, "--trace", &crash, Settings::default())
     })

@@ -54,12 +54,14 @@ impl<'a> Replayer<'a> {
     /// The crash's fault, with the method that brought it out if any did.
     pub(super) fn examine(&mut self, crash: &Path, data: &[u8]) -> Result<(Fault, Option<Method>)> {
         let signal = recorded_signal(crash);
+        let may_have_leaked = self.target.may_have_leaked(signal) && !is_marked(crash, "+oom");
         let mut hidden = None;
         let others = [
             Method::Named,
             Method::AfterHistory,
             Method::UnderForkserver,
             Method::LeakCheck,
+            Method::NamedLeakCheck,
         ];
         self.timed_out = false;
         for method in [Method::Alone; ATTEMPTS].into_iter().chain(others) {
@@ -69,7 +71,8 @@ impl<'a> Replayer<'a> {
                 Method::Alone => hidden.is_none(),
                 Method::UnderForkserver => self.wraps_harness && hidden.is_none(),
                 Method::AfterHistory => read::history_dir(crash).is_some(),
-                Method::LeakCheck => self.target.may_have_leaked(signal),
+                Method::LeakCheck => may_have_leaked && !self.wraps_harness,
+                Method::NamedLeakCheck => may_have_leaked && self.wraps_harness,
             };
             if !is_worthwhile {
                 continue;
@@ -136,18 +139,19 @@ impl<'a> Replayer<'a> {
             system_calls: self.watches_system_calls,
         };
         let checks = SanitizerChecks {
-            leaks: method == Method::LeakCheck,
+            leaks: matches!(method, Method::LeakCheck | Method::NamedLeakCheck),
             whole_heap_stacks,
         };
         let trace = match method {
             Method::UnderForkserver | Method::AfterHistory => {
                 self.run_forkserver(crash, watchlist)?
             }
-            Method::Alone => self.run_target(self.target, data, checks, watchlist)?,
-            _ if method == Method::Named || self.wraps_harness => {
+            Method::Alone | Method::LeakCheck => {
+                self.run_target(self.target, data, checks, watchlist)?
+            }
+            Method::Named | Method::NamedLeakCheck => {
                 self.run_target(&self.target.naming_input(), data, checks, watchlist)?
             }
-            _ => self.run_target(self.target, data, checks, watchlist)?,
         };
         self.timed_out = trace.end == TraceEnd::Cut;
         if trace.end == TraceEnd::Exit(127) && trace.stderr.contains(LOADER_ERROR) {
@@ -199,11 +203,11 @@ impl<'a> Replayer<'a> {
         let mut trace = self.trace(command, Duration::MAX, Some(watchlist))?;
         // From here on the end is the target's own.
         let has_crashed = trace.end == TraceEnd::Exit(CRASHED.into());
-        trace.end = match (&mut trace.strike, watchlist.exit_code) {
-            (Some(strike), _) if has_crashed => {
-                strike.is_in_child = false;
-                TraceEnd::Signal(strike.signal)
-            }
+        if let Some(strike) = &mut trace.strike {
+            strike.is_in_child = false;
+        }
+        trace.end = match (&trace.strike, watchlist.exit_code) {
+            (Some(strike), _) if has_crashed => TraceEnd::Signal(strike.signal),
             (None, Some(code)) if has_crashed => TraceEnd::Exit(code.into()),
             (None, None) if has_crashed => trace.end,
             (_, code) => TraceEnd::Exit((code == Some(0)).into()),
@@ -226,6 +230,12 @@ impl<'a> Replayer<'a> {
 pub(super) fn recorded_signal(crash: &Path) -> i32 {
     let name = Name::parse(crash.file_name().unwrap_or_default());
     name.signal.map_or(0, |signal| signal as i32)
+}
+
+/// Whether the campaign put this mark in the crash's name.
+pub(super) fn is_marked(crash: &Path, mark: &str) -> bool {
+    let name = crash.file_name().unwrap_or_default().to_string_lossy();
+    name.split([',', '.']).any(|part| part == mark)
 }
 
 /// Runs the inputs recorded before `crash`, then `crash`, in one persistent process whose output

@@ -56,6 +56,15 @@ pub fn first(stderr: &str) -> Option<CrashReport> {
     Some(report)
 }
 
+/// A sanitizer that may return null only warns. This is that warning, if nothing was said after it.
+pub fn failed_allocation(stderr: &str) -> Option<&str> {
+    let last = stderr.trim_end().lines().next_back()?;
+    let (_, warning) = last.split_once("==WARNING: ")?;
+    warning
+        .contains("Sanitizer failed to allocate")
+        .then_some(warning)
+}
+
 pub fn is_of_signal(report: &CrashReport) -> bool {
     SIGNAL_KINDS.contains(&&*report.kind)
 }

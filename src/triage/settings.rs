@@ -22,6 +22,7 @@ pub enum Method {
     Named,
     /// With the leak checker on, and so untraced.
     LeakCheck,
+    NamedLeakCheck,
     /// As a fuzzer would, for a harness whose wrapper passes on no arguments.
     UnderForkserver,
     /// In a persistent loop, after the inputs recorded before it.

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::family::{Family, Strike, TraceEnd};
-use super::ptrace;
 use super::watch::{Sightings, Watchlist};
+use crate::ptrace;
 use crate::signals;
 
 /// Reports come last, so the end of stderr is what is kept.

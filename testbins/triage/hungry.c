@@ -11,10 +11,10 @@ static void *volatile kept;
 int main(void) {
   int place = getchar();
   for (int count = 0; count < BLOCKS; count++) {
-    if (place == 'r') kept = malloc(BLOCK);      // fault: rows
-    if (place == 'c') kept = calloc(BLOCK, 1);   // fault: columns
-    if (place == 'b') kept = malloc(1UL << 50);  // fault: block
-    if (kept) memset(kept, 1, BLOCK);
+    if (place == 'r') kept = malloc(BLOCK);            // fault: rows
+    if (place == 'c') kept = calloc(BLOCK, 1);         // fault: columns
+    if (place == 'b') kept = malloc(1UL << 50);        // fault: block
+    if (kept || place == 'b') memset(kept, 1, BLOCK);  // fault: fill
   }
   // ASan checks its limit ten times a second.
   if (getchar() == 'w') sleep(30);

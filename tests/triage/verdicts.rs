@@ -73,6 +73,51 @@ fn outgrowing_the_limit_of_asan_is_out_of_memory_and_no_leak() {
 }
 
 #[test]
+fn using_the_null_of_a_failed_allocation_is_out_of_memory() {
+    let target = Build::new(HUNGRY, Toolchain::Clang).flags(["-O0"]).asan();
+    let bugs = bugs_on_stdin(&crashes(["b."]), &target.finish());
+    expect_bugs(&bugs, HUNGRY, &[("fill", "out-of-memory", 1)]);
+}
+
+#[test]
+fn what_a_campaign_saves_for_a_leak_its_memory_or_a_hidden_signal_is_triaged_as_that() {
+    let asan = |source| {
+        Build::new(source, Toolchain::Afl404)
+            .flags(["-O0"])
+            .asan()
+            .finish()
+    };
+    let seeded =
+        |target, fine, faulty| Campaign::unseeded(target).seed("1", fine).seed("2", faulty);
+    let leak = seeded(asan(FAULTS), "..", "l0").env("ASAN_OPTIONS", "detect_leaks=1");
+    let hungry = seeded(asan(HUNGRY), "..", "rw").env("ASAN_OPTIONS", "hard_rss_limit_mb=80");
+    let hidden = |input| {
+        seeded(build(HIDDEN, Toolchain::Afl404), "...", input).flags(["--save-hidden-faults"])
+    };
+    for (campaign, kind) in [
+        (leak, "memory-leak"),
+        (hungry, "out-of-memory"),
+        (hidden("h1."), "SIGSEGV"),
+        (hidden("c2."), "SIGABRT"),
+    ] {
+        let finished = campaign
+            .clone()
+            .flags(["--json", "-t", "20000"])
+            .until_crash()
+            .run();
+        let bugs = recorded_bugs(&campaign.scratch);
+        assert_eq!(bugs[0]["kind"], kind);
+        let summary = serde_json::from_str(finished.stdout.lines().last().unwrap()).unwrap();
+        for listing in [&bugs[0], &summary] {
+            assert!(
+                !replay(&campaign.scratch, listing).status.success(),
+                "{listing:#}"
+            );
+        }
+    }
+}
+
+#[test]
 fn a_leak_explains_a_crash_only_if_the_campaign_looked_for_leaks() {
     for toolchain in [Toolchain::Afl404, Toolchain::RfuzzGcc] {
         let target = Build::new(FAULTS, toolchain).asan().finish();

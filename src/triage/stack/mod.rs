@@ -16,7 +16,7 @@ use module::Modules;
 use registers::Registers;
 use unwind::UnwindStep;
 
-use super::ptrace;
+use crate::ptrace;
 
 /// Enough to see a recursion go round many times.
 const MAX_FRAMES: usize = 256;
