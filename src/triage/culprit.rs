@@ -84,7 +84,7 @@ impl StackReader {
     /// On a processor whose code is not read, any function that stops the program may be a helper.
     fn guess(&mut self, frame: &Frame, mishap: &Mishap) -> Option<HelperChain> {
         let image = self.code.image(&frame.address()?.module)?;
-        (!image.is_decodable() && matches!(mishap, Mishap::Stopped | Mishap::AssertedComparison))
+        (!image.is_decodable() && matches!(mishap, Mishap::Stopped | Mishap::NamedCheck))
             .then_some(HelperChain { len: 1, shared: 0 })
     }
 

@@ -176,7 +176,7 @@ impl FaultSite<'_> {
     fn blame(&mut self, start: usize, frames: &mut Vec<Frame>, depth: usize) -> Signature {
         let stack = &self.all[start..];
         let mishap = self.mishap(start);
-        let is_stop = mishap == Some(Mishap::Stopped);
+        let is_stop = matches!(mishap, Some(Mishap::Stopped | Mishap::NamedCheck));
         let mut chain = mishap.map_or_else(HelperChain::default, |mishap| {
             self.reader.helpers(stack, mishap)
         });
@@ -187,7 +187,7 @@ impl FaultSite<'_> {
             marks.extend(self.constant_words(stack, chain, place.is_some()));
         }
         let counted = frames.iter().take(chain.len + depth);
-        let mut places: Vec<String> = counted.map(Frame::place).collect();
+        let mut places: Vec<String> = counted.map(Frame::identity).collect();
         if let Some(place) = &place {
             places.push(place.place());
             if name_first_frame(frames, place) {
@@ -226,8 +226,9 @@ impl FaultSite<'_> {
             FaultClass::Assertion
                 if condition.contains(['=', '<', '>']) && !condition.contains("->") =>
             {
-                Mishap::AssertedComparison
+                Mishap::NamedCheck
             }
+            FaultClass::Panic => Mishap::NamedCheck,
             // The target raised a signal that is usually the processor's.
             _ if self.source == StackSource::Raise && self.report.kind.starts_with("SIG") => {
                 Mishap::Stopped
@@ -278,7 +279,7 @@ impl FaultSite<'_> {
         };
         let stack = &all[start..];
         let chain = self.reader.helpers(stack, Mishap::Passed(vec![0]));
-        signature.add_place(&stack[chain.len].place());
+        signature.add_place(&stack[chain.len].identity());
         signature.title += &format!(", freed in {}", stack[chain.shared]);
     }
 }

@@ -42,6 +42,13 @@ impl Frame {
         }
     }
 
+    /// The place, and the function too since a macro may define several on one line. The
+    /// instances of a template are one function.
+    pub(super) fn identity(&self) -> String {
+        let function = self.function.as_deref().filter(|name| !name.contains('<'));
+        format!("{} {}", self.place(), function.unwrap_or_default())
+    }
+
     pub(super) fn address(&self) -> Option<Address> {
         Some(Address {
             module: self.module.as_ref()?.into(),

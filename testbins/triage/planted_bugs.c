@@ -25,7 +25,7 @@ static void *volatile nowhere;
 static void *volatile kept;
 
 APART void expect(const char *what, int is_broken) {
-  if (!is_broken) return;
+  if (!is_broken || getenv("PLANTED_BUGS_ARE_FIXED")) return;
   (void)fprintf(stderr, "broken: %s\n", what);
   abort();
 }
@@ -39,6 +39,10 @@ APART void quit(const char *format, ...) {
 }
 
 APART void in_range(size_t index, size_t count) { assert(index < count); }
+
+APART void at_most_64(int size) {
+  if (size > 64) abort();
+}
 
 APART void trap_if(int is_broken) {
   if (is_broken) (void)raise(SIGSEGV);
@@ -132,6 +136,14 @@ BUG(no_key) { sink = peek(nowhere, data[1]); }
 BUG(no_value) { sink = peek(nowhere, data[0]) + 1; }
 BUG(no_columns) { sink = share(data[1], data[0] - 't'); }
 BUG(no_rows) { sink = share(data[0], data[0] - 'u'); }
+BUG(large_tile) {
+  at_most_64(data[0] + data[1]);
+  sink++;
+}
+BUG(large_strip) {
+  at_most_64(data[0] * data[1]);
+  sink++;
+}
 BUG(own_abort) {
   if (data[0] == 'v') abort();
 }
@@ -190,6 +202,7 @@ BUG(own_overrun) {
   X('k', bad_offset) X('l', huge_table) X('m', huge_name) X('n', no_header) X('o', no_trailer) \
   X('p', no_length) X('q', no_type) X('r', no_key) X('s', no_value) X('t', no_columns) \
   X('u', no_rows) X('v', own_abort) X('w', own_assertion) X('x', own_null) X('y', endless) \
+  X('1', large_tile) X('2', large_strip) \
   X('A', long_title) X('B', long_author) X('C', scan_name) X('D', scan_unit) X('E', find_tag) \
   X('F', find_end) X('G', span_word) X('H', span_line) X('I', wide_name) X('J', wide_path) \
   X('K', read_size) X('L', read_time) X('M', split_list) X('N', split_path) X('O', early_close) \

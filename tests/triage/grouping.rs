@@ -15,10 +15,10 @@ struct Planted {
 
 const C: Planted = Planted {
     source: "triage/planted_bugs.c",
-    bugs: "abcdefghijklmnopqrstuvwxy",
+    bugs: "abcdefghijklmnopqrstuvwxy12",
 };
 const C_WITH_ASAN: Planted = Planted {
-    bugs: "abcdefghijklmnopqrstuvwxyABCDEFGHIJKLMNOPQRS",
+    bugs: "abcdefghijklmnopqrstuvwxy12ABCDEFGHIJKLMNOPQRS",
     ..C
 };
 const CXX: Planted = Planted {
@@ -103,7 +103,7 @@ fn planted_bugs_in_c_stay_apart() {
     C.measure(Toolchain::Gcc, &["-O2"], ["lu", "lu"]);
     C.measure(Toolchain::Gcc, &["-static"], ["", "hi"]);
     // The two sizes that are too large do not fit in 32 bits.
-    let bugs = "abcdefghijknopqrstuvwxy";
+    let bugs = "abcdefghijknopqrstuvwxy12";
     Planted { bugs, ..C }.measure(Toolchain::Gcc, &["-m32"], ["", ""]);
 }
 

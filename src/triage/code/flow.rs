@@ -137,7 +137,7 @@ impl<'a> DataFlow<'a> {
         match instruction.mnemonic() {
             // Other registers are left as they are: code reads one only if the callee keeps it.
             _ if is_call(instruction) => {
-                let result = adopt(Sources::RESULT.into());
+                let result = adopt(self.call_result().into());
                 self.registers
                     .extend([(Register::RAX, result), (Register::RDX, result)]);
                 self.fresh.clear();
@@ -153,6 +153,24 @@ impl<'a> DataFlow<'a> {
             }
             Mnemonic::Leave | Mnemonic::Ret | Mnemonic::Nop => {}
             _ => self.compute(instruction, adopt),
+        }
+    }
+
+    /// A call that is passed nothing of the function's own, such as `getenv`, is like a global.
+    fn call_result(&self) -> Sources {
+        let passed = (0..2).filter(|index| *index == 0 || self.is_prepared(*index));
+        let mut registers = passed.map(|index| self.argument_register(index));
+        let is_constant = registers.all(|register| {
+            let value = register.map(|register| self.register(register));
+            value.is_some_and(|it| {
+                it.stack_offset.is_none()
+                    && !it.sources.has_any(Sources::PARAMETERS | Sources::RESULT)
+            })
+        });
+        if is_constant {
+            Sources::OWN
+        } else {
+            Sources::RESULT
         }
     }
 

@@ -26,8 +26,8 @@ pub enum Mishap {
     Passed(Vec<usize>),
     /// It called a function that stopped the program, or it is a trap.
     Stopped,
-    /// Likewise, with a message that shows a comparison to be in this very function.
-    AssertedComparison,
+    /// Likewise, with a message that names a check in this very function.
+    NamedCheck,
     /// It called an allocator, and the block was leaked.
     Leaked,
 }
@@ -81,11 +81,11 @@ impl<'a> Activation<'a> {
             Mishap::Passed(indices) => {
                 (indices.iter()).fold(Sources::default(), |all, at| all | flow.argument(*at))
             }
-            Mishap::Stopped | Mishap::AssertedComparison if self.is_deliberate() => {
+            Mishap::Stopped | Mishap::NamedCheck if self.is_deliberate() => {
                 return self.judge_decision(&approach, mishap);
             }
             // Such as `at` or `unwrap`, whose decision it was.
-            Mishap::Stopped | Mishap::AssertedComparison => any_of(&[0, 1])?,
+            Mishap::Stopped | Mishap::NamedCheck => any_of(&[0, 1])?,
             Mishap::Leaked => {
                 let is_returned = self.returns_result(self.site, &mut approach.flow);
                 return is_returned.then(|| blame(Mishap::Leaked));
@@ -166,10 +166,14 @@ impl<'a> Activation<'a> {
             ConditionCode::e | ConditionCode::ne
         );
         let is_callers = if condition.has_any(Sources::COMPARED) {
-            // Inlining turns a limit that was passed into a constant.
+            // Keeping to a limit is the caller's duty, and inlining turns one that was passed into a
+            // constant. A message that names the check makes it one bug, unless it was inlined.
             let is_limit = is_bound && approach.is_given(condition.without(Sources::COMPARED));
-            let is_misplaced = !self.image.is_from_llvm && *mishap != Mishap::AssertedComparison;
-            self.inlined.is_some() && (is_limit || is_misplaced)
+            let is_misplaced = !self.image.is_from_llvm && *mishap != Mishap::NamedCheck;
+            match self.inlined {
+                Some(_) => is_limit || is_misplaced,
+                None => is_limit && *mishap == Mishap::Stopped,
+            }
         } else if condition.has_any(Sources::PASSED) {
             true
         } else if condition == Sources::RESULT {
