@@ -235,7 +235,7 @@ pub(super) fn recorded_signal(crash: &Path) -> i32 {
 /// Whether the campaign put this mark in the crash's name.
 pub(super) fn is_marked(crash: &Path, mark: &str) -> bool {
     let name = crash.file_name().unwrap_or_default().to_string_lossy();
-    name.split([',', '.']).any(|part| part == mark)
+    name.split([',', '.']).any(|part| part.ends_with(mark))
 }
 
 /// Runs the inputs recorded before `crash`, then `crash`, in one persistent process whose output

@@ -92,9 +92,13 @@ impl<'a> DataFlow<'a> {
 
     /// Of the call that comes next.
     pub fn argument(&self, index: usize) -> Sources {
+        self.argument_value(index).sources
+    }
+
+    fn argument_value(&self, index: usize) -> Value {
         match self.argument_register(index) {
-            Some(register) => self.register(register).sources,
-            None => self.slot(self.stack_pointer() + 4 * index as i64).sources,
+            Some(register) => self.register(register),
+            None => self.slot(self.stack_pointer() + 4 * index as i64),
         }
     }
 
@@ -159,13 +163,8 @@ impl<'a> DataFlow<'a> {
     /// A call that is passed nothing of the function's own, such as `getenv`, is like a global.
     fn call_result(&self) -> Sources {
         let passed = (0..2).filter(|index| *index == 0 || self.is_prepared(*index));
-        let mut registers = passed.map(|index| self.argument_register(index));
-        let is_constant = registers.all(|register| {
-            let value = register.map(|register| self.register(register));
-            value.is_some_and(|it| {
-                it.stack_offset.is_none()
-                    && !it.sources.has_any(Sources::PARAMETERS | Sources::RESULT)
-            })
+        let is_constant = passed.map(|index| self.argument_value(index)).all(|value| {
+            value.stack_offset.is_none() && !value.sources.has_any(Sources::PARAMETERS | Sources::RESULT)
         });
         if is_constant {
             Sources::OWN
