@@ -164,7 +164,8 @@ impl<'a> DataFlow<'a> {
     fn call_result(&self) -> Sources {
         let passed = (0..2).filter(|index| *index == 0 || self.is_prepared(*index));
         let is_constant = passed.map(|index| self.argument_value(index)).all(|value| {
-            value.stack_offset.is_none() && !value.sources.has_any(Sources::PARAMETERS | Sources::RESULT)
+            value.stack_offset.is_none()
+                && !value.sources.has_any(Sources::PARAMETERS | Sources::RESULT)
         });
         if is_constant {
             Sources::OWN
