@@ -1,8 +1,8 @@
 //! What a dying target says on stderr: a panic, a traceback or libc's complaint.
 
 use super::class::FaultClass;
+use super::frame::Frame;
 use super::stack::Address;
-use super::symbols::Frame;
 
 /// Longer messages are cut: they may quote the whole input.
 const MAX_DETAIL_CHARS: usize = 300;

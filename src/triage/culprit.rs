@@ -1,9 +1,10 @@
 //! Finds the frame at fault, below the helpers that only did what it told them to.
 
 use super::code::{CodeReader, Mishap, Routine};
+use super::frame::Frame;
 use super::runtime;
 use super::stack::Address;
-use super::symbols::{Frame, Symbols};
+use super::symbols::Symbols;
 
 /// Tail calls are looked for among this many of the innermost frames.
 const INNER_FRAMES: usize = 24;

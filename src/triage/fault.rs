@@ -5,10 +5,10 @@ use super::code::Mishap;
 use super::crash_report::CrashReport;
 use super::culprit::{HelperChain, StackReader};
 use super::evidence::{Evidence, StackSource};
+use super::frame::Frame;
 use super::runtime;
 use super::signature::Signature;
 use super::stack::Shape;
-use super::symbols::Frame;
 
 /// How many frames a report shows.
 const SHOWN_FRAMES: usize = 8;

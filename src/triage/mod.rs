@@ -15,6 +15,7 @@ mod culprit;
 mod evidence;
 mod family;
 mod fault;
+mod frame;
 mod helper;
 mod launch;
 mod live;
@@ -32,11 +33,11 @@ mod watch;
 use std::path::Path;
 
 pub use bugs::{Bug, Crashes, find_bugs};
+pub use frame::Frame;
 pub use helper::serve;
 pub use live::Live;
 pub use replayer::{Replayer, instance_of, replay_in_one_process};
 pub use settings::{CRASHED, DEFAULT_TIMEOUT_MS, Settings};
-pub use symbols::Frame;
 pub use target::ReplayTarget;
 
 use crate::store::read;

@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::code::Image;
+use super::frame::Frame;
 use super::stack::VDSO;
-use super::symbols::Frame;
 
 const LIBRARIES: &str = "ld libc libm libdl librt libpthread libgcc_s libstdc++ libc++ libc++abi \
     libunwind libasan libhwasan liblsan libtsan libubsan libclang_rt libstd libdislocator";

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::class::FaultClass;
-use super::symbols::Frame;
+use super::frame::Frame;
 
 /// A function that is on the stack this often is part of the recursion.
 const RECURSIVE: usize = 4;
