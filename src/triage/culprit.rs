@@ -1,9 +1,10 @@
 //! Finds the frame at fault, below the helpers that only did what it told them to.
 
 use super::code::{CodeReader, Mishap, Routine};
+use super::frame::Frame;
 use super::runtime;
 use super::stack::Address;
-use super::symbols::{Frame, Symbols};
+use super::symbols::Symbols;
 
 /// Tail calls are looked for among this many of the innermost frames.
 const INNER_FRAMES: usize = 24;
@@ -84,7 +85,7 @@ impl StackReader {
     /// On a processor whose code is not read, any function that stops the program may be a helper.
     fn guess(&mut self, frame: &Frame, mishap: &Mishap) -> Option<HelperChain> {
         let image = self.code.image(&frame.address()?.module)?;
-        (!image.is_decodable() && matches!(mishap, Mishap::Stopped | Mishap::AssertedComparison))
+        (!image.is_decodable() && matches!(mishap, Mishap::Stopped | Mishap::NamedCheck))
             .then_some(HelperChain { len: 1, shared: 0 })
     }
 

@@ -15,6 +15,7 @@ mod culprit;
 mod evidence;
 mod family;
 mod fault;
+mod frame;
 mod helper;
 mod launch;
 mod live;
@@ -31,13 +32,12 @@ mod watch;
 
 use std::path::Path;
 
-use crate::ptrace;
 pub use bugs::{Bug, Crashes, find_bugs};
+pub use frame::Frame;
 pub use helper::serve;
 pub use live::Live;
 pub use replayer::{Replayer, instance_of, replay_in_one_process};
 pub use settings::{CRASHED, DEFAULT_TIMEOUT_MS, Settings};
-pub use symbols::Frame;
 pub use target::ReplayTarget;
 
 use crate::store::read;
@@ -49,9 +49,12 @@ pub fn replay_hint(target: &TargetSpec, output: &Path) -> Option<String> {
     let crash = instances.iter().flat_map(read::Instance::crashes).next()?;
     let target = ReplayTarget::new(target.clone(), None).ok()?;
     // Nothing has been replayed, so only `--trace` is sure to find what such a crash needs.
-    let is_plain = !target.is_script() && read::history_dir(&crash).is_none();
+    let is_marked = ["+hidden", "+oom"]
+        .iter()
+        .any(|it| replayer::is_marked(&crash, it));
+    let is_plain = !is_marked && !target.is_script() && read::history_dir(&crash).is_none();
     Some(if is_plain {
-        command::direct(&target, &crash, settings::Method::Alone)
+        command::direct(&target, &crash, None)
     } else {
         command::through_rfuzz(&target, "--trace", &crash, Settings::default())
     })
