@@ -113,7 +113,8 @@ def main() -> int:
         shutil.copytree(args.seeds, sandbox.home / "seeds")
         (sandbox.home / "announced").touch()
         hand_over(sandbox.home)
-        flags = ["-j", "2", "-i", "seeds", "-o", "out", "-I", 'echo "$RFUZZ_CRASH_FILE" >>announced']
+        announce = 'echo "$RFUZZ_CRASH_FILE" >>announced'
+        flags = ["-j", "2", "-i", "seeds", "-o", "out", "-I", announce]
         command = sandbox.command([args.rfuzz, *flags, "--", "../target", *args.arguments])
         passed = soak_with_kills(list(command), sandbox.home, args.seconds)
     print("nothing lost, and flat" if passed else "FAILED")

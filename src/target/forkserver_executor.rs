@@ -49,6 +49,8 @@ pub struct TargetInfo {
     pub is_persistent: bool,
     /// The forkserver's threads beyond the one that forks. No run has them.
     pub lost_threads: u32,
+    /// Up to its greeting.
+    pub start_time: Duration,
     pub restarts: u32,
 }
 
@@ -93,9 +95,10 @@ pub struct ForkserverExecutor {
 
 impl ForkserverExecutor {
     pub fn start(mut spawner: Spawner) -> Result<Self> {
+        let started = Instant::now();
         let connection = spawner.connect()?;
         spawner.input.keep_neighbours();
-        let info = describe(&spawner, &connection);
+        let info = describe(&spawner, &connection, started.elapsed());
         let Connection {
             server,
             hello,
@@ -452,7 +455,7 @@ fn running_program(spec: &TargetSpec, server: &Forkserver) -> Option<Program> {
     running.has(Mark::Instrumented).then_some(running)
 }
 
-fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
+fn describe(spawner: &Spawner, connection: &Connection, start_time: Duration) -> TargetInfo {
     let (spec, program, hello) = (&spawner.spec, &spawner.program, &connection.hello);
     let layout = MapLayout::new(MAX_FEEDBACKS, connection.map_size, hello.options);
     let modes = [
@@ -484,6 +487,7 @@ fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
         lost_threads: procfs::Status::of(connection.server.pid())
             .and_then(|status| status.number("Threads"))
             .map_or(0, |threads: u32| threads.saturating_sub(1)),
+        start_time,
         restarts: 0,
     }
 }

@@ -185,12 +185,16 @@ impl Evaluator<'_> {
     fn only_path(&mut self, inputs: &[Rc<[u8]>]) -> Result<Option<OnlyPath>> {
         let (timeout, mut first) = (self.patience(), None);
         let mut is_exact = true;
+        let lengths = self.health.lengths.clone();
         let stand_ins = STAND_IN_SEEDS
             .into_iter()
-            .filter(|it| self.health.lengths.contains(&it.len()));
+            .filter(|it| lengths.contains(&it.len()));
         for input in inputs.iter().map(|it| &it[..]).chain(stand_ins) {
-            if self.executors.target.run(input, timeout)?.verdict != Verdict::Ok {
-                return Ok(None);
+            let run = self.executors.target.run(input, timeout)?;
+            if run.verdict != Verdict::Ok {
+                return self
+                    .judge_crash(input, run, Source::stacked(0))
+                    .map(|()| None);
             }
             let mut trace = self.executors.trace().to_vec();
             let hash = coverage::hash(&trace);

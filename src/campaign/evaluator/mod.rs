@@ -85,7 +85,7 @@ impl<'a> Evaluator<'a> {
         Ok(Self {
             feedbacks: Feedbacks::new(&target.info().layout, config.search.bitmap.as_deref())?,
             queue: Queue::new(config, target.info().map_len),
-            health: Health::new(target.spec(), &config.search),
+            health: Health::new(target, &config.search),
             imports: Imports::start(config, store.dir())?,
             clock: Clock::new(is_repeatable, executors.timeouts),
             executors,

@@ -11,7 +11,7 @@ use anyhow::Result;
 use crate::config::Search;
 use crate::log;
 use crate::problem::Problem;
-use crate::target::{Inspection, Inspector, TargetSpec};
+use crate::target::{Executor, Inspection, Inspector, TargetSpec};
 
 /// Looking for hidden faults may take this long in a row; after that, only its share of the time.
 const BURST: Duration = Duration::from_millis(100);
@@ -49,9 +49,14 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(spec: &TargetSpec, search: &Search) -> Self {
+    pub fn new(target: &Executor, search: &Search) -> Self {
+        let start_time = target.info().start_time;
         Self {
-            spec: spec.clone(),
+            spec: TargetSpec {
+                // A second copy may be waiting for a lock that the first one holds.
+                handshake_timeout: Some(Duration::from_secs(2) + 4 * start_time),
+                ..target.spec().clone()
+            },
             // File times come from a coarser clock.
             started: SystemTime::now() - Duration::from_millis(20),
             next_check: Instant::now(),
@@ -62,7 +67,8 @@ impl Health {
             problems: BTreeMap::new(),
             tracer: None,
             is_alone: false,
-            paid_off_at: Instant::now(),
+            // A target that is slow to start is not held up by a second start at once.
+            paid_off_at: Instant::now() + start_time.div_f64(TIME_SHARE),
         }
     }
 

@@ -19,6 +19,7 @@ use super::ring::{OrderField, ReportField, Ring};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::compare::Compare;
 use crate::feedback::Feedbacks;
+use crate::log;
 use crate::target::environment::is_persistent;
 use crate::target::forkserver_executor::{ForkserverExecutor, Side};
 use crate::target::outcome::{Run, Verdict};
@@ -27,6 +28,9 @@ use crate::target::sanitizers;
 
 /// The share of a persistent loop's time that leak checks may take.
 const LEAK_CHECK_PERCENT: u32 = 5;
+/// A leak that takes several inputs is never pinned on one, so the hunt for it has limits.
+const LEAK_HUNT_RUNS: u64 = 5000;
+const MAX_FAILED_LEAK_HUNTS: u32 = 4;
 
 /// Some of a batch's inputs: those of `bytes` that start at `start` and end at `ends`.
 #[derive(Clone, Copy)]
@@ -76,6 +80,9 @@ pub struct Controller {
     pub fork_time: Duration,
     /// The count of all runs when the rewound child last ran.
     runs_seen: u64,
+    /// The count of runs up to which every input gets a leak check.
+    leak_hunt_ends: Option<u64>,
+    leak_hunts_failed: u32,
 }
 
 impl Controller {
@@ -120,6 +127,8 @@ impl Controller {
             prelude_time: Duration::ZERO,
             fork_time: Duration::ZERO,
             runs_seen: 0,
+            leak_hunt_ends: None,
+            leak_hunts_failed: 0,
         };
         controller.rest();
         if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
@@ -222,7 +231,7 @@ impl Controller {
     }
 
     /// A leak that the last run showed may be that of an earlier input whose check was put off. So
-    /// the input runs again in a new process, and if it is innocent no check is put off any more.
+    /// the input runs again in a new process, and if it is innocent, checks are not put off for a while.
     pub fn confirm_leak(
         &mut self,
         executor: &mut ForkserverExecutor,
@@ -230,15 +239,32 @@ impl Controller {
         run: Run,
         timeout: Duration,
     ) -> Result<Run> {
+        if self
+            .leak_hunt_ends
+            .take_if(|end| executor.runs > *end)
+            .is_some()
+        {
+            self.ring
+                .set(OrderField::LeakCheckPercent, LEAK_CHECK_PERCENT);
+            self.leak_hunts_failed += 1;
+            if self.leak_hunts_failed == 1 {
+                log::warn(
+                    "The target has leaked memory, but no input has yet done so alone in a new process",
+                );
+            }
+        }
         if self.ring.report(ReportField::Leaked).is_none() {
             return Ok(run);
         }
         let again = self.run_one(executor, input, abi::WANT_TIME, timeout)?;
-        let is_guilty = self.ring.report(ReportField::Leaked).is_some();
-        self.ring.set(
-            OrderField::LeakCheckPercent,
-            if is_guilty { LEAK_CHECK_PERCENT } else { 100 },
-        );
+        if self.ring.report(ReportField::Leaked).is_some() {
+            (self.leak_hunt_ends, self.leak_hunts_failed) = (None, self.leak_hunts_failed.min(1));
+            self.ring
+                .set(OrderField::LeakCheckPercent, LEAK_CHECK_PERCENT);
+        } else if self.leak_hunt_ends.is_none() && self.leak_hunts_failed < MAX_FAILED_LEAK_HUNTS {
+            self.leak_hunt_ends = Some(executor.runs + LEAK_HUNT_RUNS);
+            self.ring.set(OrderField::LeakCheckPercent, 100);
+        }
         Ok(again.unwrap_or_else(Run::interrupted))
     }
 

@@ -6,6 +6,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use crate::config::Remote;
+use crate::log;
+use crate::omissions::{Omission, Omissions};
 use crate::problem::Problem;
 use crate::store::{layout, read};
 use crate::sync::remote;
@@ -18,8 +20,12 @@ pub fn in_directory(
     command: &[OsString],
     template: &TargetSpec,
 ) -> Result<Vec<Crashes>> {
-    let mut sets = Vec::new();
+    let (mut sets, mut omissions) = (Vec::new(), Omissions::default());
     for instance in read::instances(output)? {
+        let children = instance.dir.join(layout::CRASHES).read_dir();
+        for child in children.into_iter().flatten().flatten() {
+            note_omission(&child.path(), &mut omissions);
+        }
         let files = instance.crashes();
         if files.is_empty() {
             continue;
@@ -27,7 +33,16 @@ pub fn in_directory(
         let target = target_of(&instance, command, template)?;
         sets.push(Crashes { target, files });
     }
+    omissions.report("Crash files");
     Ok(sets)
+}
+
+/// An empty crash is replayed like any other, and the README is no input.
+fn note_omission(path: &Path, omissions: &mut Omissions) {
+    match read::omission(path) {
+        None | Some(Omission::Empty | Omission::Readme) => {}
+        Some(reason) => omissions.note(reason, path),
+    }
 }
 
 pub fn one_crash(
@@ -36,6 +51,9 @@ pub fn one_crash(
     template: &TargetSpec,
 ) -> Result<Vec<Crashes>> {
     read::input(crash).with_context(|| format!("cannot read the crash {}", crash.display()))?;
+    if Omission::of_file(crash) == Some(Omission::Cut) {
+        log::warn("Only the first MiB of the crash is replayed");
+    }
     let target = match instance_of(crash) {
         Some(instance) => target_of(&instance, command, template)?,
         None => ReplayTarget::of(None, command, template)?,
