@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::colorization::colour;
+use super::logged_search;
 use super::stage::{Stage, Turn, stage_if};
 use crate::campaign::evaluator::{Evaluator, Need, Source};
 use crate::campaign::mutators::Mutators;
@@ -20,6 +21,8 @@ const FAILURES_PER_SITE: f64 = 128.0;
 const FAILURES_PER_VALUE: f64 = 8.0;
 /// Past this many counts, all are forgotten, which also gives old sites another chance.
 const MAX_COUNTS: usize = 1 << 16;
+/// A repair takes several logged runs, so only the most promising patches are tried again with one.
+const REPAIRED_PATCHES: usize = 32;
 
 pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
     stage_if(config.studies_entries(), Compares::default())
@@ -128,20 +131,11 @@ impl Stage for Compares {
             let size = evaluator.batch_size();
             while batch.len() < size
                 && !batch.is_full()
-                && (mutators.checksums.is_empty() || evaluator.since(start).time < time)
                 && let Some(patch) = waiting.find(|patch| self.failures.admit(patch, patience, rng))
             {
                 mutant.reset(input, fields.as_deref().unwrap_or_default());
                 patch.apply(mutant);
-                let patched = mutant.finish(rng, &context);
-                if mutators.checksums.is_empty() {
-                    batch.push(patched);
-                } else {
-                    let mut repaired = patched.to_vec();
-                    let logger = &mut |input: &[u8], log: &mut _| evaluator.log_mutant(input, log);
-                    (mutators.checksums).repair(&mut repaired, &mut self.coloured_log, logger)?;
-                    batch.push(&repaired);
-                }
+                batch.push(mutant.finish(rng, &context));
                 tried.push(patch);
             }
             evaluator.show_progress(total - waiting.len(), total);
@@ -152,7 +146,18 @@ impl Stage for Compares {
                 self.failures.forgive(tried[index]);
             }
         }
-        Ok(())
+        if mutators.checksums.is_empty() {
+            return Ok(());
+        }
+        logged_search::run(turn, evaluator, batch, |logger| {
+            for patch in solution.patches.iter().take(REPAIRED_PATCHES) {
+                mutant.reset(input, fields.as_deref().unwrap_or_default());
+                patch.apply(mutant);
+                let mut patched = mutant.finish(rng, &context).to_vec();
+                (mutators.checksums).repair(&mut patched, &mut self.coloured_log, logger)?;
+            }
+            Ok(())
+        })
     }
 }
 
