@@ -311,6 +311,7 @@ impl Spawner {
         Ok(size
             .or(self.spec.map_size)
             .unwrap_or(CLASSIC_MAP_SIZE)
+            .max(self.spec.min_map_size)
             .max(1))
     }
 

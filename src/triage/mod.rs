@@ -23,11 +23,13 @@ mod tracer;
 
 use std::path::Path;
 
+pub use binary::debug_file;
 pub use bugs::{Bug, Crashes, find_bugs};
 pub use helper::serve;
 pub use live::Live;
 pub use replayer::{Replayer, Settings, replay_in_one_process};
-pub use symbols::Frame;
+pub use runtime::is_source as is_toolchain_source;
+pub use symbols::{Frame, readable as readable_name};
 pub use target::ReplayTarget;
 
 use crate::store::read;

@@ -108,7 +108,7 @@ fn load(module: &Path) -> Option<Loader> {
     Loader::new(separate.as_deref().unwrap_or(module)).ok()
 }
 
-fn readable(symbol: &str) -> String {
+pub fn readable(symbol: &str) -> String {
     // Otherwise a C function called `f` would be taken for the type `float`.
     let name = if symbol.starts_with("_Z") || symbol.starts_with("_R") {
         addr2line::demangle_auto(Cow::Borrowed(symbol), None)

@@ -89,6 +89,13 @@ impl ReplayTarget {
         self.spec.input.file.as_deref()
     }
 
+    /// How to start it under a forkserver, and the directory to do that in.
+    pub fn for_executor(&self) -> (TargetSpec, Option<&Path>) {
+        let mut spec = self.spec.clone();
+        spec.args.clone_from(&self.fuzzing_args);
+        (spec, self.working_dir.as_deref())
+    }
+
     /// A shell command that runs the target on `input`.
     pub fn replay_command(&self, input: &Path) -> String {
         let spec = &self.spec;
