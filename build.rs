@@ -1,4 +1,4 @@
-//! Compiles the accelerator's library, for the binary to embed.
+//! Compiles the libraries that rfuzz loads into targets, for the binary to embed.
 
 use std::env;
 use std::error::Error;
@@ -10,13 +10,15 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 fn main() -> Result<()> {
     println!("cargo::rerun-if-changed=afl-rt/accel");
+    println!("cargo::rerun-if-changed=afl-rt/coverage");
     let out = PathBuf::from(env::var("OUT_DIR")?);
-    build_accelerator(&out.join("librfuzz-accel.so"))
+    build_library("afl-rt/accel", &out.join("librfuzz-accel.so"))?;
+    build_library("afl-rt/coverage", &out.join("librfuzz-coverage.so"))
 }
 
-/// Leaves an empty file where the accelerator cannot work, which rfuzz takes as its absence.
-fn build_accelerator(library: &Path) -> Result<()> {
-    let folder = Path::new("afl-rt/accel");
+/// Leaves an empty file where the library cannot work, which rfuzz takes as its absence.
+fn build_library(folder: &str, library: &Path) -> Result<()> {
+    let folder = Path::new(folder);
     let supported = env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64"
         && env::var("CARGO_CFG_TARGET_ENV")? == "gnu";
     if !supported {
