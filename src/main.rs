@@ -16,6 +16,7 @@ mod problem;
 mod rng;
 mod shell;
 mod signals;
+mod source_coverage;
 mod statsd;
 mod status;
 mod store;

@@ -35,8 +35,10 @@ pub enum Tool {
     Triage(tools::triage::TriageArgs),
     /// Summarise a live or finished campaign
     Status(tools::status::StatusArgs),
-    /// Write a campaign's charts and bugs as one HTML page
+    /// Write a campaign's charts, bugs and source coverage as one HTML page
     Report(tools::report::ReportArgs),
+    /// Show which source lines a campaign reached, and what blocks the rest
+    Coverage(tools::coverage::CoverageArgs),
     /// Show the edges that inputs hit
     Showmap(tools::showmap::ShowmapArgs),
     /// Shrink a corpus, keeping its coverage

@@ -115,6 +115,7 @@ fn run_tool(tool: Tool, environment: &UserEnvironment) -> Result<ExitCode> {
         Tool::CheckAccel(args) => tools::check_accel::run(args, &runs_targets()?),
         Tool::Triage(args) => tools::triage::run(args, &runs_targets()?),
         Tool::Report(args) => tools::report::run(args, &runs_targets()?),
+        Tool::Coverage(args) => tools::coverage::run(args, &runs_targets()?),
         Tool::Status(args) => tools::status::run(args, &environment.plain_context()),
         Tool::Man { directory } => command::write_manual(directory.as_deref()),
         Tool::Completions { shell } => command::write_completions(shell),

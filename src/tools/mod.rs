@@ -4,6 +4,7 @@ mod campaigns;
 pub mod cc;
 pub mod check_accel;
 pub mod cmin;
+pub mod coverage;
 mod replay;
 pub mod report;
 pub mod showmap;

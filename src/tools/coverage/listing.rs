@@ -1,0 +1,277 @@
+//! The results as text for the terminal, and the phrases that the report shares.
+
+use unicode_width::UnicodeWidthStr;
+
+use super::source_text::SourceTexts;
+use crate::source_coverage::{Blocker, CodeLocation, FunctionCoverage, Share, SourceCoverage};
+use crate::ui::text::{clip, exact, harmless, percent, plural};
+
+/// Generated code may have a whole table on a line, and a template's name has no end.
+const WIDEST_TEXT: usize = 120;
+
+/// `stability` is the campaign's.
+pub fn text(
+    coverage: &SourceCoverage,
+    texts: &SourceTexts,
+    top: usize,
+    stability: Option<f64>,
+) -> String {
+    let sections = [
+        files(coverage, texts),
+        never_entered(coverage, texts, top),
+        blockers(coverage, texts, top),
+        unstable(coverage, texts, top, stability),
+        vec![totals(coverage)],
+    ];
+    let sections = sections.iter().filter(|lines| !lines.is_empty());
+    let joined = sections.map(|lines| lines.iter().map(|line| harmless(line) + "\n").collect());
+    joined.collect::<Vec<String>>().join("\n")
+}
+
+pub fn totals(coverage: &SourceCoverage) -> String {
+    let part = |share: Share, what| {
+        let Share { reached, total } = share;
+        format!(
+            "{} of {} {what} ({})",
+            exact(reached),
+            exact(total),
+            percent(reached, total)
+        )
+    };
+    let inputs = &coverage.inputs;
+    let mut text = plural(inputs.total, "input", "inputs") + " reached ";
+    if !coverage.files.is_empty() {
+        text += &(part(coverage.line_share(None), "lines") + " and ");
+    }
+    text += &(part(coverage.function_share(None), "functions") + ".");
+    if inputs.crashed + inputs.timed_out > 0 {
+        let [crashed, timed_out] = [inputs.crashed, inputs.timed_out].map(|it| exact(it as u64));
+        text += &format!(" {crashed} crashed and {timed_out} timed out.");
+    }
+    text
+}
+
+/// The percentage, and the two counts.
+pub fn share(Share { reached, total }: Share) -> [String; 2] {
+    let percentage = if total == 0 {
+        "-".into()
+    } else {
+        percent(reached, total)
+    };
+    [percentage, format!("{}/{}", exact(reached), exact(total))]
+}
+
+fn files(coverage: &SourceCoverage, texts: &SourceTexts) -> Vec<String> {
+    if coverage.files.is_empty() {
+        return Vec::new();
+    }
+    let heading = match texts.root.as_os_str().is_empty() {
+        true => "file".into(),
+        false => format!("file in {}", texts.root.display()),
+    };
+    let mut rows = vec![[
+        "lines".into(),
+        String::new(),
+        "functions".into(),
+        String::new(),
+        heading,
+    ]];
+    for (file, name) in coverage.files.iter().zip(&texts.names) {
+        let [lines, line_counts] = share(coverage.line_share(Some(file)));
+        let [functions, function_counts] = share(coverage.function_share(Some(file)));
+        rows.push([lines, line_counts, functions, function_counts, name.clone()]);
+    }
+    columns(&rows)
+}
+
+/// All but the last are aligned to the right.
+fn columns<const N: usize>(rows: &[[String; N]]) -> Vec<String> {
+    let widths: [usize; N] = std::array::from_fn(|column| match column + 1 < N {
+        true => rows
+            .iter()
+            .map(|row| row[column].width())
+            .max()
+            .unwrap_or(0),
+        false => 0,
+    });
+    let line = |row: &[String; N]| {
+        let cells = row.iter().zip(widths);
+        cells
+            .map(|(cell, width)| format!("  {cell:>width$}"))
+            .collect()
+    };
+    rows.iter().map(line).collect()
+}
+
+fn heading(title: &str, shown: usize, all: usize) -> String {
+    match shown < all {
+        true => format!(
+            "{title} ({shown} of {}; --top shows more)",
+            exact(all as u64)
+        ),
+        false => title.into(),
+    }
+}
+
+pub fn size(function: &FunctionCoverage) -> String {
+    match function.lines.total {
+        0 => plural(function.bytes, "byte", "bytes"),
+        lines => plural(lines, "line", "lines"),
+    }
+}
+
+fn never_entered(coverage: &SourceCoverage, texts: &SourceTexts, top: usize) -> Vec<String> {
+    let missed = coverage.never_entered();
+    let rows = Vec::from_iter(missed.iter().take(top).map(|function| {
+        let place = function
+            .line
+            .map(|line| format!(" ({})", texts.place(line)));
+        [
+            size(function),
+            clip(&function.name, WIDEST_TEXT) + &place.unwrap_or_default(),
+        ]
+    }));
+    titled(
+        heading("Largest functions never entered", top, missed.len()),
+        columns(&rows),
+    )
+}
+
+fn titled(title: String, mut lines: Vec<String>) -> Vec<String> {
+    if !lines.is_empty() {
+        lines.insert(0, title);
+    }
+    lines
+}
+
+/// `parser.c:12 in parse`.
+pub fn location(location: &CodeLocation, texts: &SourceTexts) -> String {
+    let function = location
+        .function
+        .as_ref()
+        .map(|name| clip(name, WIDEST_TEXT));
+    let parts = location
+        .line
+        .map(|line| texts.place(line))
+        .into_iter()
+        .chain(function);
+    parts.collect::<Vec<_>>().join(" in ")
+}
+
+/// What a blocker keeps from running.
+pub fn behind(blocker: &Blocker) -> String {
+    let code = match blocker.unreached_lines {
+        0 => plural(blocker.unreached_bytes, "byte of code", "bytes of code"),
+        lines => plural(lines, "line", "lines"),
+    };
+    match blocker.unreached_functions {
+        0 => format!("blocks {code}"),
+        count => format!(
+            "blocks {code} and {}",
+            plural(count, "function", "functions")
+        ),
+    }
+}
+
+/// Labelled lines about one blocker, not yet made harmless.
+pub fn facts(blocker: &Blocker, texts: &SourceTexts) -> Vec<(&'static str, String)> {
+    let source = |line| texts.line(line).map(|text| clip(&text, WIDEST_TEXT));
+    let mut facts = Vec::from_iter(
+        blocker
+            .location
+            .line
+            .and_then(source)
+            .map(|it| ("branch", it)),
+    );
+    if let Some(line) = blocker
+        .missed_line
+        .filter(|it| Some(*it) != blocker.location.line)
+    {
+        let text = source(line).map(|text| format!(": {text}"));
+        facts.push(("never runs", texts.place(line) + &text.unwrap_or_default()));
+    }
+    if let Some((values, input)) = &blocker.values {
+        let relation = match values.relation {
+            "==" => String::new(),
+            other => format!("{other} "),
+        };
+        let origin = match values.is_constant {
+            true => "the same for every input".into(),
+            false => format!("from {}", input.display()),
+        };
+        facts.push(("wanted", relation + &values.wanted));
+        facts.push(("closest", format!("{}, {origin}", values.closest)));
+    }
+    let size = plural(blocker.input_size, "byte", "bytes");
+    facts.push(("input", format!("{} ({size})", blocker.input.display())));
+    facts
+}
+
+fn blockers(coverage: &SourceCoverage, texts: &SourceTexts, top: usize) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (rank, blocker) in (1..).zip(coverage.blockers.iter().take(top)) {
+        lines.push(format!(
+            "{rank:>3}. {} {}",
+            location(&blocker.location, texts),
+            behind(blocker)
+        ));
+        let facts = facts(blocker, texts).into_iter();
+        lines.extend(facts.map(|(label, value)| format!("       {label:<11} {value}")));
+    }
+    titled(heading("Blockers", top, coverage.blockers.len()), lines)
+}
+
+/// For each function with unstable code: its first such place, and a text that names them all.
+pub fn unstable_functions<'a>(
+    coverage: &'a SourceCoverage,
+    texts: &SourceTexts,
+) -> Vec<(&'a CodeLocation, String)> {
+    let file = |place: &CodeLocation| place.line.map(|(file, _)| file);
+    let groups = coverage
+        .unstable
+        .chunk_by(|a, b| a.function == b.function && file(a) == file(b));
+    let describe = |places: &'a [CodeLocation]| {
+        let numbers = Vec::from_iter(places.iter().filter_map(|it| Some(it.line?.1)));
+        let spans = numbers.chunk_by(|a, b| a + 1 == *b).map(|span| match span {
+            [first, .., last] => format!("{first}-{last}"),
+            _ => span[0].to_string(),
+        });
+        let spans = clip(&spans.collect::<Vec<_>>().join(", "), WIDEST_TEXT);
+        let lines = file(&places[0]).map(|file| format!("{}:{spans}", texts.names[file]));
+        let function = places[0]
+            .function
+            .as_ref()
+            .map(|name| clip(name, WIDEST_TEXT));
+        (
+            &places[0],
+            Vec::from_iter(lines.into_iter().chain(function)).join(" in "),
+        )
+    };
+    groups.map(describe).collect()
+}
+
+fn unstable(
+    coverage: &SourceCoverage,
+    texts: &SourceTexts,
+    top: usize,
+    stability: Option<f64>,
+) -> Vec<String> {
+    let functions = unstable_functions(coverage, texts);
+    if let Some(stability) = stability.filter(|it| *it < 100.0 && functions.is_empty()) {
+        return vec![format!(
+            "The campaign's stability is {stability:.2}%, but no line varied in this replay."
+        )];
+    }
+    let lines = functions
+        .iter()
+        .take(top)
+        .map(|(_, text)| format!("  {text}"));
+    titled(
+        heading(
+            "Unstable lines, which differ between runs of one input",
+            top,
+            functions.len(),
+        ),
+        lines.collect(),
+    )
+}
