@@ -13,11 +13,12 @@ use super::paths::PathRules;
 use super::results::SourceCoverage;
 use super::rewrite::PlanLoader;
 use super::source_map::SourceMap;
+use super::stability::{self, RepeatedInput, Suspects, is_complete};
+use super::startup;
 use super::summary::Summariser;
 use super::tally::ReachTally;
 use super::values::ClosestRun;
-use super::{stability, startup};
-use crate::target::{Executor, TargetSpec, Verdict};
+use crate::target::{Executor, TargetSpec};
 
 /// Each one's record lengthens every trace, and its compare becomes a call.
 const LOGGED_BLOCKERS: usize = 256;
@@ -142,13 +143,15 @@ impl Measurement<'_> {
         let branches = blockers::rank(graph, map, &first.tally, &first.startup);
         let (closest, sample) = self.log_compares(target, graph, &branches, first)?;
 
-        let inputs: Vec<_> = sample
-            .iter()
-            .filter_map(|it| self.corpus[*it].read())
-            .collect();
-        let advance = (self.progress)("repeating", stability::run_count(inputs.len()));
-        let varies =
-            stability::varying_blocks(target, &inputs, &first.startup, self.timeout, &*advance)?;
+        let advance = (self.progress)("repeating", stability::run_count(sample.len()));
+        let varies = stability::varying_blocks(
+            target,
+            &self.corpus,
+            sample,
+            &first.startup,
+            self.timeout,
+            &*advance,
+        )?;
 
         let summariser = Summariser::new(map, &first.tally);
         let functions = summariser.functions();
@@ -173,7 +176,7 @@ impl Measurement<'_> {
         graph: &FlowGraph,
         branches: &[BlockedBranch],
         first: &FirstPass,
-    ) -> Result<(Vec<Option<ClosestRun>>, Vec<usize>)> {
+    ) -> Result<(Vec<Option<ClosestRun>>, Vec<RepeatedInput>)> {
         let logged = branches.iter().enumerate().filter_map(|(rank, branch)| {
             let (module, _) = graph.block(branch.block);
             Some((rank, (module, branch.condition.as_ref()?.probe)))
@@ -183,32 +186,31 @@ impl Measurement<'_> {
 
         let (mut hashes, mut order) = (vec![0; self.corpus.len()], Vec::new());
         for &(input, verdict, hash) in first.tally.runs.iter().rev() {
-            if !matches!(verdict, Verdict::Timeout | Verdict::Interrupted) {
+            if is_complete(verdict) {
                 hashes[input] = hash;
                 order.push(input);
             }
         }
-        let new_state = || (vec![None; probes.len()], Vec::new());
-        let visit = |(closest, suspects): &mut (Vec<_>, Vec<_>), run: CountedRun| {
+        let new_state = || (vec![None; probes.len()], Suspects::default());
+        let visit = |(closest, suspects): &mut (Vec<_>, Suspects), run: CountedRun| {
             for (best, record) in closest.iter_mut().zip(run.records()) {
                 if let Some(record) = record {
                     *best = ClosestRun::merge(*best, Some(ClosestRun::new(record, run.input)));
                 }
             }
-            if stability::hash(run.counters, &first.occasional) != hashes[run.input] {
-                suspects.push(run.input);
+            let hash = stability::hash(run.counters, &first.occasional);
+            if is_complete(run.verdict) && hash != hashes[run.input] {
+                suspects.add(run.input, run.counters);
             }
         };
         let advance = (self.progress)("logging compares", order.len());
-        let (mut closest, mut suspects) = (vec![None; branches.len()], Vec::new());
+        let (mut closest, mut suspects) = (vec![None; branches.len()], Suspects::default());
         for (runs, differing) in target.replay(&self.pass(&order, &*advance), new_state, visit)? {
             for (&rank, run) in ranks.iter().zip(runs) {
                 closest[rank] = ClosestRun::merge(closest[rank], run);
             }
-            suspects.extend(differing);
+            suspects.merge(differing);
         }
-        suspects.sort_unstable();
-        order.retain(|input| suspects.binary_search(input).is_err());
-        Ok((closest, stability::sample(&suspects, &order)))
+        Ok((closest, suspects.with_others(&order)))
     }
 }

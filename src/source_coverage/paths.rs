@@ -41,6 +41,7 @@ pub struct PathRules {
 impl PathRules {
     /// By the mapping that matches most of the path.
     pub fn locate(&self, built_as: &Path) -> PathBuf {
+        let built_as = &normal_form(built_as);
         let matches = self.mappings.iter().filter_map(|mapping| {
             let rest = built_as.strip_prefix(&mapping.from).ok()?;
             Some((rest, &mapping.to)).filter(|_| rest.is_relative())

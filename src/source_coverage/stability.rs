@@ -1,10 +1,12 @@
 //! Finds the blocks whose counts differ between runs of one input.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
+use xxhash_rust::xxh3::xxh3_64;
 
-use super::counted_target::{CountedTarget, check_for_stop};
+use super::counted_target::{CorpusInput, CountedTarget, check_for_stop};
 use crate::coverage::{bucket, hits};
 use crate::target::Verdict;
 
@@ -13,6 +15,11 @@ const SUSPECTS: usize = 48;
 const OTHERS: usize = 16;
 /// How often each input is run in a row, in each round. Rounds show what other inputs leave behind.
 const ROUNDS: [usize; 2] = [5, 3];
+
+/// Where any other run was cut short depends on the load.
+pub fn is_complete(verdict: Verdict) -> bool {
+    matches!(verdict, Verdict::Ok | Verdict::Crash { .. })
+}
 
 /// Leaves out the blocks in `ignored`, and as a campaign does, differences within a bucket.
 pub fn hash(counters: &[u8], ignored: &[bool]) -> u64 {
@@ -23,15 +30,53 @@ pub fn hash(counters: &[u8], ignored: &[bool]) -> u64 {
     })
 }
 
-/// The inputs to repeat, spread evenly over each list.
-pub fn sample(suspects: &[usize], others: &[usize]) -> Vec<usize> {
-    let spread = |inputs: &[usize], most: usize| {
-        let count = inputs.len().min(most);
-        Vec::from_iter((0..count).map(|index| inputs[index * inputs.len() / count]))
-    };
-    let mut chosen = spread(suspects, SUSPECTS);
-    chosen.extend(spread(others, SUSPECTS + OTHERS - chosen.len()));
-    chosen
+/// An input to run again and again.
+pub struct RepeatedInput {
+    pub input: usize,
+    /// From a run that was long enough ago to show what depends on the clock.
+    pub counters: Option<Vec<u8>>,
+}
+
+/// A sample of the inputs that ran differently in the two passes.
+#[derive(Default)]
+pub struct Suspects(BTreeMap<u64, RepeatedInput>);
+
+impl Suspects {
+    pub fn add(&mut self, input: usize, counters: &[u8]) {
+        let counters = Some(counters.to_vec());
+        // The sample has the lowest hashes, which spreads it over the corpus.
+        self.0.insert(
+            xxh3_64(&input.to_le_bytes()),
+            RepeatedInput { input, counters },
+        );
+        self.trim();
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.0.extend(other.0);
+        self.trim();
+    }
+
+    fn trim(&mut self) {
+        while self.0.len() > SUSPECTS {
+            self.0.pop_last();
+        }
+    }
+
+    /// With others that are spread evenly over `inputs`.
+    pub fn with_others(self, inputs: &[usize]) -> Vec<RepeatedInput> {
+        let mut sample = Vec::from_iter(self.0.into_values());
+        let count = inputs.len().min(SUSPECTS + OTHERS - sample.len());
+        for input in (0..count).map(|index| inputs[index * inputs.len() / count]) {
+            if sample.iter().all(|chosen| chosen.input != input) {
+                sample.push(RepeatedInput {
+                    input,
+                    counters: None,
+                });
+            }
+        }
+        sample
+    }
 }
 
 pub fn run_count(inputs: usize) -> usize {
@@ -41,7 +86,8 @@ pub fn run_count(inputs: usize) -> usize {
 /// One flag for each block. A persistent process passes `startup` in its first and last runs only.
 pub fn varying_blocks(
     target: &CountedTarget,
-    inputs: &[Vec<u8>],
+    corpus: &[CorpusInput],
+    sample: Vec<RepeatedInput>,
     startup: &[bool],
     timeout: Duration,
     advance: &dyn Fn(),
@@ -49,18 +95,23 @@ pub fn varying_blocks(
     let mut executor = target.start_plain()?;
     let is_persistent = executor.info().modes.iter().any(|it| it == "persistent");
     let mut varies = vec![false; startup.len()];
-    // Each input's last counters, and whether they include start-up code.
-    let mut earlier: Vec<Option<(Vec<u8>, bool)>> = vec![None; inputs.len()];
+    // Each with its last counters, and whether those may include start-up code.
+    let mut inputs = Vec::from_iter(sample.into_iter().filter_map(|it| {
+        Some((
+            corpus[it.input].read()?,
+            it.counters.map(|counters| (counters, true)),
+        ))
+    }));
     let mut is_new_process = true;
     for repeats in ROUNDS {
-        for (input, earlier) in inputs.iter().zip(&mut earlier) {
+        for (input, earlier) in &mut inputs {
             for _ in 0..repeats {
                 let run = executor.run(input, timeout)?;
                 check_for_stop()?;
                 advance();
                 let has_ended = run.verdict != Verdict::Ok || run.exit_code.is_some();
                 let is_first = std::mem::replace(&mut is_new_process, has_ended);
-                if matches!(run.verdict, Verdict::Timeout | Verdict::Interrupted) {
+                if !is_complete(run.verdict) {
                     break;
                 }
                 let counters = target.counters_in(executor.trace());

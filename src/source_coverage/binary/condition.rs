@@ -4,7 +4,8 @@ use iced_x86::{ConditionCode, FlowControl, Instruction, Mnemonic, OpKind, Regist
 
 use super::blocks::calls_hook;
 use super::elf::ElfFile;
-use super::runtime;
+use super::{inline_memcmp, runtime};
+use crate::compare::Operand;
 
 /// Where a probe finds a value, just before the compare.
 #[derive(Clone, Copy)]
@@ -13,6 +14,10 @@ pub enum ProbeValue {
     Operand(u32),
     Register(Register),
     Constant(u64),
+    /// The address that the instruction reads.
+    Address,
+    /// The address of these bytes.
+    Bytes(Operand),
 }
 
 /// How closeness is measured. The order is that of `afl-rt/coverage/operands.c`.
@@ -62,6 +67,23 @@ pub fn of_branch(
     let at = flag_setter(before, &jump)?;
     let (compare, before) = (&before[at], &before[..at]);
     let (relation, kind) = relation(jump.condition_code())?;
+    if merges_pieces(compare, before) {
+        let own = &before[before.partition_point(|it| it.ip() < block)..];
+        let found = inline_memcmp::find(elf, own).filter(|_| kind == ProbeKind::Equality)?;
+        let probe = OperandProbe {
+            address: found.first_load,
+            kind: ProbeKind::Memory,
+            left: ProbeValue::Address,
+            right: ProbeValue::Bytes(found.constant),
+            length: ProbeValue::Constant(found.constant.bytes().len() as u64),
+        };
+        return Some(Condition {
+            probe,
+            relation,
+            bias: 0,
+            is_oriented: true,
+        });
+    }
     let mut probe = integer_probe(compare, kind).filter(|_| compare.ip() >= block)?;
     let is_signed_test = matches!(jump.condition_code(), ConditionCode::s | ConditionCode::ns);
     let is_against_zero = matches!(probe.right, ProbeValue::Constant(0));
@@ -116,6 +138,21 @@ pub fn ends_persistent_loop(elf: &ElfFile, code: &[Instruction]) -> bool {
         elf.callee(&before[result_call(elf, &before[..at], &before[at])?])
     });
     call.is_some_and(|callee| callee.name == runtime::PERSISTENT_LOOP)
+}
+
+/// Whether `compare` tests the merged results of other compares, and no value of the program's.
+fn merges_pieces(compare: &Instruction, before: &[Instruction]) -> bool {
+    use Mnemonic::{Or, Pmovmskb, Ptest, Vpmovmskb, Vptest};
+    let source = location(compare, 0).and_then(|place| last_write(before, place));
+    matches!(compare.mnemonic(), Or | Ptest | Vptest)
+        || source.is_some_and(|it| matches!(it.mnemonic(), Pmovmskb | Vpmovmskb))
+}
+
+/// Since the last jump or call.
+fn last_write(before: &[Instruction], place: Location) -> Option<&Instruction> {
+    let straight = before.iter().rev();
+    let mut straight = straight.take_while(|it| it.flow_control() == FlowControl::Next);
+    straight.find(|it| overwrites(it, place))
 }
 
 fn flag_setter(before: &[Instruction], jump: &Instruction) -> Option<usize> {
@@ -245,14 +282,11 @@ fn of_call(
     };
     let (call, before) = code.split_last()?;
     let is_constant = |register| {
-        let straight = before.iter().rev();
-        let mut straight = straight.take_while(|it| it.flow_control() == FlowControl::Next);
-        let load = straight.find(|it| overwrites(it, Location::Register(register)));
+        let load = last_write(before, Location::Register(register));
         let takes_address =
             |it: &&Instruction| it.mnemonic() == Mnemonic::Lea || it.op1_kind() != OpKind::Memory;
         let address = load.filter(takes_address).and_then(|it| elf.reference(it));
-        // A buffer that the program fills has no bytes in the file.
-        address.is_some_and(|address| !elf.bytes_from(address).is_empty())
+        address.is_some_and(|address| elf.is_read_only(address))
     };
     let mut sides = [Register::RDI, Register::RSI];
     let [first, second] = sides.map(is_constant);

@@ -44,6 +44,7 @@ pub struct ElfFile {
     /// The addresses that come from the file, each range with its offset there.
     segments: Vec<(Range<u64>, usize)>,
     offset_tables: Vec<Range<u64>>,
+    constants: Option<Range<u64>>,
     /// What the dynamic loader writes, by address: another module's symbol, or a local address.
     imports: HashMap<u64, String>,
     pointers: HashMap<u64, u64>,
@@ -98,6 +99,7 @@ impl ElfFile {
             has_fixed_address: elf.kind() == object::ObjectKind::Executable,
             segments: in_file.collect(),
             offset_tables: [".got", ".got.plt"].into_iter().flat_map(section).collect(),
+            constants: section(".rodata"),
             imports,
             pointers,
             separate_debug_data,
@@ -118,6 +120,10 @@ impl ElfFile {
             all.get((address - range.start) as usize..(range.end - range.start) as usize)
         });
         bytes.unwrap_or_default()
+    }
+
+    pub fn is_read_only(&self, address: u64) -> bool {
+        self.constants.iter().any(|range| range.contains(&address))
     }
 
     pub fn pointer_at(&self, address: u64) -> Option<u64> {

@@ -4,6 +4,7 @@ pub mod blocks;
 pub mod condition;
 pub mod debug_info;
 pub mod elf;
+mod inline_memcmp;
 mod jump_tables;
 pub mod runtime;
 mod survey;

@@ -2,7 +2,8 @@
 
 use iced_x86::{Code, IcedError, Instruction, MemoryOperand, OpKind, Register};
 
-use super::assembler::{Assembler, after_pushing};
+use super::assembler::{Assembler, JUMP, after_pushing};
+use super::entries::NEAR_JUMP_LEN;
 use crate::compare::{MAX_OPERAND_LEN, Operand};
 use crate::source_coverage::binary::condition::{OperandProbe, ProbeValue};
 
@@ -11,6 +12,7 @@ pub const RECORD_LEN: usize = 80;
 /// Four arguments and the saved `rax`, below the 128 bytes that a leaf function may use.
 const FRAME: i64 = SAVED_RAX + 8 + 128;
 const SAVED_RAX: i64 = 32;
+const LEA_RAX: [u8; 3] = [0x48, 0x8d, 0x05];
 
 /// The closest pair of operands in a run.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +46,6 @@ pub fn emit(
     compare: &Instruction,
     record: usize,
 ) -> Result<(), IcedError> {
-    const LEA_RAX: [u8; 3] = [0x48, 0x8d, 0x05];
     const CALL_THROUGH: [u8; 2] = [0xff, 0x15];
     let stack = |offset| MemoryOperand::with_base_displ(Register::RSP, offset);
     let move_stack = |by| Instruction::with2(Code::Lea_r64_m, Register::RSP, stack(by));
@@ -58,7 +59,7 @@ pub fn emit(
         .step_by(8)
         .zip([probe.left, probe.right, probe.length, kind])
     {
-        out.encode(&load(value, compare)?)?;
+        load(out, value, compare)?;
         out.encode(&store(offset)?)?;
         out.encode(&restore)?;
     }
@@ -68,31 +69,44 @@ pub fn emit(
     out.encode(&move_stack(FRAME)?)
 }
 
-/// An instruction that puts the value in `rax`.
-fn load(value: ProbeValue, compare: &Instruction) -> Result<Instruction, IcedError> {
+/// Puts the value in `rax`.
+fn load(out: &mut Assembler, value: ProbeValue, compare: &Instruction) -> Result<(), IcedError> {
     let widening = |width| match width {
         1 => (Code::Movzx_r32_rm8, Register::EAX),
         2 => (Code::Movzx_r32_rm16, Register::EAX),
         4 => (Code::Mov_r32_rm32, Register::EAX),
         _ => (Code::Mov_r64_rm64, Register::RAX),
     };
-    let register = match value {
-        ProbeValue::Constant(number) => {
-            return Instruction::with2(Code::Mov_r64_imm64, Register::RAX, number);
-        }
-        ProbeValue::Operand(operand) if compare.op_kind(operand) == OpKind::Memory => {
-            let (code, destination) = widening(compare.memory_size().size());
-            let mut load = *compare;
-            load.set_code(code);
-            load.set_has_lock_prefix(false);
-            load.set_op0_kind(OpKind::Register);
-            load.set_op0_register(destination);
-            load.set_op1_kind(OpKind::Memory);
-            return Ok(after_pushing(load, FRAME as u64));
-        }
-        ProbeValue::Operand(operand) => compare.op_register(operand),
-        ProbeValue::Register(register) => register,
+    let from_register = |register: Register| {
+        let (code, destination) = widening(register.size());
+        Instruction::with2(code, destination, register)
     };
-    let (code, destination) = widening(register.size());
-    Instruction::with2(code, destination, register)
+    let from_memory = |(code, destination)| {
+        let mut load = *compare;
+        load.set_code(code);
+        load.set_has_lock_prefix(false);
+        load.set_op0_kind(OpKind::Register);
+        load.set_op0_register(destination);
+        load.set_op1_kind(OpKind::Memory);
+        after_pushing(load, FRAME as u64)
+    };
+    let instruction = match value {
+        ProbeValue::Constant(number) => {
+            Instruction::with2(Code::Mov_r64_imm64, Register::RAX, number)?
+        }
+        ProbeValue::Register(register) => from_register(register)?,
+        ProbeValue::Operand(operand) if compare.op_kind(operand) == OpKind::Memory => {
+            from_memory(widening(compare.memory_size().size()))
+        }
+        ProbeValue::Operand(operand) => from_register(compare.op_register(operand))?,
+        ProbeValue::Address => from_memory((Code::Lea_r64_m, Register::RAX)),
+        ProbeValue::Bytes(constant) => {
+            let start = out.here() + NEAR_JUMP_LEN;
+            out.to_copy(&[JUMP], start + constant.bytes().len() as u64);
+            out.bytes(constant.bytes());
+            out.to_copy(&LEA_RAX, start);
+            return Ok(());
+        }
+    };
+    out.encode(&instruction)
 }

@@ -8,6 +8,11 @@ use crate::ui::text::{clip, exact, harmless, percent, plural};
 
 /// Generated code may have a whole table on a line, and a template's name has no end.
 const WIDEST_TEXT: usize = 120;
+pub const MISSED_SIDE: &str = "never runs";
+
+pub fn short(text: &str) -> String {
+    clip(text, WIDEST_TEXT)
+}
 
 /// `stability` is the campaign's.
 pub fn text(
@@ -61,14 +66,18 @@ pub fn share(Share { reached, total }: Share) -> [String; 2] {
     [percentage, format!("{}/{}", exact(reached), exact(total))]
 }
 
+pub fn files_heading(texts: &SourceTexts) -> String {
+    match texts.root.as_os_str().is_empty() {
+        true => "file".into(),
+        false => format!("file in {}", texts.root.display()),
+    }
+}
+
 fn files(coverage: &SourceCoverage, texts: &SourceTexts) -> Vec<String> {
     if coverage.files.is_empty() {
         return Vec::new();
     }
-    let heading = match texts.root.as_os_str().is_empty() {
-        true => "file".into(),
-        false => format!("file in {}", texts.root.display()),
-    };
+    let heading = files_heading(texts);
     let mut rows = vec![[
         "lines".into(),
         String::new(),
@@ -128,7 +137,7 @@ fn never_entered(coverage: &SourceCoverage, texts: &SourceTexts, top: usize) -> 
             .map(|line| format!(" ({})", texts.place(line)));
         [
             size(function),
-            clip(&function.name, WIDEST_TEXT) + &place.unwrap_or_default(),
+            short(&function.name) + &place.unwrap_or_default(),
         ]
     }));
     titled(
@@ -146,10 +155,7 @@ fn titled(title: String, mut lines: Vec<String>) -> Vec<String> {
 
 /// `parser.c:12 in parse`.
 pub fn location(location: &CodeLocation, texts: &SourceTexts) -> String {
-    let function = location
-        .function
-        .as_ref()
-        .map(|name| clip(name, WIDEST_TEXT));
+    let function = location.function.as_ref().map(|name| short(name));
     let parts = location
         .line
         .map(|line| texts.place(line))
@@ -175,7 +181,7 @@ pub fn behind(blocker: &Blocker) -> String {
 
 /// Labelled lines about one blocker, not yet made harmless.
 pub fn facts(blocker: &Blocker, texts: &SourceTexts) -> Vec<(&'static str, String)> {
-    let source = |line| texts.line(line).map(|text| clip(&text, WIDEST_TEXT));
+    let source = |line| texts.line(line).map(|text| short(&text));
     let mut facts = Vec::from_iter(
         blocker
             .location
@@ -188,7 +194,7 @@ pub fn facts(blocker: &Blocker, texts: &SourceTexts) -> Vec<(&'static str, Strin
         .filter(|it| Some(*it) != blocker.location.line)
     {
         let text = source(line).map(|text| format!(": {text}"));
-        facts.push(("never runs", texts.place(line) + &text.unwrap_or_default()));
+        facts.push((MISSED_SIDE, texts.place(line) + &text.unwrap_or_default()));
     }
     if let Some((values, input)) = &blocker.values {
         let relation = match values.relation {
@@ -236,12 +242,9 @@ pub fn unstable_functions<'a>(
             [first, .., last] => format!("{first}-{last}"),
             _ => span[0].to_string(),
         });
-        let spans = clip(&spans.collect::<Vec<_>>().join(", "), WIDEST_TEXT);
+        let spans = short(&spans.collect::<Vec<_>>().join(", "));
         let lines = file(&places[0]).map(|file| format!("{}:{spans}", texts.names[file]));
-        let function = places[0]
-            .function
-            .as_ref()
-            .map(|name| clip(name, WIDEST_TEXT));
+        let function = places[0].function.as_ref().map(|name| short(name));
         (
             &places[0],
             Vec::from_iter(lines.into_iter().chain(function)).join(" in "),

@@ -23,11 +23,21 @@ impl Html {
         Self(escaped)
     }
 
+    /// Text and a line break, for where white space is kept.
+    pub fn line(text: impl AsRef<str>) -> Self {
+        Self(Self::text(text).0 + "\n")
+    }
+
     /// `opening` is a tag's name and any attributes, with no text from outside.
     pub fn element(opening: &str, content: impl IntoIterator<Item = Html>) -> Self {
+        Self(Self::inline(opening, content).0 + "\n")
+    }
+
+    /// As [`Self::element`], with no white space after it.
+    pub fn inline(opening: &str, content: impl IntoIterator<Item = Html>) -> Self {
         let name = opening.split(' ').next().unwrap_or_default();
         let content: String = content.into_iter().map(|part| part.0).collect();
-        Self(format!("<{opening}>{content}</{name}>\n"))
+        Self(format!("<{opening}>{content}</{name}>"))
     }
 
     /// An element that holds only text.
@@ -40,4 +50,27 @@ impl fmt::Display for Html {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.0)
     }
+}
+
+pub fn section(title: &str, content: impl IntoIterator<Item = Html>) -> Html {
+    Html::element(
+        "section",
+        [Html::leaf("h2", title)].into_iter().chain(content),
+    )
+}
+
+pub fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [Html; N]>) -> Html {
+    let head = Html::element("tr", headings.map(|heading| Html::leaf("th", heading)));
+    let rows = rows.map(|cells| Html::element("tr", cells.map(|cell| Html::element("td", [cell]))));
+    Html::element(
+        "div class='wide'",
+        [Html::element("table", [head].into_iter().chain(rows))],
+    )
+}
+
+/// Values with their labels.
+pub fn facts<'a>(facts: impl Iterator<Item = (&'a str, Html)>) -> Html {
+    let entries =
+        facts.flat_map(|(label, value)| [Html::leaf("dt", label), Html::element("dd", [value])]);
+    Html::element("dl", entries)
 }

@@ -1,14 +1,21 @@
 //! `rfuzz report`: one self-contained HTML page about a campaign.
 
+mod bugs;
 mod chart;
+mod coverage;
 mod html;
 mod page;
+mod source;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
 
+use self::source::SourceView;
+use super::coverage::corpus::CoverageJob;
+use super::coverage::source_text::SourceTexts;
+use super::coverage::{SourceFlags, measure};
 use super::triage::{Replays, sources};
 use super::{Context, campaigns};
 use crate::status::{Snapshot, StageYield, totals};
@@ -27,6 +34,11 @@ pub struct ReportArgs {
     /// Do not run the target: list only the bugs that the campaign itself told apart
     #[arg(long, conflicts_with = "command")]
     no_triage: bool,
+    /// Leave out the source and its coverage, for which the queue is replayed
+    #[arg(long)]
+    no_coverage: bool,
+    #[command(flatten)]
+    sources: SourceFlags,
     #[command(flatten)]
     replays: Replays,
 }
@@ -42,36 +54,70 @@ pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
         .iter()
         .map(member)
         .collect();
+    let rules = args.sources.rules();
+    let measured = (!args.no_triage && !args.no_coverage).then(|| {
+        let job = CoverageJob::new(
+            Some(&args.campaign),
+            &[],
+            &args.replays.command,
+            &context.target,
+        )?;
+        measure(job, &rules, args.replays.jobs)
+    });
+    // A build that is named for its stacks need not be instrumented.
+    let measured = measured.and_then(|it| {
+        it.inspect_err(|error| note("the source is left out", error))
+            .ok()
+    });
+    let measured = measured.map(|coverage| (SourceTexts::read(&coverage), coverage));
+    let mut view = measured
+        .as_ref()
+        .map(|(texts, coverage)| SourceView::new(coverage, texts, &rules));
+
     let bugs = match (!args.no_triage)
-        .then(|| triaged_bugs(&args, context))
+        .then(|| triaged_bugs(&args, context, view.as_mut()))
         .transpose()
     {
         Ok(bugs) => bugs,
         // The rest of the page is worth having where the target is gone.
         Err(error) if args.replays.command.is_empty() => {
-            let reason = format!("{error:#}");
-            log::warn(format!(
-                "the bugs have no stacks: {}",
-                reason.lines().next().unwrap_or_default()
-            ));
+            note("the bugs have no stacks", &error);
             None
         }
         Err(error) => return Err(error),
     };
+    let coverage = measured.as_ref().zip(view.as_mut());
+    let coverage =
+        coverage.map(|((texts, measured), view)| coverage::sections(measured, texts, view));
     anyhow::ensure!(
         !signals::stop_requested(),
         "stopped before the report was written"
     );
     let name = args.output.display();
-    std::fs::write(&args.output, page::render(&members, bugs))
-        .with_context(|| format!("cannot write {name}"))?;
+    std::fs::write(
+        &args.output,
+        page::render(&members, bugs, coverage.unwrap_or_default()),
+    )
+    .with_context(|| format!("cannot write {name}"))?;
     log::info(format!("wrote {name}"));
     Ok(ExitCode::SUCCESS)
 }
 
-fn triaged_bugs(args: &ReportArgs, context: &Context) -> Result<page::Bugs> {
+fn note(loss: &str, error: &anyhow::Error) {
+    let reason = format!("{error:#}");
+    log::warn(format!(
+        "{loss}: {}",
+        reason.lines().next().unwrap_or_default()
+    ));
+}
+
+fn triaged_bugs(
+    args: &ReportArgs,
+    context: &Context,
+    view: Option<&mut SourceView>,
+) -> Result<bugs::Bugs> {
     let sets = sources::in_directory(&args.campaign, &args.replays.command, &context.target)?;
-    Ok(page::bugs(&args.replays.find_bugs(&sets)?))
+    Ok(bugs::triaged(&args.replays.find_bugs(&sets)?, view))
 }
 
 fn member(instance: &Instance) -> Member {

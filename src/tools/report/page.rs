@@ -1,28 +1,25 @@
 //! The report's sections.
 
 use super::Member;
+use super::bugs::{self, Bugs};
 use super::chart::{self, Series};
-use super::html::Html;
+use super::html::{Html, section, table};
 use crate::status::{Snapshot, StageYield, totals};
-use crate::store::read::{self, PlotRow};
+use crate::store::read::PlotRow;
 use crate::tools::status;
-use crate::tools::triage::listing;
-use crate::triage::Bug;
+
 use crate::ui::text::{self, count, exact, percent, plural};
 use crate::ui::yields;
 
 const STYLE: &str = include_str!("style.css");
 /// The page needs no script and no other file, so it is allowed none.
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'";
-/// How much of a bug's input is shown.
-const DUMPED_BYTES: u64 = 128;
-const BYTES_PER_ROW: usize = 16;
 
 /// Without `bugs`, those that the campaign recorded are listed.
-pub fn render(members: &[Member], bugs: Option<Bugs>) -> String {
+pub fn render(members: &[Member], bugs: Option<Bugs>, coverage: Vec<Html>) -> String {
     let instances: Vec<Snapshot> = members.iter().map(|member| member.status.clone()).collect();
     let total = totals::of(&instances);
-    let bugs = bugs.unwrap_or_else(|| recorded_bugs(&total));
+    let bugs = bugs.unwrap_or_else(|| bugs::recorded(&total));
     let title = Html::leaf("title", format!("rfuzz report: {}", total.banner));
     let body = Html::element(
         "main",
@@ -33,20 +30,15 @@ pub fn render(members: &[Member], bugs: Option<Bugs>) -> String {
             section("Bugs", bugs.content),
             section("Yield of each stage", [stages(&total.stages)]),
             section("Instances", [instance_table(&instances, total.timing.now)]),
-        ],
+        ]
+        .into_iter()
+        .chain(coverage),
     );
     format!(
         "<!DOCTYPE html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta http-equiv=\"Content-Security-Policy\" content=\"{POLICY}\">\n\
          <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
          {title}<style>\n{STYLE}</style>\n{body}</html>\n"
-    )
-}
-
-fn section(title: &str, content: impl IntoIterator<Item = Html>) -> Html {
-    Html::element(
-        "section",
-        [Html::leaf("h2", title)].into_iter().chain(content),
     )
 }
 
@@ -164,15 +156,6 @@ fn legend(instances: &[Snapshot]) -> Html {
     Html::element("p class='legend'", keys.map(key))
 }
 
-fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [Html; N]>) -> Html {
-    let head = Html::element("tr", headings.map(|heading| Html::leaf("th", heading)));
-    let rows = rows.map(|cells| Html::element("tr", cells.map(|cell| Html::element("td", [cell]))));
-    Html::element(
-        "div class='wide'",
-        [Html::element("table", [head].into_iter().chain(rows))],
-    )
-}
-
 fn stages(stages: &[StageYield]) -> Html {
     let rows = yields::by_strategy(stages, usize::MAX);
     let most_finds = rows.iter().map(|row| row.finds).max().unwrap_or(0).max(1);
@@ -205,73 +188,4 @@ fn instance_table(instances: &[Snapshot], now: u64) -> Html {
             .iter()
             .map(|one| status::row(one, now).map(Html::text)),
     )
-}
-
-/// The section on bugs.
-pub struct Bugs {
-    /// None if there are crashes that nothing has told apart.
-    count: Option<usize>,
-    content: Vec<Html>,
-}
-
-pub fn bugs(bugs: &[Bug]) -> Bugs {
-    let tally = Html::leaf("p", listing::tally(bugs));
-    Bugs {
-        count: Some(bugs.iter().filter(|bug| bug.reproduces()).count()),
-        content: [tally].into_iter().chain(bugs.iter().map(bug)).collect(),
-    }
-}
-
-fn bug(bug: &Bug) -> Html {
-    let mut facts = listing::facts(bug);
-    let data = read::bounded(&bug.input, DUMPED_BYTES).unwrap_or_default();
-    for (index, bytes) in data.chunks(BYTES_PER_ROW).enumerate() {
-        facts.push((if index == 0 { "bytes" } else { "" }, dump(bytes)));
-    }
-    let entries = facts
-        .iter()
-        .flat_map(|(label, value)| [Html::leaf("dt", label), Html::leaf("dd", value)]);
-    Html::element(
-        "article",
-        [
-            Html::leaf("h3", &bug.fault.signature.title),
-            Html::element("dl", entries),
-        ],
-    )
-}
-
-fn dump(bytes: &[u8]) -> String {
-    let hex: Vec<String> = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-    let shown = |byte: &u8| {
-        if byte.is_ascii_graphic() {
-            char::from(*byte)
-        } else {
-            '.'
-        }
-    };
-    format!(
-        "{:<2$} {}",
-        hex.join(" "),
-        bytes.iter().map(shown).collect::<String>(),
-        3 * BYTES_PER_ROW
-    )
-}
-
-fn recorded_bugs(total: &Snapshot) -> Bugs {
-    let found = &total.findings;
-    if found.saved_crashes == 0 {
-        return bugs(&[]);
-    }
-    let note = Html::leaf(
-        "p",
-        "The crashes were not replayed for this report; rfuzz triage gives their stacks.",
-    );
-    let titles = found
-        .bugs
-        .iter()
-        .map(|title| Html::element("article", [Html::leaf("h3", title)]));
-    Bugs {
-        count: Some(found.bugs.len()).filter(|count| *count > 0),
-        content: [note].into_iter().chain(titles).collect(),
-    }
 }

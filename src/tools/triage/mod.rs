@@ -59,7 +59,7 @@ pub struct Replays {
     depth: u8,
     /// How many replays run at once [default: all allowed cores]
     #[arg(short, long, value_name = "N")]
-    jobs: Option<NonZeroUsize>,
+    pub jobs: Option<NonZeroUsize>,
     /// The command to replay on, such as a sanitizer build [default: the recorded one]
     #[arg(last = true, value_name = "TARGET")]
     pub command: Vec<OsString>,
