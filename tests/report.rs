@@ -118,11 +118,59 @@ fn the_report_is_one_page_with_charts_yields_and_bugs() {
     ] {
         assert!(page.contains(words), "no {words} in\n{page}");
     }
+    expect_self_contained(&page);
+}
+
+/// It loads nothing, and each link leads to an element of its own.
+fn expect_self_contained(page: &str) {
     assert!(
-        ["src=", "href=", "url(", "<script"]
+        ["src=", "url(", "<script"]
             .iter()
             .all(|link| !page.contains(link))
     );
+    for link in page.split("href=").skip(1) {
+        let id = link.strip_prefix("'#").and_then(|it| it.split('\'').next());
+        assert_eq!(page.matches(&format!(" id='{}'", id.unwrap())).count(), 1);
+    }
+}
+
+#[test]
+fn the_report_colours_the_source_and_links_blockers_and_stacks_into_it() {
+    let scratch = Scratch::on_disk();
+    let text = fs::read_to_string(testbin("coverage/parser.c")).unwrap();
+    let markup = "<img onerror='x'>";
+    let source = scratch.write(format!("built/{markup}.c"), format!("{text}// {markup}\n"));
+    let target = scratch.path("target");
+    let mut compiler = Toolchain::Afl404.command(false);
+    run(compiler.args(["-g", "-O1", "-o"]).args([&target, &source])).expect_success();
+    fs::rename(scratch.path("built"), scratch.path("moved")).unwrap();
+    scratch.write("out/default/queue/id:000000", "a");
+    scratch.write("out/default/crashes/id:000000", "c");
+    let page_with = |flags: &[&str]| report(&scratch, &[flags, &["--", "./target", "@@"]].concat());
+    let page = page_with(&[
+        "--path-map",
+        &format!("{}=moved", scratch.path("built").display()),
+    ]);
+
+    let line_of = |words| text.lines().position(|it| it.ends_with(words)).unwrap() + 1;
+    let (crash, magic) = (line_of("// crash"), line_of("// magic"));
+    for words in [
+        format!("<a href='#f0-{crash}'>#0 dispatch at "),
+        format!("<div class=r id='f0-{crash}'>      abort();"),
+        format!("1. <a href='#f0-{magic}'>"),
+        format!("<div class=b id='f0-{magic}'>  if (magic"),
+        "<div class=m>  sink = data[8];".into(),
+        "// &lt;img onerror=&#39;x&#39;&gt;\n".into(),
+    ] {
+        assert!(page.contains(&words), "no {words} in\n{page}");
+    }
+    assert!(!page.contains("<img"), "{page}");
+    expect_self_contained(&page);
+
+    let unmapped = page_with(&[]);
+    assert!(unmapped.contains("pass --path-map") && unmapped.contains("blocks "));
+    expect_self_contained(&unmapped);
+    assert!(!page_with(&["--no-coverage"]).contains("Blockers"));
 }
 
 #[test]

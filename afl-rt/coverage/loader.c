@@ -30,6 +30,12 @@ struct patch {
   uint8_t bytes[6];
 };
 
+// The start of a copy, which calls the library through it.
+struct helpers {
+  void (*log_operands)(void);
+  void (*clear_once)(void *counters, size_t length);
+};
+
 // What was mapped for a module, kept to free it if the module is closed and opened again.
 struct copy {
   ino_t inode;
@@ -70,6 +76,13 @@ static char *append_number(char *to, uint64_t number) {
   do *--first = (char)('0' + number % 10);
   while (number /= 10);
   return append(to, first);
+}
+
+// As a persistent loop clears the target's own counters before its first input.
+static void clear_once(void *counters, size_t length) {
+  static bool has_cleared;
+  if (!has_cleared) zero_bytes(counters, length);
+  has_cleared = true;
 }
 
 static bool reserve(uintptr_t start, size_t length) {
@@ -114,7 +127,7 @@ static bool install(const struct plan *plan, uintptr_t bias, struct span *area) 
   uint32_t shift = (uint32_t)(start - (bias + plan->address));
   copy_bytes(pointer(start), code, plan->code_length);
   for (size_t n = 0; n < plan->fixup_count; n++) *(distance *)pointer(start + fixups[n]) -= shift;
-  *(void (**)(void))pointer(start) = log_operands_entry;
+  *(struct helpers *)pointer(start) = (struct helpers){log_operands_entry, clear_once};
   return !failed(SYS(mprotect, start, plan->code_length, PROT_READ | PROT_EXEC)) &&
          apply_patches(plan, (const void *)(fixups + plan->fixup_count), bias, shift);
 }

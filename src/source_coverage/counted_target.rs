@@ -98,6 +98,7 @@ impl<'a> CountedTarget<'a> {
     pub fn prepare(&mut self, probes: &[(usize, OperandProbe)], disabled: &[&str]) -> Result<()> {
         self.probe_count = probes.len();
         self.spec.min_map_size = self.records() + probes.len() * RECORD_LEN;
+        let added = self.counters..self.spec.min_map_size;
         for (index, module) in self.graph.modules.iter().enumerate() {
             let mut own = ProbesByAddress::new();
             for (number, (_, probe)) in probes.iter().enumerate().filter(|it| it.1.0 == index) {
@@ -108,6 +109,7 @@ impl<'a> CountedTarget<'a> {
             let plan = plan::write(
                 module,
                 self.counters + self.graph.firsts[index],
+                &added,
                 &own,
                 disabled,
             )

@@ -43,7 +43,7 @@ pub struct Measurement<'a> {
 struct FirstPass {
     tally: ReachTally,
     startup: Vec<bool>,
-    /// The blocks that only some runs of a persistent process pass.
+    /// The blocks that a process's first and last runs pass differently from the others.
     occasional: Vec<bool>,
 }
 
@@ -108,7 +108,7 @@ impl Measurement<'_> {
         is_persistent: bool,
     ) -> Result<FirstPass> {
         let startup = startup::blocks(target, graph, is_persistent, self.timeout)?;
-        let occasional: Vec<bool> = startup.iter().map(|it| *it && is_persistent).collect();
+        let occasional = startup::with_loops(&startup, graph);
         let advance = (self.progress)("counting", self.corpus.len());
         let (hangs, others): (Vec<_>, Vec<_>) =
             (0..self.corpus.len()).partition(|&input| self.corpus[input].is_hang);
@@ -125,6 +125,7 @@ impl Measurement<'_> {
             tally = parts.into_iter().fold(tally, ReachTally::merge);
         }
         tally.add_to_all(map, &startup);
+        tally.add_openings(map);
         tally.runs.sort_unstable_by_key(|run| run.0);
         Ok(FirstPass {
             tally,
@@ -148,7 +149,7 @@ impl Measurement<'_> {
             target,
             &self.corpus,
             sample,
-            &first.startup,
+            &first.occasional,
             self.timeout,
             &*advance,
         )?;

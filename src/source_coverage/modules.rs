@@ -34,9 +34,6 @@ impl ModuleFinder {
             let module = CodeModule::analyse(elf);
             if !module.blocks.is_empty() {
                 modules.push(module);
-            } else if module.elf.has_guards {
-                // `strip -x`, or a linker's `-x`, leaves only the exported names.
-                self.stripped.push(module.elf.path);
             }
         }
         modules
@@ -44,7 +41,7 @@ impl ModuleFinder {
 
     /// Fails if there is nothing to report on.
     pub fn review(&self, modules: &[CodeModule], program: &Path) -> Result<()> {
-        if modules.is_empty() {
+        if !modules.iter().any(|module| module.is_instrumented) {
             return Err(self.explain(program).into());
         }
         for path in &self.stripped {
@@ -53,7 +50,7 @@ impl ModuleFinder {
                 path.display()
             ));
         }
-        for module in modules {
+        for module in modules.iter().filter(|module| module.is_instrumented) {
             let name = module.elf.path.display();
             if let Some(error) = module.debug.damage {
                 log::warn(format!(

@@ -19,6 +19,8 @@ pub struct SourceFunction {
     pub line: Option<SourceLine>,
     /// Indices into [`SourceMap::lines`], without those of what is inlined into it.
     pub lines: Vec<u32>,
+    /// The line of its prologue, which inlined copies have no code for.
+    pub opening: Option<u32>,
     pub bytes: u64,
 }
 
@@ -137,6 +139,12 @@ impl MapBuilder<'_> {
         }
         for (symbol, range) in &module.functions {
             let symbol = &module.elf.functions[*symbol];
+            if symbol.is_runtime {
+                self.map
+                    .blocks
+                    .extend(range.clone().map(|_| BlockSource::default()));
+                continue;
+            }
             // With no entry in DWARF, as under -gsplit-dwarf, a function is known by its symbol.
             let whole = FunctionScope {
                 range: symbol.range.clone(),
@@ -163,6 +171,10 @@ impl MapBuilder<'_> {
                     false => self.block(module, &block.range, frames),
                 };
                 self.map.blocks.push(source);
+            }
+            if !symbol.name.contains(".cold") {
+                let outermost = frames[range.start].first().or(by_symbol.as_ref());
+                self.note_opening(module, &symbol.range, outermost.and_then(|it| it.1));
             }
         }
     }
@@ -197,9 +209,6 @@ impl MapBuilder<'_> {
                     line: Some(own),
                     function,
                 });
-                if !row.is_statement && std::env::var_os("STMT").is_some() {
-                    continue;
-                }
                 source.lines.push(own);
                 if let Some(function) = function {
                     self.map.functions[function as usize].lines.push(own);
@@ -212,6 +221,18 @@ impl MapBuilder<'_> {
         source.places.dedup_by_key(|(_, place)| *place);
         sort_distinct(&mut source.lines);
         source
+    }
+
+    fn note_opening(&mut self, module: &CodeModule, code: &Range<u64>, function: Option<u32>) {
+        let line = module
+            .debug
+            .rows_in(code)
+            .first()
+            .filter(|row| row.range.start == code.start);
+        let line = line.and_then(|row| self.lines.get(&self.admit(row.line)?));
+        if let Some((function, line)) = function.zip(line) {
+            self.map.functions[function as usize].opening = Some(*line);
+        }
     }
 
     fn admit(&self, SourceLine { file, line }: SourceLine) -> Option<SourceLine> {
@@ -234,6 +255,7 @@ impl MapBuilder<'_> {
             module,
             line: *line,
             lines: Vec::new(),
+            opening: None,
             bytes: 0,
         };
         Some(intern(

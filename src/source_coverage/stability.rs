@@ -83,18 +83,18 @@ pub fn run_count(inputs: usize) -> usize {
     inputs * ROUNDS.iter().sum::<usize>()
 }
 
-/// One flag for each block. A persistent process passes `startup` in its first and last runs only.
+/// One flag for each block. The first and last runs of a process may differ in `occasional`.
 pub fn varying_blocks(
     target: &CountedTarget,
     corpus: &[CorpusInput],
     sample: Vec<RepeatedInput>,
-    startup: &[bool],
+    occasional: &[bool],
     timeout: Duration,
     advance: &dyn Fn(),
 ) -> Result<Vec<bool>> {
     let mut executor = target.start_plain()?;
     let is_persistent = executor.info().modes.iter().any(|it| it == "persistent");
-    let mut varies = vec![false; startup.len()];
+    let mut varies = vec![false; occasional.len()];
     // Each with its last counters, and whether those may include start-up code.
     let mut inputs = Vec::from_iter(sample.into_iter().filter_map(|it| {
         Some((
@@ -121,7 +121,7 @@ pub fn varying_blocks(
                     continue;
                 };
                 for (block, varies) in varies.iter_mut().enumerate() {
-                    let is_comparable = !(startup[block] && (has_startup || had_startup));
+                    let is_comparable = !(occasional[block] && (has_startup || had_startup));
                     *varies |= is_comparable && bucket(before[block]) != bucket(counters[block]);
                 }
             }

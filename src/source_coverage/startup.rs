@@ -10,7 +10,7 @@ use super::counted_target::CountedTarget;
 use super::flow_graph::FlowGraph;
 use crate::target::Executor;
 
-/// What the versions of AFL++'s driver give a harness once, before the forkserver starts.
+/// What the versions of AFL++'s driver give a harness once, before the loop starts.
 const WARM_UP_INPUTS: [&[u8]; 2] = [b"##SI", b"#"];
 
 /// One flag for each block. It leaves `target` prepared for counting, with no probes.
@@ -26,29 +26,70 @@ pub fn blocks(
     };
     let mut symbols = graph.modules.iter().flat_map(|it| &it.elf.functions);
     let has_harness = symbols.clone().any(|symbol| symbol.name == HARNESS);
-    let has_loop = is_persistent && symbols.any(|symbol| symbol.name == PERSISTENT_LOOP);
-
-    let mut around_loop = vec![false; graph.len()];
-    if has_loop {
-        target.prepare(&[], &[PERSISTENT_LOOP, HARNESS])?;
-        let mut executor = target.start_plain()?;
-        around_loop = hits(target, &executor);
-        executor.run(&[], timeout)?;
-        combine(&mut around_loop, &hits(target, &executor), |a, b| a | b);
+    if !is_persistent || !symbols.any(|symbol| symbol.name == PERSISTENT_LOOP) {
+        target.prepare(&[], &[])?;
+        return Ok(hits(target, &target.start_plain()?));
     }
 
+    let mut run_without = |functions: &[&str]| -> Result<Vec<bool>> {
+        target.prepare(&[], functions)?;
+        let mut executor = target.start_plain()?;
+        let mut blocks = hits(target, &executor);
+        executor.run(&[], timeout)?;
+        combine(&mut blocks, &hits(target, &executor), |a, b| a | b);
+        Ok(blocks)
+    };
+    let around_loop = run_without(&[PERSISTENT_LOOP, HARNESS])?;
+    let mut startup = match has_harness {
+        true => run_without(&[PERSISTENT_LOOP])?,
+        false => around_loop.clone(),
+    };
     target.prepare(&[], &[])?;
-    let mut executor = target.start_plain()?;
-    let mut startup = hits(target, &executor);
-    if has_loop && has_harness && startup.iter().zip(&around_loop).any(|(a, b)| a & !b) {
+    if startup != around_loop {
         // What remains of the warm-up is what the harness does only once.
+        let mut executor = target.start_plain()?;
         for input in WARM_UP_INPUTS {
             executor.run(input, timeout)?;
             combine(&mut startup, &hits(target, &executor), |a, b| a & !b);
         }
+        combine(&mut startup, &around_loop, |a, b| a | b);
     }
-    combine(&mut startup, &around_loop, |a, b| a | b);
     Ok(startup)
+}
+
+/// Adds the persistent loop's function and its callers, which may have a copy of the loop's test for
+/// the first turn.
+pub fn with_loops(startup: &[bool], graph: &FlowGraph) -> Vec<bool> {
+    let functions = graph
+        .modules
+        .iter()
+        .zip(&graph.firsts)
+        .flat_map(|(module, first)| {
+            module.functions.iter().map(move |(symbol, blocks)| {
+                (
+                    &module.elf.functions[*symbol].name,
+                    first + blocks.start..first + blocks.end,
+                )
+            })
+        });
+    let loops = functions
+        .clone()
+        .filter(|(name, _)| *name == PERSISTENT_LOOP);
+    let loops = Vec::from_iter(loops.map(|(_, blocks)| blocks.start));
+    let mut flags = startup.to_vec();
+    for (_, blocks) in functions {
+        let next = graph.next[blocks.clone()]
+            .iter()
+            .flatten()
+            .map(|it| *it as usize);
+        if next
+            .chain([blocks.start])
+            .any(|block| loops.contains(&block))
+        {
+            flags[blocks].fill(true);
+        }
+    }
+    flags
 }
 
 fn combine(flags: &mut [bool], others: &[bool], rule: fn(bool, bool) -> bool) {

@@ -72,6 +72,16 @@ impl ReachTally {
         self
     }
 
+    /// Counts a function's opening line for the inputs that entered an inlined copy too.
+    pub fn add_openings(&mut self, map: &SourceMap) {
+        for (function, entered) in map.functions.iter().zip(&self.functions) {
+            if let Some(line) = function.opening {
+                let count = &mut self.lines[line as usize].inputs;
+                *count = entered.inputs.max(*count);
+            }
+        }
+    }
+
     /// Counts blocks as reached by every input.
     pub fn add_to_all(&mut self, map: &SourceMap, blocks: &[bool]) {
         let all = self.runs.len() as u32;

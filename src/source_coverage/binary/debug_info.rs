@@ -27,7 +27,6 @@ pub struct SourceLine {
 pub struct LineRow {
     pub range: Range<u64>,
     pub line: SourceLine,
-    pub is_statement: bool,
 }
 
 /// A stretch of a function's code, inlined or not.
@@ -154,9 +153,11 @@ impl<'a> UnitReader<'a> {
                             // gcc marks statements that left no code of their own with empty rows.
                             range: earlier.address()..row.address().max(earlier.address() + 1),
                             line,
-                            is_statement: earlier.is_stmt(),
                         })
-                        .filter(|it| !row.end_sequence() || it.range.start < row.address()),
+                        .filter(|it| {
+                            it.range.start < row.address()
+                                || earlier.is_stmt() && !row.end_sequence()
+                        }),
                     );
                 }
                 Some(_) => {}

@@ -33,11 +33,12 @@ pub struct ElfFile {
     pub path: PathBuf,
     /// By address, and with no overlaps. None at all if the file is stripped.
     pub functions: Vec<FunctionSymbol>,
-    /// The variables that only instrumented code and its runtime refer to.
-    pub instrumentation: Vec<Range<u64>>,
+    /// What instrumented code reads to number its edges, and to find the map.
+    pub edge_variables: Vec<Range<u64>>,
+    pub map_pointers: Vec<Range<u64>>,
     /// The first address after the module.
     pub end: u64,
-    pub has_guards: bool,
+
     has_fixed_address: bool,
     data: Mmap,
     separate_debug_data: Option<Mmap>,
@@ -72,17 +73,20 @@ impl ElfFile {
         let with_symbols = separate.as_ref().unwrap_or(&elf);
         let (imports, pointers) = relocations(&elf);
 
-        let is_counter = |name: &str| runtime::is_counter_variable(name, guards.is_some());
-        let own = with_symbols
-            .symbols()
-            .filter(|it| it.is_definition() && it.name().is_ok_and(is_counter));
-        let mut variables: Vec<u64> = own.map(|symbol| symbol.address()).collect();
-        let slots = pointers.iter().filter(|(_, to)| variables.contains(to));
-        let slots: Vec<u64> = slots.map(|(slot, _)| *slot).collect();
-        let imported = imports.iter().filter(|(_, name)| is_counter(name));
-        variables.extend(slots.iter().chain(imported.map(|(slot, _)| slot)));
-        let variables = variables.into_iter().map(|at| at..at.saturating_add(1));
-
+        // Code names a variable itself, or its slot in the offset table.
+        let variable = |name: &str| {
+            let own = with_symbols
+                .symbols()
+                .filter(|it| it.is_definition() && it.name() == Ok(name));
+            let own = Vec::from_iter(own.map(|symbol| symbol.address()));
+            let local = pointers
+                .iter()
+                .filter(|it| own.contains(it.1))
+                .map(|it| it.0);
+            let imported = imports.iter().filter(|it| it.1 == name).map(|it| it.0);
+            let all = own.iter().chain(local).chain(imported);
+            Vec::from_iter(all.map(|at| *at..at.saturating_add(1)))
+        };
         let in_file = elf.segments().map(|segment| {
             let (start, (offset, len)) = (segment.address(), segment.file_range());
             (start..start.saturating_add(len), offset as usize)
@@ -93,9 +97,13 @@ impl ElfFile {
         Some(Self {
             path: path.into(),
             functions: functions(with_symbols),
-            instrumentation: variables.chain(guards.clone()).collect(),
+            edge_variables: variable(runtime::HASH_MASK)
+                .into_iter()
+                .chain(guards)
+                .collect(),
+            map_pointers: variable(runtime::MAP_POINTER),
             end: ends.max()?,
-            has_guards: guards.is_some(),
+
             has_fixed_address: elf.kind() == object::ObjectKind::Executable,
             segments: in_file.collect(),
             offset_tables: [".got", ".got.plt"].into_iter().flat_map(section).collect(),
@@ -212,10 +220,13 @@ fn functions(elf: &object::File) -> Vec<FunctionSymbol> {
         let name = symbol.name().unwrap_or_default();
         match symbol.kind() {
             SymbolKind::File => source = name,
-            SymbolKind::Text if symbol.is_definition() && symbol.size() > 0 => {
+            // afl-gcc's hook is a bare label.
+            kind if symbol.section_index().is_some()
+                && (kind == SymbolKind::Text && symbol.size() > 0 || runtime::is_hook(name)) =>
+            {
                 functions.push(FunctionSymbol {
                     name: name.into(),
-                    range: symbol.address()..symbol.address().saturating_add(symbol.size()),
+                    range: symbol.address()..symbol.address().saturating_add(symbol.size().max(1)),
                     is_runtime: runtime::owns(name, symbol.is_local().then_some(source)),
                 });
             }

@@ -18,6 +18,8 @@ use survey::CodeSurvey;
 
 pub struct CodeModule {
     pub elf: ElfFile,
+    /// It has code to report on. A program may only drive a library that has.
+    pub is_instrumented: bool,
     pub debug: DebugInfo,
     /// By address.
     pub blocks: Vec<BasicBlock>,
@@ -52,6 +54,13 @@ impl CodeModule {
             is_wanted[index] = false;
         }
 
+        // It is copied only to learn when the loop starts.
+        let is_loop = |it: &elf::FunctionSymbol| it.name == runtime::PERSISTENT_LOOP;
+        let is_instrumented = is_wanted.contains(&true);
+        if let Some(index) = elf.functions.iter().position(is_loop) {
+            is_wanted[index] = true;
+        }
+
         let mut wanted: Vec<usize> = (0..is_wanted.len()).filter(|&it| is_wanted[it]).collect();
         // A function's jump tables may lead into its cold part.
         wanted.sort_by_key(|&index| elf.functions[index].name.contains(".cold"));
@@ -74,6 +83,7 @@ impl CodeModule {
         }
         Self {
             elf,
+            is_instrumented,
             debug,
             blocks,
             functions,

@@ -1,6 +1,8 @@
 //! The names by which the code of fuzzing runtimes, sanitizers and libc is known.
 
 pub const GUARD_SECTION: &str = "__sancov_guards";
+pub const HASH_MASK: &str = "__rfuzz_hashed_mask";
+pub const MAP_POINTER: &str = "__afl_area_ptr";
 pub const PERSISTENT_LOOP: &str = "__afl_persistent_loop";
 pub const HARNESS: &str = "LLVMFuzzerTestOneInput";
 
@@ -20,14 +22,9 @@ fn starts_with_any(name: &str, prefixes: &str) -> bool {
 
 /// Whether a file has a fuzzing runtime, or needs one.
 pub fn is_named_in(file: &[u8]) -> bool {
-    ["__AFL_SHM_ID", "__afl_area_ptr", "__rfuzz_module"]
+    ["__AFL_SHM_ID", MAP_POINTER, "__rfuzz_module"]
         .iter()
         .any(|name| memchr::memmem::find(file, name.as_bytes()).is_some())
-}
-
-/// Code with guards is known by those, which AFL++'s runtime does not name as it does the map.
-pub fn is_counter_variable(name: &str, has_guards: bool) -> bool {
-    name == "__rfuzz_hashed_mask" || name == "__afl_area_ptr" && !has_guards
 }
 
 /// `source` is known for static functions.

@@ -19,13 +19,15 @@ pub struct CodeSurvey {
 
 impl CodeSurvey {
     pub fn of(elf: &ElfFile) -> Self {
-        let (mut is_instrumented, mut may_return) = (Vec::new(), Vec::new());
+        let (mut is_instrumented, mut uses_map, mut may_return) =
+            (Vec::new(), Vec::new(), Vec::new());
         let (mut side_entries, mut references) = (BTreeSet::new(), Vec::new());
         for function in &elf.functions {
-            let (mut counts, mut returns) = (false, false);
+            let (mut counts, mut finds_map, mut returns) = (false, false, false);
             for instruction in elf.decode(&function.range) {
                 if let Some(address) = elf.reference(&instruction) {
-                    counts |= elf.instrumentation.iter().any(|it| it.contains(&address));
+                    counts |= elf.edge_variables.iter().any(|it| it.contains(&address));
+                    finds_map |= elf.map_pointers.iter().any(|it| it.contains(&address));
                     references.push(address);
                 }
                 let flow = instruction.flow_control();
@@ -47,7 +49,12 @@ impl CodeSurvey {
                 }
             }
             is_instrumented.push(counts && !function.is_runtime);
+            uses_map.push(finds_map && !function.is_runtime);
             may_return.push(returns);
+        }
+        // Drivers use the map too, so that counts only where edges are constants, as with afl-clang-lto.
+        if !is_instrumented.contains(&true) {
+            is_instrumented = uses_map;
         }
         Self {
             is_instrumented,

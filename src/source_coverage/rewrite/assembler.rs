@@ -4,6 +4,12 @@ use iced_x86::{Encoder, IcedError, Instruction};
 
 pub const JUMP: u8 = 0xe9;
 
+/// In the order of `struct helpers` in `afl-rt/coverage/loader.c`.
+pub enum LoaderHelper {
+    LogOperands,
+    ClearOnce,
+}
+
 /// The code is assembled for `address`, and the loader corrects it for where it has found room.
 pub struct Assembler {
     pub address: u64,
@@ -19,8 +25,8 @@ impl Assembler {
     pub fn new(address: u64) -> Self {
         Self {
             address,
-            // The loader puts the address of its function that logs operands here.
-            code: vec![0; size_of::<u64>()],
+            // The loader puts the addresses of its helpers here.
+            code: vec![0; 2 * size_of::<u64>()],
             fixups: Vec::new(),
             to_map: Vec::new(),
             encoder: Encoder::new(64),
@@ -55,6 +61,11 @@ impl Assembler {
         let end = self.code.len() + 4 + immediate.len();
         self.bytes(&(offset.wrapping_sub(end) as u32).to_le_bytes());
         self.bytes(immediate);
+    }
+
+    pub fn call(&mut self, helper: LoaderHelper) {
+        const CALL_THROUGH: [u8; 2] = [0xff, 0x15];
+        self.to_copy(&CALL_THROUGH, self.address + 8 * helper as u64);
     }
 
     /// Sets the distance in the instruction that ends at the offset `end`.

@@ -1,10 +1,11 @@
 //! Copies a function, with a counter at the start of each block.
 
 use std::collections::HashMap;
+use std::ops::Range;
 
 use iced_x86::{Code, IcedError, Instruction};
 
-use super::assembler::{Assembler, JUMP, after_pushing};
+use super::assembler::{Assembler, JUMP, LoaderHelper, after_pushing};
 use super::probe;
 use crate::source_coverage::binary::blocks::{BasicBlock, calls_hook};
 use crate::source_coverage::binary::condition::OperandProbe;
@@ -55,6 +56,19 @@ pub fn function(
         out.aim(end, copies[block]);
     }
     Ok(copies)
+}
+
+/// Goes before the copy of the persistent loop's function. `counters` is a range of the map.
+pub fn clear_on_first_call(out: &mut Assembler, counters: &Range<usize>) {
+    /// `push rdi; lea rdi, [rip + …]`
+    const LOAD_START: [u8; 4] = [0x57, 0x48, 0x8d, 0x3d];
+    const MOVE_TO_ESI: u8 = 0xbe;
+    const POP_RDI: u8 = 0x5f;
+    out.to_map(&LOAD_START, counters.start, &[]);
+    out.bytes(&[MOVE_TO_ESI]);
+    out.bytes(&(counters.len() as u32).to_le_bytes());
+    out.call(LoaderHelper::ClearOnce);
+    out.bytes(&[POP_RDI]);
 }
 
 /// Counts up to 255, or only to 1 where the flags must be kept.

@@ -1,11 +1,13 @@
 //! The file that tells `afl-rt/coverage/loader.c` how to instrument one module.
 
+use std::ops::Range;
+
 use iced_x86::IcedError;
 
 use super::assembler::{Assembler, JUMP};
 use super::copy::{self, ProbesByAddress};
 use super::entries::{EntryLayout, NEAR_JUMP_LEN, SHORT_JUMP_LEN};
-use crate::source_coverage::binary::CodeModule;
+use crate::source_coverage::binary::{CodeModule, runtime};
 
 const PAGE: usize = 4096;
 
@@ -16,11 +18,12 @@ struct CodePatch {
     is_far: bool,
 }
 
-/// The module's counters start at `counters` in the map. The functions named in `disabled` return
-/// 0 at once.
+/// The module's counters start at `counters` in the map, where `added` holds those of all modules
+/// and the probes' records. The functions named in `disabled` return 0 at once.
 pub fn write(
     module: &CodeModule,
     counters: usize,
+    added: &Range<usize>,
     probes: &ProbesByAddress,
     disabled: &[&str],
 ) -> Result<Vec<u8>, IcedError> {
@@ -36,9 +39,14 @@ pub fn write(
             is_far,
         });
     };
-    for (_, range) in &module.functions {
+    for (symbol, range) in &module.functions {
         let blocks = &module.blocks[range.clone()];
-        let copies = copy::function(&mut out, elf, blocks, counters + range.start, probes)?;
+        let start = out.here();
+        if elf.functions[*symbol].name == runtime::PERSISTENT_LOOP {
+            copy::clear_on_first_call(&mut out, added);
+        }
+        let mut copies = copy::function(&mut out, elf, blocks, counters + range.start, probes)?;
+        copies[0] = start;
         for jump in EntryLayout::of(blocks).jumps {
             let distance = copies[jump.block].wrapping_sub(jump.address + NEAR_JUMP_LEN) as u32;
             patch(

@@ -2,7 +2,7 @@
 
 use iced_x86::{Code, IcedError, Instruction, MemoryOperand, OpKind, Register};
 
-use super::assembler::{Assembler, JUMP, after_pushing};
+use super::assembler::{Assembler, JUMP, LoaderHelper, after_pushing};
 use super::entries::NEAR_JUMP_LEN;
 use crate::compare::{MAX_OPERAND_LEN, Operand};
 use crate::source_coverage::binary::condition::{OperandProbe, ProbeValue};
@@ -46,7 +46,6 @@ pub fn emit(
     compare: &Instruction,
     record: usize,
 ) -> Result<(), IcedError> {
-    const CALL_THROUGH: [u8; 2] = [0xff, 0x15];
     let stack = |offset| MemoryOperand::with_base_displ(Register::RSP, offset);
     let move_stack = |by| Instruction::with2(Code::Lea_r64_m, Register::RSP, stack(by));
     let store = |offset| Instruction::with2(Code::Mov_rm64_r64, stack(offset), Register::RAX);
@@ -64,7 +63,7 @@ pub fn emit(
         out.encode(&restore)?;
     }
     out.to_map(&LEA_RAX, record, &[]);
-    out.to_copy(&CALL_THROUGH, out.address);
+    out.call(LoaderHelper::LogOperands);
     out.encode(&restore)?;
     out.encode(&move_stack(FRAME)?)
 }
