@@ -214,15 +214,23 @@ parser_tests! {
 }
 
 #[test]
-fn a_switch_gives_the_value_that_came_closest_to_a_case() {
+fn switches_and_ranges_give_the_values_of_the_source() {
     let measured = Measured::of(
         &parser(Toolchain::Afl404, &["-O2"]),
         &["@@"],
-        &["a", "e", "z"],
+        &["a", "e", "z", "twenty bytes, then: <"],
     );
     let blocker = measured.blocker_of(PARSER, "case g");
     assert_eq!(blocker["line"], line_of(PARSER, "switch"));
     assert_eq!(blocker["compare"]["closest"], r#"101 ("e")"#);
+    let range = measured.blocker_of(PARSER, "range");
+    assert_eq!(range["function"], "check_digit");
+    assert_eq!(range["inlined_line"], line_of(PARSER, "call of range"));
+    let compare = ["relation", "wanted", "closest"].map(|key| &range["compare"][key]);
+    assert_eq!(
+        compare,
+        ["within", r#"48 ("0") to 57 ("9")"#, r#"60 ("<")"#]
+    );
 }
 
 #[test]
@@ -421,7 +429,7 @@ fn the_terminal_shows_files_functions_and_blockers_and_genhtml_reads_the_tracefi
         .current_dir(scratch.root())
         .args(["lines.info", "-o", "html"]))
     .expect_success()
-    .expect_text(" of 7 functions)");
+    .expect_text(" of 8 functions)");
 }
 
 #[test]

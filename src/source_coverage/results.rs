@@ -70,6 +70,8 @@ pub struct FunctionCoverage {
 
 pub struct Blocker {
     pub location: CodeLocation,
+    /// The outermost call, if the branch's function is inlined.
+    pub inlined_at: Option<(usize, u32)>,
     /// The first line on the side that never runs.
     pub missed_line: Option<(usize, u32)>,
     pub unreached_lines: u32,

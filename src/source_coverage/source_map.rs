@@ -29,6 +29,8 @@ pub struct SourceFunction {
 pub struct SourcePlace {
     pub line: Option<u32>,
     pub function: Option<u32>,
+    /// The outermost call, if the function is inlined.
+    pub inlined_at: Option<u32>,
 }
 
 /// Empty for a block that has no counter.
@@ -45,8 +47,8 @@ impl BlockSource {
     pub fn place_at(&self, address: u64) -> SourcePlace {
         let earlier = self.places.iter().rfind(|(start, _)| *start <= address);
         let bare = SourcePlace {
-            line: None,
             function: self.functions.last().copied(),
+            ..SourcePlace::default()
         };
         earlier.or(self.places.first()).map_or(bare, |it| it.1)
     }
@@ -205,10 +207,16 @@ impl MapBuilder<'_> {
                 let Some(own) = self.admit(own) else { continue };
                 let own = intern(&mut self.lines, &mut self.map.lines, own, Clone::clone);
                 let function = frame.and_then(|(_, function)| *function);
-                innermost.get_or_insert(SourcePlace {
-                    line: Some(own),
-                    function,
-                });
+                match &mut innermost {
+                    Some(SourcePlace { inlined_at, .. }) => *inlined_at = Some(own),
+                    None => {
+                        innermost = Some(SourcePlace {
+                            line: Some(own),
+                            function,
+                            inlined_at: None,
+                        })
+                    }
+                }
                 source.lines.push(own);
                 if let Some(function) = function {
                     self.map.functions[function as usize].lines.push(own);

@@ -130,6 +130,7 @@ impl<'a> Summariser<'a> {
             });
         Some(Blocker {
             location: self.location(branch.place),
+            inlined_at: self.line(branch.place.inlined_at),
             missed_line: self.line(branch.first_line),
             unreached_lines: branch.behind.lines,
             unreached_functions: branch.behind.functions,

@@ -63,6 +63,23 @@ impl ClosestRun {
             ProbeKind::Memory | ProbeKind::Text | ProbeKind::FoldedText => {
                 [wanted, seen].map(quoted)
             }
+            kind if condition.bias != 0 && relation != "==" => {
+                let [start, _] =
+                    integers([&[0; 8][..wanted.len().min(8)], seen], condition.bias, kind);
+                let end_is_outside = matches!(relation, "<" | ">=");
+                let [end, _] = integers(
+                    [wanted, seen],
+                    condition.bias.wrapping_sub(end_is_outside.into()),
+                    kind,
+                );
+                let [_, closest] = integers([wanted, seen], condition.bias, kind);
+                relation = if relation.starts_with('<') {
+                    "within"
+                } else {
+                    "outside"
+                };
+                [format!("{start} to {end}"), closest]
+            }
             kind => integers([wanted, seen], condition.bias, kind),
         };
         CompareValues {

@@ -28,6 +28,10 @@ __attribute__((always_inline)) static inline void note(char letter) {
   sink = letter;  // inlined
 }
 
+__attribute__((always_inline)) static inline void check_digit(char letter) {
+  if (letter >= '0' && letter <= '9') puts("digit");  // range
+}
+
 __attribute__((noinline)) static void leave(void) { exit(0); }
 
 static void (*volatile leave_by_pointer)(void) = leave;
@@ -65,6 +69,7 @@ __attribute__((noinline)) static void parse(const char *data) {
     sink = 4;
     sink = 5;
   }
+  check_digit(data[20]);  // call of range
   dispatch(data[0]);  // always
 }
 

@@ -46,7 +46,7 @@ pub struct Condition {
     pub probe: OperandProbe,
     /// How the left operand must stand to the right one.
     pub relation: &'static str,
-    /// What was taken from a `switch`'s value to make it an index.
+    /// What was taken from the value first: the lowest case of a `switch`, or the start of a range.
     pub bias: u64,
     /// The right operand is known to be a constant.
     pub is_oriented: bool,
@@ -100,11 +100,23 @@ pub fn of_branch(
     if is_against_zero && probe.kind == ProbeKind::Equality {
         probe.kind = ProbeKind::Signed;
     }
+    let is_oriented = matches!(probe.right, ProbeValue::Constant(_));
+    // Compilers test a range by taking away its start, and comparing without sign.
+    let may_be_range =
+        is_oriented && kind == ProbeKind::Unsigned && compare.op0_kind() == OpKind::Register;
+    let bias = if may_be_range {
+        bias(before, compare.op0_register())
+    } else {
+        0
+    };
+    if bias != 0 {
+        probe.kind = ProbeKind::Signed;
+    }
     Some(Condition {
         probe,
         relation,
-        bias: 0,
-        is_oriented: matches!(probe.right, ProbeValue::Constant(_)),
+        bias,
+        is_oriented,
     })
 }
 

@@ -53,6 +53,8 @@ pub fn render(coverage: &SourceCoverage, texts: &SourceTexts) -> String {
             "line": number(line),
             "function": blocker.location.function,
             "source": line.and_then(|line| texts.line(line)),
+            "inlined_file": path(blocker.inlined_at),
+            "inlined_line": number(blocker.inlined_at),
             "missed_file": path(missed),
             "missed_line": number(missed),
             "unreached_lines": blocker.unreached_lines,

@@ -8,7 +8,6 @@ use crate::ui::text::{clip, exact, harmless, percent, plural};
 
 /// Generated code may have a whole table on a line, and a template's name has no end.
 const WIDEST_TEXT: usize = 120;
-pub const MISSED_SIDE: &str = "never runs";
 
 pub fn short(text: &str) -> String {
     clip(text, WIDEST_TEXT)
@@ -179,22 +178,33 @@ pub fn behind(blocker: &Blocker) -> String {
     }
 }
 
-/// Labelled lines about one blocker, not yet made harmless.
-pub fn facts(blocker: &Blocker, texts: &SourceTexts) -> Vec<(&'static str, String)> {
+/// A labelled line about a blocker, not yet made harmless.
+pub struct BlockerFact {
+    pub label: &'static str,
+    pub text: String,
+    /// The line of source that it names.
+    pub line: Option<(usize, u32)>,
+}
+
+pub fn facts(blocker: &Blocker, texts: &SourceTexts) -> Vec<BlockerFact> {
+    let mut facts = Vec::new();
+    let mut add = |label, text, line| facts.push(BlockerFact { label, text, line });
     let source = |line| texts.line(line).map(|text| short(&text));
-    let mut facts = Vec::from_iter(
-        blocker
-            .location
-            .line
-            .and_then(source)
-            .map(|it| ("branch", it)),
-    );
-    if let Some(line) = blocker
-        .missed_line
-        .filter(|it| Some(*it) != blocker.location.line)
-    {
-        let text = source(line).map(|text| format!(": {text}"));
-        facts.push((MISSED_SIDE, texts.place(line) + &text.unwrap_or_default()));
+    if let Some(text) = blocker.location.line.and_then(source) {
+        add("branch", text, None);
+    }
+    for (label, line) in [
+        ("inlined at", blocker.inlined_at),
+        ("never runs", blocker.missed_line),
+    ] {
+        if let Some(line) = line.filter(|it| Some(*it) != blocker.location.line) {
+            let text = source(line).map(|text| format!(": {text}"));
+            add(
+                label,
+                texts.place(line) + &text.unwrap_or_default(),
+                Some(line),
+            );
+        }
     }
     if let Some((values, input)) = &blocker.values {
         let relation = match values.relation {
@@ -205,11 +215,15 @@ pub fn facts(blocker: &Blocker, texts: &SourceTexts) -> Vec<(&'static str, Strin
             true => "the same for every input".into(),
             false => format!("from {}", input.display()),
         };
-        facts.push(("wanted", relation + &values.wanted));
-        facts.push(("closest", format!("{}, {origin}", values.closest)));
+        add("wanted", relation + &values.wanted, None);
+        add("closest", format!("{}, {origin}", values.closest), None);
     }
     let size = plural(blocker.input_size, "byte", "bytes");
-    facts.push(("input", format!("{} ({size})", blocker.input.display())));
+    add(
+        "input",
+        format!("{} ({size})", blocker.input.display()),
+        None,
+    );
     facts
 }
 
@@ -222,7 +236,7 @@ fn blockers(coverage: &SourceCoverage, texts: &SourceTexts, top: usize) -> Vec<S
             behind(blocker)
         ));
         let facts = facts(blocker, texts).into_iter();
-        lines.extend(facts.map(|(label, value)| format!("       {label:<11} {value}")));
+        lines.extend(facts.map(|fact| format!("       {:<11} {}", fact.label, fact.text)));
     }
     titled(heading("Blockers", top, coverage.blockers.len()), lines)
 }

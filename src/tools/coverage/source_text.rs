@@ -67,7 +67,7 @@ impl SourceTexts {
         let newer = paths.clone().filter(|path| changed(path) > built);
         warn_of(
             newer,
-            "changed after the build",
+            "may have changed since the build",
             "if lines look out of place, rebuild the target",
         );
 

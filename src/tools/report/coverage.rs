@@ -74,12 +74,7 @@ fn card(rank: usize, blocker: &Blocker, texts: &SourceTexts, view: &mut SourceVi
         ),
         Html::text(format!(" {}", listing::behind(blocker))),
     ];
-    let linked = |(label, value)| {
-        let line = blocker
-            .missed_line
-            .filter(|_| label == listing::MISSED_SIDE);
-        (label, view.link(line, value))
-    };
+    let linked = |fact: listing::BlockerFact| (fact.label, view.link(fact.line, fact.text));
     let facts = facts(listing::facts(blocker, texts).into_iter().map(linked));
     view.mark_blocker(blocker.location.line, rank);
     Html::element(
