@@ -14,7 +14,7 @@ DUEL = scripts/duel --a $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/results.json
 AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
-.PHONY: bench differential survey soak scale fuzz-parsers clean help
+.PHONY: bench differential survey source-coverage soak scale fuzz-parsers clean help
 
 build: $(RFUZZ) ## Build target/release/rfuzz
 
@@ -84,6 +84,10 @@ differential: tools $(RFUZZ) ## Run a million inputs with and without the accele
 
 survey: ## The same without ASan and with a dozen more programs, listing what is not rewound
 	$(MAKE) differential ARGS="--survey --mode fork --mutations 3000 $(ARGS)"
+
+source-coverage: tools $(RFUZZ) ## Check `rfuzz coverage` against llvm-cov on real programs, and time it
+	@scripts/install-tools.sh --bench
+	scripts/source_coverage.py --rfuzz $(RFUZZ) --corpora $(CARGO_TARGET_DIR)/bench/corpora $(ARGS)
 
 soak: $(RFUZZ) ## Check for 30 minutes (or SECONDS) that memory and descriptors stay flat
 	scripts/soak.py --rfuzz $(RFUZZ) --seconds $(or $(SECONDS),1800)

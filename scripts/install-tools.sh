@@ -17,6 +17,8 @@ packages=(
   bc gawk gnuplot-nox psmisc
   # What the tests watch rfuzz with.
   mount tmux util-linux
+  # Reads what `rfuzz coverage --lcov` writes.
+  lcov
   clang-format clang-tidy shellcheck python3-dev python3-venv
   # The libraries that the benchmarks fuzz.
   duktape-dev libstb-dev nlohmann-json3-dev
