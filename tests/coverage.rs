@@ -166,6 +166,15 @@ fn expect_parser_lines(target: &Path) -> Measured {
 
 #[track_caller]
 fn expect_parser_blockers(measured: &Measured) {
+    // The compiler's own checks are no blockers.
+    assert!(
+        measured
+            .list("blockers")
+            .iter()
+            .all(|it| it["function"] != "main"),
+        "{}",
+        measured.json["blockers"]
+    );
     let top = &measured.list("blockers")[0];
     assert_eq!(top["line"], line_of(PARSER, "magic"), "{top}");
     assert_eq!(top["function"], "parse");
@@ -179,7 +188,7 @@ fn expect_parser_blockers(measured: &Measured) {
             r#"0x46464952 ("RIFF")"#,
             r#"0x78464952 ("RIFx")"#,
         ),
-        ("behind word", "\"open sesame, please", "\"open ses"),
+        ("behind word", r#""open sesame, please""#, r#""open ses""#),
         ("case g", r#"103 ("g")"#, ""),
     ] {
         let compare = &measured.blocker_of(PARSER, missed)["compare"];
@@ -210,6 +219,7 @@ parser_tests! {
     lines_and_blockers_of_afl_clang_lto: AflLto ["-O2"];
     lines_and_blockers_of_rfuzz_cc_over_clang: RfuzzClang ["-O2", "-DPERSISTENT"];
     lines_and_blockers_of_rfuzz_cc_over_gcc: RfuzzGcc ["-O2", "-gz"];
+    lines_and_blockers_of_a_hardened_lto_build: RfuzzGcc ["-O2", "-flto", "-fno-plt", "-fcf-protection", "-fstack-protector-all"];
     lines_and_blockers_of_rfuzz_cc_over_gcc_without_optimisation: RfuzzGcc ["-O0"];
 }
 

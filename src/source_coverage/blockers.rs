@@ -6,8 +6,8 @@ use std::collections::HashSet;
 use iced_x86::Instruction;
 
 use super::binary::blocks::BlockExit;
-use super::binary::condition::{self, Condition};
-use super::flow_graph::FlowGraph;
+use super::binary::condition::{self, BranchCondition};
+use super::block_graph::BlockGraph;
 use super::source_map::{SourceMap, SourcePlace};
 use super::tally::ReachTally;
 
@@ -28,12 +28,12 @@ pub struct BlockedBranch {
     /// The first line on the side that never runs.
     pub first_line: Option<u32>,
     pub behind: CodeAmount,
-    pub condition: Option<Condition>,
+    pub condition: Option<BranchCondition>,
 }
 
 /// The largest first. Branches that only start-up code passes are left out: no input changes them.
 pub fn rank(
-    graph: &FlowGraph,
+    graph: &BlockGraph,
     map: &SourceMap,
     tally: &ReachTally,
     startup: &[bool],
@@ -73,7 +73,7 @@ pub fn rank(
 }
 
 struct UnreachedSearch<'a> {
-    graph: &'a FlowGraph,
+    graph: &'a BlockGraph,
     map: &'a SourceMap,
     tally: &'a ReachTally,
     is_reached: Vec<bool>,
@@ -119,7 +119,7 @@ impl UnreachedSearch<'_> {
         let condition = match &own.exit {
             BlockExit::Switch(targets) => {
                 let index = targets.iter().position(|it| *it == missed.range.start)?;
-                condition::of_case(code, index as u64)
+                condition::of_case(elf, code, index as u64)
             }
             _ if condition::ends_persistent_loop(elf, code) => return None,
             _ => condition::of_branch(

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::binary::condition::OperandProbe;
-use super::flow_graph::FlowGraph;
+use super::block_graph::BlockGraph;
 use super::rewrite::{OperandRecord, PlanLoader, ProbesByAddress, RECORD_LEN, plan};
 use crate::batch::Batch;
 use crate::coverage::BLOCK;
@@ -67,7 +67,7 @@ pub struct ReplayPass<'a> {
 pub struct CountedTarget<'a> {
     spec: TargetSpec,
     loader: &'a PlanLoader,
-    graph: &'a FlowGraph,
+    graph: &'a BlockGraph,
     /// Where in the map the counters start, after the target's own.
     counters: usize,
     probe_count: usize,
@@ -79,7 +79,7 @@ impl<'a> CountedTarget<'a> {
         spec: &TargetSpec,
         own_map_len: usize,
         loader: &'a PlanLoader,
-        graph: &'a FlowGraph,
+        graph: &'a BlockGraph,
     ) -> Self {
         Self {
             spec: spec.clone(),

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::block_graph::BlockGraph;
 use super::blockers::{self, BlockedBranch};
 use super::counted_target::{CorpusInput, CountedRun, CountedTarget, ReplayPass, check_for_stop};
-use super::flow_graph::FlowGraph;
 use super::modules::ModuleFinder;
 use super::paths::PathRules;
 use super::results::SourceCoverage;
@@ -76,7 +76,7 @@ impl Measurement<'_> {
             if modules.is_empty() {
                 finder.review(&modules, &info.path)?;
             }
-            let graph = FlowGraph::new(modules);
+            let graph = BlockGraph::new(modules);
             let map = SourceMap::new(&graph, self.rules);
             let mut target = CountedTarget::new(&self.spec, info.map_len, &loader, &graph);
             let first = self.count(&mut target, &graph, &map, is_persistent)?;
@@ -103,7 +103,7 @@ impl Measurement<'_> {
     fn count(
         &self,
         target: &mut CountedTarget,
-        graph: &FlowGraph,
+        graph: &BlockGraph,
         map: &SourceMap,
         is_persistent: bool,
     ) -> Result<FirstPass> {
@@ -137,7 +137,7 @@ impl Measurement<'_> {
     fn finish(
         &self,
         target: &mut CountedTarget,
-        graph: &FlowGraph,
+        graph: &BlockGraph,
         map: &SourceMap,
         first: &FirstPass,
     ) -> Result<SourceCoverage> {
@@ -174,7 +174,7 @@ impl Measurement<'_> {
     fn log_compares(
         &self,
         target: &mut CountedTarget,
-        graph: &FlowGraph,
+        graph: &BlockGraph,
         branches: &[BlockedBranch],
         first: &FirstPass,
     ) -> Result<(Vec<Option<ClosestRun>>, Vec<RepeatedInput>)> {

@@ -4,9 +4,9 @@
 //! [`Measurement`] replays the corpus on that target, and `source_map` ties the blocks to lines.
 
 mod binary;
+mod block_graph;
 mod blockers;
 mod counted_target;
-mod flow_graph;
 mod measure;
 mod modules;
 mod paths;
@@ -22,4 +22,6 @@ mod values;
 pub use counted_target::CorpusInput;
 pub use measure::Measurement;
 pub use paths::{PathMapping, PathRules};
-pub use results::{Blocker, CodeLocation, FileCoverage, FunctionCoverage, Share, SourceCoverage};
+pub use results::{
+    Blocker, CodeLocation, FileCoverage, FunctionCoverage, ReachedShare, SourceCoverage,
+};

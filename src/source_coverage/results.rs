@@ -25,12 +25,12 @@ pub struct InputTotals {
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Share {
+pub struct ReachedShare {
     pub reached: u64,
     pub total: u64,
 }
 
-impl Share {
+impl ReachedShare {
     /// Of items that are each given by the number of inputs that reach them.
     pub fn of(inputs: impl Iterator<Item = u32>) -> Self {
         inputs.fold(Self::default(), |share, inputs| Self {
@@ -64,7 +64,7 @@ pub struct FunctionCoverage {
     pub module: usize,
     pub line: Option<(usize, u32)>,
     pub inputs: u32,
-    pub lines: Share,
+    pub lines: ReachedShare,
     pub bytes: u64,
 }
 
@@ -85,17 +85,17 @@ pub struct Blocker {
 }
 
 impl SourceCoverage {
-    pub fn line_share(&self, file: Option<&FileCoverage>) -> Share {
+    pub fn line_share(&self, file: Option<&FileCoverage>) -> ReachedShare {
         let files = file.map_or(&self.files[..], std::slice::from_ref);
-        Share::of(files.iter().flat_map(|file| &file.lines).map(|line| line.1))
+        ReachedShare::of(files.iter().flat_map(|file| &file.lines).map(|line| line.1))
     }
 
     /// Of one file, or of all code.
-    pub fn function_share(&self, file: Option<&FileCoverage>) -> Share {
+    pub fn function_share(&self, file: Option<&FileCoverage>) -> ReachedShare {
         let functions = file.map_or(&self.functions[..], |it| {
             &self.functions[it.functions.clone()]
         });
-        Share::of(functions.iter().map(|function| function.inputs))
+        ReachedShare::of(functions.iter().map(|function| function.inputs))
     }
 
     /// The largest first.

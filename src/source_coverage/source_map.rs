@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use super::binary::CodeModule;
 use super::binary::debug_info::{FunctionScope, SourceLine};
-use super::flow_graph::FlowGraph;
+use super::block_graph::BlockGraph;
 use super::paths::PathRules;
 use super::rewrite::EntryLayout;
 use crate::triage::readable_name;
@@ -63,7 +63,7 @@ pub struct SourceMap {
 }
 
 impl SourceMap {
-    pub fn new(graph: &FlowGraph, rules: &PathRules) -> Self {
+    pub fn new(graph: &BlockGraph, rules: &PathRules) -> Self {
         let mut builder = MapBuilder {
             map: Self::default(),
             rules,

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::binary::runtime::{HARNESS, PERSISTENT_LOOP};
+use super::block_graph::BlockGraph;
 use super::counted_target::CountedTarget;
-use super::flow_graph::FlowGraph;
 use crate::target::Executor;
 
 /// What the versions of AFL++'s driver give a harness once, before the loop starts.
@@ -16,7 +16,7 @@ const WARM_UP_INPUTS: [&[u8]; 2] = [b"##SI", b"#"];
 /// One flag for each block. It leaves `target` prepared for counting, with no probes.
 pub fn blocks(
     target: &mut CountedTarget,
-    graph: &FlowGraph,
+    graph: &BlockGraph,
     is_persistent: bool,
     timeout: Duration,
 ) -> Result<Vec<bool>> {
@@ -59,7 +59,7 @@ pub fn blocks(
 
 /// Adds the persistent loop's function and its callers, which may have a copy of the loop's test for
 /// the first turn.
-pub fn with_loops(startup: &[bool], graph: &FlowGraph) -> Vec<bool> {
+pub fn with_loops(startup: &[bool], graph: &BlockGraph) -> Vec<bool> {
     let functions = graph
         .modules
         .iter()

@@ -3,7 +3,9 @@
 use super::binary::debug_info::SourceLine;
 use super::blockers::BlockedBranch;
 use super::counted_target::CorpusInput;
-use super::results::{Blocker, CodeLocation, FileCoverage, FunctionCoverage, InputTotals, Share};
+use super::results::{
+    Blocker, CodeLocation, FileCoverage, FunctionCoverage, InputTotals, ReachedShare,
+};
 use super::source_map::{SourceMap, SourcePlace};
 use super::tally::ReachTally;
 use super::values::ClosestRun;
@@ -64,7 +66,7 @@ impl<'a> Summariser<'a> {
                 module: function.module,
                 line: function.line.map(|line| self.position(line)),
                 inputs: count.inputs,
-                lines: Share::of(lines.map(|line| self.tally.lines[*line as usize].inputs)),
+                lines: ReachedShare::of(lines.map(|line| self.tally.lines[*line as usize].inputs)),
                 bytes: function.bytes,
             }
         }));

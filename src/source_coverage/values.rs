@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use super::binary::condition::{Condition, ProbeKind};
+use super::binary::condition::{BranchCondition, ProbeKind};
 use super::rewrite::OperandRecord;
 
 /// The best that a probe has recorded, over many runs.
@@ -47,7 +47,7 @@ impl ClosestRun {
     }
 
     /// `input` is the content of [`Self::input`].
-    pub fn values(&self, condition: &Condition, input: &[u8]) -> CompareValues {
+    pub fn values(&self, condition: &BranchCondition, input: &[u8]) -> CompareValues {
         let (mut seen, mut wanted) = (self.record.left.bytes(), self.record.right.bytes());
         let mut relation = condition.relation;
         let is_in_input = |bytes| memchr::memmem::find(input, bytes).is_some();
@@ -60,6 +60,10 @@ impl ClosestRun {
             (seen, wanted, relation) = (wanted, seen, mirrored(relation));
         }
         let [wanted, closest] = match condition.probe.kind {
+            // Compilers turn `strcmp` with a constant into `memcmp` with its terminator.
+            ProbeKind::Memory if is_c_string(wanted) => {
+                [wanted, seen].map(|it| quoted(it.split(|byte| *byte == 0).next().unwrap_or(it)))
+            }
             ProbeKind::Memory | ProbeKind::Text | ProbeKind::FoldedText => {
                 [wanted, seen].map(quoted)
             }
@@ -89,6 +93,14 @@ impl ClosestRun {
             is_constant: self.varies == [false; 2],
         }
     }
+}
+
+fn is_c_string(bytes: &[u8]) -> bool {
+    matches!(bytes, [text @ .., 0] if !text.is_empty() && text.iter().all(is_printable))
+}
+
+fn is_printable(byte: &u8) -> bool {
+    (b' '..=b'~').contains(byte)
 }
 
 fn mirrored(relation: &'static str) -> &'static str {
@@ -124,7 +136,7 @@ fn integers(values: [&[u8]; 2], bias: u64, kind: ProbeKind) -> [String; 2] {
         number.wrapping_add(bias) << unused >> unused
     });
     let used = |number: u64| 8 - number.leading_zeros() as usize / 8;
-    let is_printable = |byte: &u8| (b' '..=b'~').contains(byte);
+
     let text_len = used(numbers[0]);
     let is_text = text_len > 0
         && numbers[0].to_le_bytes()[..text_len]

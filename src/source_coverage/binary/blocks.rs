@@ -67,9 +67,13 @@ impl BasicBlock {
     }
 }
 
+pub fn is_call(instruction: &Instruction) -> bool {
+    instruction.is_call_near() || instruction.is_call_near_indirect()
+}
+
 /// Whether the instruction calls a hook of the instrumentation, which does not end a block.
 pub fn calls_hook(elf: &ElfFile, instruction: &Instruction) -> bool {
-    (instruction.is_call_near() || instruction.is_call_near_indirect())
+    is_call(instruction)
         && elf
             .callee(instruction)
             .is_some_and(|callee| runtime::is_hook(callee.name))
@@ -92,9 +96,9 @@ pub fn split(
     let (mut blocks, mut flags) = (Vec::new(), Vec::new());
     for ((&first, &is_entry), end) in starts.iter().zip(ends) {
         let own = &code[first..end];
-        let callees = own
+        let mut callees = own
             .iter()
-            .filter(|it| it.is_call_near())
+            .filter(|it| is_call(it))
             .filter_map(|it| elf.callee(it));
         blocks.push(BasicBlock {
             range: code[first].ip()..code[end - 1].next_ip(),
@@ -104,7 +108,9 @@ pub fn split(
             },
             is_entry,
             needs_flags: false,
-            is_check: { callees }.any(|callee| runtime::is_check(callee.name)),
+            // clang's UBSan traps with `ud1`.
+            is_check: callees.any(|callee| runtime::is_check(callee.name))
+                || code[end - 1].mnemonic() == Mnemonic::Ud1,
             is_padding: own.iter().all(is_filler),
         });
         flags.push(FlagUse::of(own));

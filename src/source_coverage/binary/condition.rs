@@ -42,7 +42,7 @@ pub struct OperandProbe {
     pub length: ProbeValue,
 }
 
-pub struct Condition {
+pub struct BranchCondition {
     pub probe: OperandProbe,
     /// How the left operand must stand to the right one.
     pub relation: &'static str,
@@ -58,7 +58,7 @@ pub fn of_branch(
     code: &[Instruction],
     block: u64,
     is_taken: bool,
-) -> Option<Condition> {
+) -> Option<BranchCondition> {
     let (jump, before) = code.split_last()?;
     let mut jump = *jump;
     if !is_taken {
@@ -77,7 +77,7 @@ pub fn of_branch(
             right: ProbeValue::Bytes(found.constant),
             length: ProbeValue::Constant(found.constant.bytes().len() as u64),
         };
-        return Some(Condition {
+        return Some(BranchCondition {
             probe,
             relation,
             bias: 0,
@@ -105,14 +105,14 @@ pub fn of_branch(
     let may_be_range =
         is_oriented && kind == ProbeKind::Unsigned && compare.op0_kind() == OpKind::Register;
     let bias = if may_be_range {
-        bias(before, compare.op0_register())
+        bias(elf, before, compare.op0_register())
     } else {
         0
     };
     if bias != 0 {
         probe.kind = ProbeKind::Signed;
     }
-    Some(Condition {
+    Some(BranchCondition {
         probe,
         relation,
         bias,
@@ -121,7 +121,7 @@ pub fn of_branch(
 }
 
 /// `code` ends in a jump through a table, and the wanted case is at `index` in that.
-pub fn of_case(code: &[Instruction], index: u64) -> Option<Condition> {
+pub fn of_case(elf: &ElfFile, code: &[Instruction], index: u64) -> Option<BranchCondition> {
     let before = code.split_last()?.1;
     let check = before
         .iter()
@@ -135,10 +135,10 @@ pub fn of_case(code: &[Instruction], index: u64) -> Option<Condition> {
         return None;
     };
     probe.right = ProbeValue::Constant(index);
-    Some(Condition {
+    Some(BranchCondition {
         probe,
         relation: "==",
-        bias: bias(&before[..at], before[at].op0_register()),
+        bias: bias(elf, &before[..at], before[at].op0_register()),
         is_oriented: true,
     })
 }
@@ -275,7 +275,7 @@ fn of_call(
     name: &str,
     code: &[Instruction],
     relation: &'static str,
-) -> Option<Condition> {
+) -> Option<BranchCondition> {
     let wrappers = ["__wrap_", "___interceptor_", "__interceptor_"];
     let name = wrappers
         .iter()
@@ -312,7 +312,7 @@ fn of_call(
         }
         _ => relation,
     };
-    Some(Condition {
+    Some(BranchCondition {
         probe: OperandProbe {
             address: call.ip(),
             kind,
@@ -326,10 +326,12 @@ fn of_call(
     })
 }
 
-fn bias(before: &[Instruction], index: Register) -> u64 {
+fn bias(elf: &ElfFile, before: &[Instruction], index: Register) -> u64 {
     let mut place = Location::Register(index.full_register());
     let straight = before.iter().rev();
-    for instruction in straight.take_while(|it| it.flow_control() == FlowControl::Next) {
+    for instruction in
+        straight.take_while(|it| it.flow_control() == FlowControl::Next || calls_hook(elf, it))
+    {
         if !overwrites(instruction, place) {
             continue;
         }

@@ -23,7 +23,7 @@ pub struct FunctionSymbol {
 
 /// What a call, or a jump out of a function, leads to.
 #[derive(Clone, Copy)]
-pub struct Callee<'a> {
+pub struct CalledFunction<'a> {
     pub name: &'a str,
     /// None if another module defines it.
     pub address: Option<u64>,
@@ -150,8 +150,8 @@ impl ElfFile {
         if instruction.is_ip_rel_memory_operand() {
             return Some(instruction.ip_rel_memory_address());
         }
-        let operands = (0..instruction.op_count()).filter(|_| self.has_fixed_address);
-        { operands }.find_map(|operand| match instruction.op_kind(operand) {
+        let mut operands = (0..instruction.op_count()).filter(|_| self.has_fixed_address);
+        operands.find_map(|operand| match instruction.op_kind(operand) {
             OpKind::Memory if instruction.memory_base() == Register::None => {
                 Some(instruction.memory_displacement64())
             }
@@ -172,7 +172,7 @@ impl ElfFile {
     }
 
     /// Sees through the tables that dynamic linking puts between a call and its function.
-    pub fn callee(&self, instruction: &Instruction) -> Option<Callee<'_>> {
+    pub fn callee(&self, instruction: &Instruction) -> Option<CalledFunction<'_>> {
         /// An entry's jump, with the `endbr64` before it.
         const ENTRY_BYTES: u64 = 16;
         if !matches!(
@@ -190,7 +190,7 @@ impl ElfFile {
         self.through_slot(instruction)
     }
 
-    fn through_slot(&self, instruction: &Instruction) -> Option<Callee<'_>> {
+    fn through_slot(&self, instruction: &Instruction) -> Option<CalledFunction<'_>> {
         let slot = instruction.ip_rel_memory_address();
         if !instruction.is_ip_rel_memory_operand()
             || !self.offset_tables.iter().any(|table| table.contains(&slot))
@@ -198,7 +198,7 @@ impl ElfFile {
             return None;
         }
         match self.imports.get(&slot) {
-            Some(name) => Some(Callee {
+            Some(name) => Some(CalledFunction {
                 name,
                 address: None,
             }),
@@ -206,8 +206,8 @@ impl ElfFile {
         }
     }
 
-    fn defined_at(&self, address: u64) -> Option<Callee<'_>> {
-        Some(Callee {
+    fn defined_at(&self, address: u64) -> Option<CalledFunction<'_>> {
+        Some(CalledFunction {
             name: &self.functions[self.function_at(address)?].name,
             address: Some(address),
         })

@@ -27,9 +27,10 @@ pub fn is_named_in(file: &[u8]) -> bool {
         .any(|name| memchr::memmem::find(file, name.as_bytes()).is_some())
 }
 
-/// `source` is known for static functions.
+/// `source` is given for static functions, and is empty if it has been stripped.
 pub fn owns(function: &str, source: Option<&str>) -> bool {
-    let numbers_guards = source == Some("edges.c") && ["measure", "place"].contains(&function);
+    let numbers_guards =
+        matches!(source, Some("edges.c" | "")) && ["measure", "place"].contains(&function);
     numbers_guards || starts_with_any(function, RUNTIME_PREFIXES) || source.is_some_and(is_source)
 }
 

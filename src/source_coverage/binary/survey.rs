@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use iced_x86::FlowControl;
 
-use super::elf::{Callee, ElfFile};
+use super::elf::{CalledFunction, ElfFile};
 use super::runtime;
 
 pub struct CodeSurvey {
@@ -64,7 +64,7 @@ impl CodeSurvey {
         }
     }
 
-    pub fn may_return(&self, elf: &ElfFile, callee: Callee) -> bool {
+    pub fn may_return(&self, elf: &ElfFile, callee: CalledFunction) -> bool {
         let defined = callee.address.and_then(|address| elf.function_at(address));
         defined.is_none_or(|index| self.may_return[index]) && !runtime::never_returns(callee.name)
     }

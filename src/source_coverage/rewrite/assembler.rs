@@ -42,20 +42,20 @@ impl Assembler {
     }
 
     /// An instruction that ends in the distance to an address in the copy.
-    pub fn to_copy(&mut self, opcode: &[u8], target: u64) {
+    pub fn refer_to_copy(&mut self, opcode: &[u8], target: u64) {
         self.bytes(opcode);
         self.bytes(&[0; 4]);
         self.aim(self.code.len(), target);
     }
 
     /// The same, for an address in the module.
-    pub fn to_module(&mut self, opcode: &[u8], target: u64) {
-        self.to_copy(opcode, target);
+    pub fn refer_to_module(&mut self, opcode: &[u8], target: u64) {
+        self.refer_to_copy(opcode, target);
         self.fixups.push(self.code.len() as u64 - 4);
     }
 
     /// An instruction that names a byte of the coverage map, and may end in an immediate.
-    pub fn to_map(&mut self, opcode: &[u8], offset: usize, immediate: &[u8]) {
+    pub fn refer_to_map(&mut self, opcode: &[u8], offset: usize, immediate: &[u8]) {
         self.bytes(opcode);
         self.to_map.push(self.code.len());
         let end = self.code.len() + 4 + immediate.len();
@@ -65,7 +65,7 @@ impl Assembler {
 
     pub fn call(&mut self, helper: LoaderHelper) {
         const CALL_THROUGH: [u8; 2] = [0xff, 0x15];
-        self.to_copy(&CALL_THROUGH, self.address + 8 * helper as u64);
+        self.refer_to_copy(&CALL_THROUGH, self.address + 8 * helper as u64);
     }
 
     /// Sets the distance in the instruction that ends at the offset `end`.

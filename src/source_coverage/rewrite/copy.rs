@@ -7,7 +7,7 @@ use iced_x86::{Code, IcedError, Instruction};
 
 use super::assembler::{Assembler, JUMP, LoaderHelper, after_pushing};
 use super::probe;
-use crate::source_coverage::binary::blocks::{BasicBlock, calls_hook};
+use crate::source_coverage::binary::blocks::{BasicBlock, calls_hook, is_call};
 use crate::source_coverage::binary::condition::OperandProbe;
 use crate::source_coverage::binary::elf::ElfFile;
 
@@ -35,12 +35,12 @@ pub fn function(
             if let Some(opcode) = jump_opcode(&instruction, bytes) {
                 match blocks.binary_search_by_key(&target, |it| it.range.start) {
                     Ok(block) => {
-                        out.to_copy(&opcode, 0);
+                        out.refer_to_copy(&opcode, 0);
                         jumps.push((out.code.len(), block));
                     }
-                    Err(_) => out.to_module(&opcode, target),
+                    Err(_) => out.refer_to_module(&opcode, target),
                 }
-            } else if instruction.is_call_near() || instruction.is_call_near_indirect() {
+            } else if is_call(&instruction) {
                 call(out, &instruction, calls_hook(elf, &instruction))?;
             } else if instruction.is_ip_rel_memory_operand() {
                 out.encode(&instruction)?;
@@ -50,7 +50,7 @@ pub fn function(
         }
     }
     if let Some(last) = blocks.last() {
-        out.to_module(&[JUMP], last.range.end);
+        out.refer_to_module(&[JUMP], last.range.end);
     }
     for (end, block) in jumps {
         out.aim(end, copies[block]);
@@ -64,7 +64,7 @@ pub fn clear_on_first_call(out: &mut Assembler, counters: &Range<usize>) {
     const LOAD_START: [u8; 4] = [0x57, 0x48, 0x8d, 0x3d];
     const MOVE_TO_ESI: u8 = 0xbe;
     const POP_RDI: u8 = 0x5f;
-    out.to_map(&LOAD_START, counters.start, &[]);
+    out.refer_to_map(&LOAD_START, counters.start, &[]);
     out.bytes(&[MOVE_TO_ESI]);
     out.bytes(&(counters.len() as u32).to_le_bytes());
     out.call(LoaderHelper::ClearOnce);
@@ -77,10 +77,10 @@ fn count(out: &mut Assembler, counter: usize, keeps_flags: bool) {
     const ADD: [u8; 2] = [0x80, 0x05];
     const SUBTRACT_CARRY: [u8; 2] = [0x80, 0x1d];
     if keeps_flags {
-        out.to_map(&MOVE, counter, &[1]);
+        out.refer_to_map(&MOVE, counter, &[1]);
     } else {
-        out.to_map(&ADD, counter, &[1]);
-        out.to_map(&SUBTRACT_CARRY, counter, &[0]);
+        out.refer_to_map(&ADD, counter, &[1]);
+        out.refer_to_map(&SUBTRACT_CARRY, counter, &[0]);
     }
 }
 
@@ -107,12 +107,12 @@ fn call(out: &mut Assembler, instruction: &Instruction, is_hook: bool) -> Result
     /// `mov [rsp + 8], rax; pop rax`
     const STORE_RETURN_ADDRESS: [u8; 6] = [0x48, 0x89, 0x44, 0x24, 0x08, 0x58];
     if !is_hook {
-        out.to_module(&LOAD_RETURN_ADDRESS, instruction.next_ip());
+        out.refer_to_module(&LOAD_RETURN_ADDRESS, instruction.next_ip());
         out.bytes(&STORE_RETURN_ADDRESS);
     }
     if instruction.is_call_near() {
         let opcode = if is_hook { CALL } else { JUMP };
-        out.to_module(&[opcode], instruction.near_branch_target());
+        out.refer_to_module(&[opcode], instruction.near_branch_target());
         return Ok(());
     }
     if is_hook {

@@ -68,8 +68,8 @@ fn borrow(spare: &mut [Range<u64>], own: usize, from: u64) -> Option<u64> {
     let reach = from.saturating_sub(128)..from + 128;
     let (before, after) = spare.split_at_mut(own);
     let has_room = |it: &&mut Range<u64>| it.start + NEAR_JUMP_LEN <= it.end;
-    let later = after.iter_mut().take_while(|it| it.start < reach.end);
-    if let Some(room) = { later }.find(has_room) {
+    let mut later = after.iter_mut().take_while(|it| it.start < reach.end);
+    if let Some(room) = later.find(has_room) {
         room.start += NEAR_JUMP_LEN;
         return Some(room.start - NEAR_JUMP_LEN);
     }

@@ -62,7 +62,7 @@ pub fn emit(
         out.encode(&store(offset)?)?;
         out.encode(&restore)?;
     }
-    out.to_map(&LEA_RAX, record, &[]);
+    out.refer_to_map(&LEA_RAX, record, &[]);
     out.call(LoaderHelper::LogOperands);
     out.encode(&restore)?;
     out.encode(&move_stack(FRAME)?)
@@ -101,9 +101,9 @@ fn load(out: &mut Assembler, value: ProbeValue, compare: &Instruction) -> Result
         ProbeValue::Address => from_memory((Code::Lea_r64_m, Register::RAX)),
         ProbeValue::Bytes(constant) => {
             let start = out.here() + NEAR_JUMP_LEN;
-            out.to_copy(&[JUMP], start + constant.bytes().len() as u64);
+            out.refer_to_copy(&[JUMP], start + constant.bytes().len() as u64);
             out.bytes(constant.bytes());
-            out.to_copy(&LEA_RAX, start);
+            out.refer_to_copy(&LEA_RAX, start);
             return Ok(());
         }
     };

@@ -3,7 +3,9 @@
 use unicode_width::UnicodeWidthStr;
 
 use super::source_text::SourceTexts;
-use crate::source_coverage::{Blocker, CodeLocation, FunctionCoverage, Share, SourceCoverage};
+use crate::source_coverage::{
+    Blocker, CodeLocation, FunctionCoverage, ReachedShare, SourceCoverage,
+};
 use crate::ui::text::{clip, exact, harmless, percent, plural};
 
 /// Generated code may have a whole table on a line, and a template's name has no end.
@@ -33,8 +35,8 @@ pub fn text(
 }
 
 pub fn totals(coverage: &SourceCoverage) -> String {
-    let part = |share: Share, what| {
-        let Share { reached, total } = share;
+    let part = |share: ReachedShare, what| {
+        let ReachedShare { reached, total } = share;
         format!(
             "{} of {} {what} ({})",
             exact(reached),
@@ -56,7 +58,7 @@ pub fn totals(coverage: &SourceCoverage) -> String {
 }
 
 /// The percentage, and the two counts.
-pub fn share(Share { reached, total }: Share) -> [String; 2] {
+pub fn share(ReachedShare { reached, total }: ReachedShare) -> [String; 2] {
     let percentage = if total == 0 {
         "-".into()
     } else {

@@ -66,8 +66,13 @@ pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
     });
     // A build that is named for its stacks need not be instrumented.
     let measured = measured.and_then(|it| {
-        it.inspect_err(|error| note("the source is left out", error))
-            .ok()
+        it.inspect_err(|error| {
+            note(
+                "the source is left out, as `rfuzz coverage` explains",
+                error,
+            )
+        })
+        .ok()
     });
     let measured = measured.map(|coverage| (SourceTexts::read(&coverage), coverage));
     let mut view = measured

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::binary::CodeModule;
 use super::binary::blocks::{BasicBlock, BlockExit, CallTarget};
 
-pub struct FlowGraph {
+pub struct BlockGraph {
     pub modules: Vec<CodeModule>,
     /// The number of each module's first block.
     pub firsts: Vec<usize>,
@@ -13,7 +13,7 @@ pub struct FlowGraph {
     pub next: Vec<Box<[u32]>>,
 }
 
-impl FlowGraph {
+impl BlockGraph {
     pub fn new(modules: Vec<CodeModule>) -> Self {
         let (mut firsts, mut exported, mut count) = (Vec::new(), HashMap::new(), 0);
         for module in &modules {
