@@ -1,4 +1,4 @@
-//! Compiles the libraries that rfuzz loads into targets, for the binary to embed.
+//! Compiles the libraries that rfuzz loads into targets, for the binary to embed, and its own bit of C.
 
 use std::env;
 use std::error::Error;
@@ -11,9 +11,19 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 fn main() -> Result<()> {
     println!("cargo::rerun-if-changed=afl-rt/accel");
     println!("cargo::rerun-if-changed=afl-rt/coverage");
+    build_escape()?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     build_library("afl-rt/accel", &out.join("librfuzz-accel.so"))?;
     build_library("afl-rt/coverage", &out.join("librfuzz-coverage.so"))
+}
+
+/// Without unwind tables, a C++ exception that leaves a custom mutator aborts inside the call.
+fn build_escape() -> Result<()> {
+    let source = "src/plugin/guard/escape.c";
+    println!("cargo::rerun-if-changed={source}");
+    let mut build = cc::Build::new();
+    build.file(source).flag("-fno-asynchronous-unwind-tables");
+    Ok(build.flag("-fno-unwind-tables").try_compile("escape")?)
 }
 
 /// Leaves an empty file where the library cannot work, which rfuzz takes as its absence.
@@ -40,8 +50,10 @@ fn compiler(folder: &Path) -> Result<Command> {
 /// The names of a folder's C files, in an order that makes builds repeatable.
 fn sources(folder: &Path) -> Result<Vec<String>> {
     let mut names = Vec::new();
-    for entry in fs::read_dir(folder)? {
-        names.push(entry?.file_name().to_string_lossy().into_owned());
+    for part in [".", "x86_64"] {
+        for entry in fs::read_dir(folder.join(part))? {
+            names.push(format!("{part}/{}", entry?.file_name().display()));
+        }
     }
     names.retain(|name| name.ends_with(".c"));
     names.sort();

@@ -21,20 +21,21 @@ lint_rust() {
   check cargo fmt --check
   mapfile -t sources < <(test_sources rs)
   check rustfmt --check --edition 2024 "${sources[@]}"
+  check scripts/import_cycles.py
   check cargo clippy --locked --all-targets -- -D warnings
 }
 
 lint_c() {
   mapfile -t sources < <(test_sources 'c|cc|h')
-  check clang-format --dry-run -Werror afl-rt/**/*.[ch] "${sources[@]}"
+  check clang-format --dry-run -Werror afl-rt/**/*.[ch] src/**/*.c "${sources[@]}"
   local folder compiler
   for folder in afl-rt/*/; do
     local flags=("@${folder}compile_flags.txt" -Wall -Wextra -Werror)
     # Compiled in earnest, since some warnings come from the optimiser.
     for compiler in gcc clang; do
-      check "$compiler" "${flags[@]}" -Wno-unused-command-line-argument -O2 -fPIC -shared "$folder"*.c -o /dev/null
+      check "$compiler" "${flags[@]}" -Wno-unused-command-line-argument -O2 -fPIC -shared "$folder"**/*.c -o /dev/null
     done
-    check clang-tidy --quiet "$folder"*.c
+    check clang-tidy --quiet "$folder"**/*.c
   done
 }
 

@@ -1,5 +1,6 @@
 //! rfuzz, a drop-in replacement for `afl-fuzz`. `docs/architecture.md` maps the modules.
 
+mod bandit;
 mod batch;
 mod campaign;
 mod cli;
@@ -8,17 +9,23 @@ mod config;
 mod corpus;
 mod coverage;
 mod fatal_signals;
+mod feedback;
+mod heartbeat;
 mod log;
 mod mapped;
 mod mutate;
+mod omissions;
 mod plugin;
 mod problem;
+mod ptrace;
 mod rng;
+mod shared_bytes;
 mod shell;
 mod signals;
 mod source_coverage;
 mod statsd;
 mod status;
+mod stopwatch;
 mod store;
 mod sync;
 mod target;

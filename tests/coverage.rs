@@ -399,6 +399,18 @@ fn a_campaign_needs_only_its_directory_and_is_replayed_on_a_rebuilt_target() {
 }
 
 #[test]
+fn a_target_behind_a_script_is_measured() {
+    let (scratch, target) = (corpus(&["a", "b"]), parser(Toolchain::Afl404, &[]));
+    scratch.write("text", format!("#!/bin/sh\nexec {target:?} \"$@\"\n"));
+    run(command("install")
+        .current_dir(scratch.root())
+        .args(["text", "script"]))
+    .expect_success();
+    let measured = Measured::by(&scratch, &["-i", "in", "--", "./script", "@@"]);
+    measured.expect_counts(PARSER, &[("always", 2), ("case b", 1)]);
+}
+
+#[test]
 fn several_jobs_count_as_one_does() {
     let inputs =
         Vec::from_iter((0..600).map(|number| format!("{}{number}", ["a", "b", "z"][number % 3])));

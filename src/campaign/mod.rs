@@ -1,12 +1,10 @@
 //! The fuzzing loop: the scheduler picks an entry, the stages make inputs from it, and the
 //! evaluator runs them and keeps those that matter.
 
-mod bandit;
 mod clock;
 mod evaluator;
 mod executors;
-mod ijon;
-mod imports;
+mod health;
 mod limits;
 mod monitor;
 mod mutators;
@@ -24,7 +22,6 @@ use anyhow::Result;
 use evaluator::Evaluator;
 use limits::Halt;
 use mutators::Mutators;
-use setup::Setup;
 use stages::{Stages, Turn};
 
 use crate::config::Config;
@@ -37,34 +34,28 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// Fuzzes until a limit or a signal ends it, showing `observe` the figures several times a second.
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
     let start = Instant::now();
-    let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit);
-    let Setup {
-        mut evaluator,
-        mutators,
-        mut scheduler,
-        stages,
-        opened,
-        spec,
-    } = match setup::prepare(config, observe) {
+    // A worker is stopped by the clock of its parent, which started earlier.
+    let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit / 2);
+    let is_time_up = || (config.limits.time).is_some_and(|limit| start.elapsed() >= limit);
+    let (mut campaign, opened) = match Campaign::prepare(config, observe) {
         // A signal cuts the handshake short, which is no fault of the target's. If -V did, the
         // error stands: a job that never fuzzed must not pass.
         Err(_) if signals::stop_requested() && has_time_left() => return Ok(Snapshot::default()),
         setup => setup?,
     };
-    if let Err(error) = evaluator.dry_run(config, opened, &spec) {
-        Halt::Campaign.absorb(Err(error))?;
-        return evaluator.write_bitmap().and(evaluator.close());
+    if let Err(error) = campaign.evaluator.dry_run(config, opened) {
+        let mut has_run = Ok(());
+        // A mutator's fault says nothing against the seeds. It is reported after the saving.
+        if crate::plugin::check_libraries().is_ok() {
+            Halt::Campaign.absorb(Err(error))?;
+            has_run = campaign.evaluator.refuse_if_no_run_ended(!has_time_left());
+        }
+        return (has_run.and(campaign.evaluator.write_bitmap())).and(campaign.evaluator.close());
     }
-    scheduler.start(evaluator.corpus());
-    let mut campaign = Campaign {
-        config,
-        scheduler,
-        stages,
-        mutators,
-        evaluator,
-        last_save: Instant::now(),
-    };
     let mut outcome = Halt::Campaign.absorb(campaign.fuzz());
+    if outcome.is_ok() && (!signals::stop_requested() || is_time_up()) {
+        outcome = campaign.evaluator.check_health_last();
+    }
     if outcome.is_ok() && config.sharing.on_exit {
         outcome = campaign.evaluator.import_everything();
     }
@@ -84,6 +75,7 @@ struct Campaign<'a> {
 
 impl Campaign<'_> {
     fn fuzz(&mut self) -> Result<()> {
+        self.scheduler.start(self.evaluator.corpus());
         self.evaluator.open(&self.scheduler)?;
         self.save()?;
         self.evaluator.announce(self.config);
@@ -110,7 +102,7 @@ impl Campaign<'_> {
         let mut turn = Turn {
             search: &self.config.search,
             data,
-            done_before: evaluator.entry().done,
+            has_walked: false,
             energy: self.scheduler.energy(evaluator.corpus(), index),
             cycle: self.scheduler.cycle(),
             credit: Duration::MAX,

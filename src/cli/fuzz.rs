@@ -14,7 +14,7 @@ use crate::statsd::Statsd;
 use crate::status::Snapshot;
 use crate::ui::{Display, Style, Summary};
 use crate::workers::{self, Jobs, Worker};
-use crate::{campaign, log, signals, sync, triage};
+use crate::{campaign, log, plugin, signals, sync, triage};
 
 const CRASH_FOUND: u8 = 2;
 const STATSD_HOST: &str = "127.0.0.1";
@@ -40,7 +40,10 @@ pub fn run(flags: &Flags, env: &UserEnvironment, command_line: Vec<OsString>) ->
 
     let mut statsd = statsd(env)?;
     let mut display = Display::start(style(flags, env))?;
-    variables::misspellings(env).iter().for_each(log::warn);
+    if !env.is_set("AFL_IGNORE_UNKNOWN_ENVS") {
+        let names = env.iter().map(|(name, _)| name);
+        variables::misspellings(names).iter().for_each(log::warn);
+    }
     // Not the whole config, which holds the user's environment.
     log::debug(format!(
         "{:?}",
@@ -88,6 +91,7 @@ fn fuzz(
             measure(std::slice::from_ref(snapshot));
         })?],
     };
+    plugin::check_libraries()?;
     if let Some(statsd) = statsd {
         statsd.send(&last);
     }

@@ -1,5 +1,6 @@
-//! Explains why a target did not start: what happened, its last words and the likely cure.
+//! Explains why a target did not start: what happened, its last output and the likely cure.
 
+use std::path::Path;
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -7,9 +8,8 @@ use nix::sys::signal::Signal;
 
 use super::channel::Silence;
 use super::handshake::Failure;
-use super::program::{Mark, Program};
+use super::program::{Mark, Program, architecture_of};
 use super::spec::{Launcher, TargetSpec};
-use crate::log;
 use crate::problem::Problem;
 
 const SHOWN_LINES: usize = 10;
@@ -29,20 +29,13 @@ pub struct Postmortem<'a> {
 
 impl Postmortem<'_> {
     pub fn explain(&self) -> Problem {
-        let mut problem = Problem::new(self.what());
         let lines: Vec<_> = self
             .stderr
             .lines()
             .filter(|line| !line.trim().is_empty())
             .collect();
-        for (index, line) in lines[lines.len().saturating_sub(SHOWN_LINES)..]
-            .iter()
-            .enumerate()
-        {
-            let label = if index == 0 { "its last output:" } else { "" };
-            problem = problem.evidence(format!("{label:16} {}", log::harmless(line)));
-        }
-        problem.cure(self.cure())
+        let last = &lines[lines.len().saturating_sub(SHOWN_LINES)..];
+        Problem::new(self.what()).quoting(last).cure(self.cure())
     }
 
     /// Wrappers of afl-fuzz look for "target binary crashed" and "target binary terminated".
@@ -120,9 +113,10 @@ impl Postmortem<'_> {
     }
 
     fn exec_cure(&self, errno: Errno) -> String {
-        let host = std::env::consts::ARCH;
+        let host = architecture_of(Path::new("/proc/self/exe"));
         match (errno, self.program.architecture()) {
-            (Errno::ENOEXEC, Some(other)) if other != host => {
+            (Errno::ENOEXEC, Some(other)) if Some(other) != host => {
+                let (other, host) = (format!("{other:?}").to_lowercase(), std::env::consts::ARCH);
                 format!(
                     "wrong architecture: it is built for {other}, and this machine is {host}; rebuild it, or use -Q"
                 )

@@ -9,18 +9,19 @@ use anyhow::Result;
 
 use super::cmplog::Layout;
 use super::environment::{is_deferred, is_persistent};
+use super::fork_sample::ForkSample;
 use super::forkserver::{Forkserver, Lost};
 use super::handshake::Hello;
 use super::history::History;
-use super::ijon::{MAXIMA_LEN, Maxima};
-use super::outcome::{Notable, Run, Verdict};
+use super::outcome::{CrashKind, Notable, Run, Verdict};
 use super::process::procfs;
 use super::program::{Mark, Program};
 use super::spawner::{Connection, Extras, Spawner};
 use super::spec::{Launcher, TargetSpec};
 use crate::batch::Batch;
 use crate::compare::Compare;
-use crate::coverage::{BLOCK, Sweeper, Virgin};
+use crate::coverage::Sweeper;
+use crate::feedback::{Feedbacks, MAX_FEEDBACKS, MapLayout};
 use crate::problem::Problem;
 use crate::{log, signals};
 
@@ -36,12 +37,18 @@ pub struct TargetInfo {
     pub path: PathBuf,
     /// The length of every trace: a multiple of 64.
     pub map_len: usize,
-    pub total_edges: usize,
+    pub layout: MapLayout,
     /// AFL's words, such as `persistent` and `shmem_testcase`.
     pub modes: Vec<String>,
     pub auto_dictionary: Vec<Vec<u8>>,
     pub has_builtin_compare_log: bool,
     pub has_harness_mutator: bool,
+    pub may_load_libraries: bool,
+    pub is_harness: bool,
+    pub is_deferred: bool,
+    pub is_persistent: bool,
+    /// The forkserver's threads beyond the one that forks. No run has them.
+    pub lost_threads: u32,
     pub restarts: u32,
 }
 
@@ -69,9 +76,13 @@ pub struct ForkserverExecutor {
     pub info: TargetInfo,
     pub history: History,
     pub runs: u64,
+    /// Whether any run has come to its end, well or not.
+    pub has_finished_a_run: bool,
+    pub sample: ForkSample,
     map_size: usize,
     layout: Option<&'static Layout>,
-    maxima: Option<Maxima>,
+    pub slots: Vec<u64>,
+    trace: Vec<u8>,
     sweeper: Sweeper,
     map_is_clear: bool,
     losses_in_a_row: u32,
@@ -83,6 +94,7 @@ pub struct ForkserverExecutor {
 impl ForkserverExecutor {
     pub fn start(mut spawner: Spawner) -> Result<Self> {
         let connection = spawner.connect()?;
+        spawner.input.keep_neighbours();
         let info = describe(&spawner, &connection);
         let Connection {
             server,
@@ -95,13 +107,16 @@ impl ForkserverExecutor {
         });
         Ok(Self {
             server: Some(server),
+            trace: vec![0; info.map_len],
             standby: None,
             history: History::new(spawner.spec.history_len),
-            maxima: Maxima::new(map_size).filter(|_| hello.ijon),
+            slots: Vec::new(),
             spawner,
             hello,
             info,
             runs: 0,
+            has_finished_a_run: false,
+            sample: ForkSample::default(),
             map_size,
             layout: layout.flatten(),
             sweeper: Sweeper::default(),
@@ -120,6 +135,7 @@ impl ForkserverExecutor {
             extras: std::mem::take(&mut self.spawner.extras),
         });
         self.server = self.spawner.connect_alike(&self.hello, timeout)?;
+        self.spawner.input.keep_neighbours();
         Ok(self.server.is_some())
     }
 
@@ -148,28 +164,51 @@ impl ForkserverExecutor {
 
     /// Puts back the trace of an earlier run.
     pub fn set_trace(&mut self, trace: &[u8]) {
-        self.spawner.map.bytes_mut()[..trace.len()].copy_from_slice(trace);
-        self.map_is_clear = false;
+        self.trace.copy_from_slice(trace);
     }
 
     #[inline]
     pub fn trace(&self) -> &[u8] {
-        &self.spawner.map.bytes()[..self.info.map_len]
+        &self.trace
+    }
+
+    /// Call it after every run, before its trace is looked at.
+    #[inline]
+    pub fn collect_slots(&mut self) {
+        (self.info.layout).take_slots(self.spawner.map.bytes(), &mut self.slots);
+    }
+
+    /// Copies the trace out of the map, where a stray process of the target's could change it.
+    #[inline]
+    pub fn collect_trace(&mut self) {
+        self.spawner.map.bytes().read(0, &mut self.trace);
     }
 
     /// Leaves the map clear for a run, which is taken to fill it again.
     #[inline]
     pub fn prepare_map(&mut self) {
         if !std::mem::take(&mut self.map_is_clear) {
-            self.spawner.map.bytes_mut()[..self.info.map_len].fill(0);
+            self.spawner.map.bytes().slice(0..self.info.map_len).clear();
         }
     }
 
     pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
+        let run = self.run_into_map(input, timeout)?;
+        self.collect_trace();
+        Ok(run)
+    }
+
+    fn run_into_map(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
         // The server may have been lost through no fault of this input, so it gets a second try.
         for is_retry in [false, true] {
-            if let Some(run) = self.attempt(Some(input), timeout, &mut || ())? {
-                return Ok(run);
+            let has_history = (self.server.as_ref()).is_some_and(|it| it.resting_child().is_some());
+            match self.attempt(Some(input), timeout, &mut || ())? {
+                // The memory may be that of a persistent process's earlier inputs.
+                Some(run) if has_history && run.crash_kind == Some(CrashKind::OutOfMemory) => {
+                    return self.run_into_map(input, timeout);
+                }
+                Some(run) => return Ok(run),
+                None => {}
             }
             if signals::stop_requested() {
                 break;
@@ -183,32 +222,37 @@ impl ForkserverExecutor {
 
     /// Runs the target on an input that `after_start`, or the caller before it, delivers.
     pub fn run_sent(&mut self, timeout: Duration, after_start: &mut dyn FnMut()) -> Result<Run> {
-        Ok(self
-            .attempt(None, timeout, after_start)?
-            .unwrap_or_else(Run::interrupted))
+        let run = self.attempt(None, timeout, after_start)?;
+        self.collect_trace();
+        Ok(run.unwrap_or_else(Run::interrupted))
     }
 
     pub fn run_batch(
         &mut self,
         batch: &Batch,
         range: Range<usize>,
-        virgin: &Virgin,
+        feedbacks: &Feedbacks,
         timeout: Duration,
         mut hashes: Option<&mut Vec<u64>>,
     ) -> Result<Option<Notable>> {
         for index in range {
             let run = match signals::stop_requested() {
                 true => Run::interrupted(),
-                false => self.run(batch.get(index), timeout)?,
+                false => self.run_into_map(batch.get(index), timeout)?,
             };
-            if run.verdict != Verdict::Ok || self.maxima.as_ref().is_some_and(Maxima::was_raised) {
+            if run.verdict != Verdict::Ok || feedbacks.maxima.is_raised_by(&self.slots) {
+                self.collect_trace();
                 if let Some(hashes) = hashes {
                     hashes.push(crate::coverage::hash(self.trace()));
                 }
                 return Ok(Some(Notable { index, run }));
             }
-            let map = &mut self.spawner.map.bytes_mut()[..self.info.map_len];
-            if self.sweeper.sweep(map, virgin, hashes.as_deref_mut()) {
+            let map = self.spawner.map.bytes().slice(0..self.info.map_len);
+            if self
+                .sweeper
+                .sweep(map, &feedbacks.edges, hashes.as_deref_mut())
+            {
+                self.collect_trace();
                 return Ok(Some(Notable { index, run }));
             }
             self.map_is_clear = true;
@@ -223,18 +267,14 @@ impl ForkserverExecutor {
         timeout: Duration,
         out: &mut Vec<Compare>,
     ) -> Result<Run> {
-        if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_mut()) {
-            layout.clear(log.bytes_mut());
+        if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {
+            layout.clear(log.bytes());
         }
         let run = self.run(input, timeout)?;
         if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {
             layout.read(log.bytes(), out);
         }
         Ok(run)
-    }
-
-    pub fn ijon_maxima(&self) -> Option<Vec<u64>> {
-        self.maxima.as_ref().map(|maxima| maxima.best().to_vec())
     }
 
     /// The most that the server or a persistent child was seen to hold.
@@ -327,7 +367,10 @@ impl ForkserverExecutor {
         });
         let run = match finished {
             Ok(run) => run,
-            Err(lost) => return self.lose_server(&lost).map(|()| None),
+            Err(lost) => {
+                self.collect_slots();
+                return self.lose_server(&lost).map(|()| None);
+            }
         };
         match server.resting_child().and(input) {
             Some(input) => self.history.survived(input),
@@ -335,9 +378,11 @@ impl ForkserverExecutor {
                 .history
                 .ended(matches!(run.verdict, Verdict::Crash { .. })),
         }
-        if let Some(maxima) = &mut self.maxima {
-            maxima.update(self.spawner.map.bytes());
+        if let Some(input) = input {
+            self.sample.offer(input, run);
         }
+        self.has_finished_a_run |= run.is_finished();
+        self.collect_slots();
         self.count_runs(1);
         Ok(Some(run))
     }
@@ -383,20 +428,10 @@ impl ForkserverExecutor {
                 .cure("resume with `-i -`, which measures the queue again")
                 .into());
         }
+        self.spawner.input.keep_neighbours();
         self.server = Some(connection.server);
         Ok(())
     }
-}
-
-/// The end of what the target prints to stderr when it runs `input`.
-pub fn stderr_tail(spec: &TargetSpec, input: &[u8]) -> String {
-    const TIMEOUT: Duration = Duration::from_secs(5);
-    let heard = Spawner::new(spec).and_then(|mut spawner| {
-        // The first start settles the size of the map.
-        spawner.connect()?;
-        spawner.listen(input, TIMEOUT)
-    });
-    heard.unwrap_or_default()
 }
 
 /// The instrumented file that the server runs: a wrapper may have executed some other one.
@@ -411,8 +446,7 @@ fn running_program(spec: &TargetSpec, server: &Forkserver) -> Option<Program> {
 
 fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
     let (spec, program, hello) = (&spawner.spec, &spawner.program, &connection.hello);
-    let maxima_len = if hello.ijon { MAXIMA_LEN } else { 0 };
-    let total_edges = connection.map_size.saturating_sub(maxima_len).max(1);
+    let layout = MapLayout::new(MAX_FEEDBACKS, connection.map_size, hello.options);
     let modes = [
         ("qemu", spec.launcher == Launcher::Qemu),
         ("frida", spec.launcher == Launcher::Frida),
@@ -425,8 +459,8 @@ fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
     ];
     TargetInfo {
         path: program.path.clone(),
-        map_len: total_edges.next_multiple_of(BLOCK),
-        total_edges,
+        map_len: layout.trace_len(),
+        layout,
         modes: modes
             .into_iter()
             .filter(|&(_, holds)| holds)
@@ -435,6 +469,13 @@ fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
         auto_dictionary: hello.dictionary.clone(),
         has_builtin_compare_log: program.has(Mark::BuiltinCompareLog),
         has_harness_mutator: program.has(Mark::HarnessMutator),
+        is_persistent: is_persistent(spec, program),
+        is_harness: program.has(Mark::Harness),
+        is_deferred: is_deferred(spec, program),
+        may_load_libraries: program.has(Mark::Dlopen),
+        lost_threads: procfs::Status::of(connection.server.pid())
+            .and_then(|status| status.number("Threads"))
+            .map_or(0, |threads: u32| threads.saturating_sub(1)),
         restarts: 0,
     }
 }

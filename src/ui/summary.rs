@@ -3,8 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use super::lines::crashes_and_bugs;
-use super::text::{self, harmless, plural};
+use super::text::{self, crashes_and_bugs, harmless, plural};
 use crate::shell;
 use crate::status::AcceleratorMode;
 use crate::status::{Snapshot, totals};
@@ -38,6 +37,10 @@ impl Summary {
         );
         if bugs.len() > LISTED_BUGS {
             rows.push(("", format!("and {} more", bugs.len() - LISTED_BUGS)));
+        }
+        for problem in &total.problems {
+            rows.push(("problem", harmless(&problem.what)));
+            rows.extend(problem.cure.iter().map(|cure| ("try", harmless(cure))));
         }
         rows.push(("output", output.clone()));
         if total.findings.saved_crashes > 0 {

@@ -4,15 +4,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Evaluator;
-use super::judge::{Find, Source};
+use super::{Evaluator, Find, Source};
 use crate::batch::Batch;
 use crate::campaign::clock::Clock;
 use crate::coverage::{self, Novelty};
 use crate::target::{Notable, Verdict};
 
-/// Long enough to hide the cost of waking the target, short enough to act on a find at once.
-pub const BATCH_TIME: Duration = Duration::from_millis(2);
 /// A slow target gets this many runs in a batch instead, if they fit in this time.
 const SLOW_BATCH_RUNS: usize = 8;
 const SLOW_BATCH_TIME: Duration = Duration::from_millis(50);
@@ -37,7 +34,7 @@ impl Evaluator<'_> {
         // Mutants can be far slower than their parent, so a fresh entry starts with few.
         let most = (64 + 2 * self.entry().effort.runs).min(Batch::MAX_INPUTS as u64);
         let least = self.runs_in(SLOW_BATCH_TIME).clamp(1, SLOW_BATCH_RUNS);
-        self.runs_in(BATCH_TIME).max(least).min(most as usize)
+        self.runs_in(Batch::TIME).max(least).min(most as usize)
     }
 
     /// Runs and judges a batch. Returns how many of its inputs ran.
@@ -49,7 +46,7 @@ impl Evaluator<'_> {
     ) -> Result<usize> {
         self.finds.clear();
         self.hashes.clear();
-        let expected = BATCH_TIME.max(self.entry().cost * batch.len() as u32);
+        let expected = Batch::TIME.max(self.entry().cost * batch.len() as u32);
         let (start, mut next) = (self.clock.now(), 0);
         while next < batch.len() {
             self.checkpoint()?;
@@ -85,9 +82,7 @@ impl Evaluator<'_> {
         self.checkpoint()?;
         let run = self.executors.run(input, self.executors.timeouts.run)?;
         self.count_runs(1);
-        if let Verdict::Crash { signal } = run.verdict {
-            self.judge_crash(input, signal, source)?;
-        }
+        self.judge_crash(input, run, source)?;
         Ok(self.hash_of(run.verdict))
     }
 
@@ -122,9 +117,10 @@ impl Evaluator<'_> {
         };
         let hashes = hashed.then_some(&mut self.hashes);
         let notable =
-            (self.executors).run_batch(batch, from, &self.queue.virgin, timeout, hashes)?;
+            (self.executors.target).run_batch(batch, from, &self.feedbacks, timeout, hashes)?;
         let next = notable.map_or(batch.len(), |notable| notable.index + 1);
         self.count_runs(next - from);
+        self.executors.requested += (next - from) as u64;
         if next - from > 1 || notable.is_none() {
             self.parent.timeouts_in_a_row = 0;
         }
@@ -138,7 +134,6 @@ impl Evaluator<'_> {
             if run.verdict == Verdict::Timeout {
                 self.objective.time_in_timeouts += timeout;
             }
-            self.offer_to_ijon(batch.get(index), run.verdict)?;
             let find = self.judge(batch.get(index), run, source(index))?;
             self.finds.extend(find.map(|find| (index, find)));
         }
@@ -157,7 +152,6 @@ impl Evaluator<'_> {
             run = self.executors.confirm(input, run)?;
         }
         let hash = self.hash_of(run.verdict);
-        self.offer_to_ijon(input, run.verdict)?;
         let find = self.judge(input, run, source)?;
         self.keep_unconfirmed()?;
         Ok((hash, find))
@@ -168,14 +162,6 @@ impl Evaluator<'_> {
             true => coverage::hash(self.trace()),
             false => NO_HASH,
         }
-    }
-
-    pub(super) fn offer_to_ijon(&mut self, input: &[u8], verdict: Verdict) -> Result<()> {
-        if let (Some(records), Verdict::Ok) = (&mut self.ijon, verdict) {
-            let values = self.executors.target.ijon_maxima().unwrap_or_default();
-            records.offer(input, &values, &mut self.store)?;
-        }
-        Ok(())
     }
 
     pub(super) fn count_runs(&mut self, runs: usize) {

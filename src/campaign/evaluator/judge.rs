@@ -9,39 +9,15 @@ use crate::campaign::executors::calibrate;
 use crate::campaign::policy::Repeats;
 use crate::corpus::Entry;
 use crate::coverage::{self, Novelty};
-use crate::store::{NameSuffix, Origin, Step};
-use crate::target::{Run, Verdict};
+use crate::log;
+use crate::store::{Lineage, NameSuffix, Origin, Source};
+use crate::target::{CrashKind, Run, Verdict};
 
 pub const NEW_EDGE_REWARD: f64 = 1.0;
 /// New hit counts are many, and only now and then a step towards new code.
 const NEW_COUNT_REWARD: f64 = 0.2;
-
-/// Where an input came from, for the name of its file.
-#[derive(Clone, Copy, Debug)]
-pub enum Source<'a> {
-    Mutation { partner: Option<u32>, step: Step },
-    Import { peer: &'a str, id: u32 },
-}
-
-impl Source<'_> {
-    pub const fn stacked(depth: usize) -> Self {
-        Self::Mutation {
-            partner: None,
-            step: Step::Stacked(depth as u32),
-        }
-    }
-
-    pub const fn at(pos: usize) -> Self {
-        Self::Mutation {
-            partner: None,
-            step: Step::At {
-                pos,
-                value: None,
-                big_endian: false,
-            },
-        }
-    }
-}
+/// The name must tell that the recorded command will not repeat this crash.
+const SANITIZER_SUFFIX: &str = "+san";
 
 /// A new queue entry.
 #[derive(Clone, Copy, Debug)]
@@ -51,46 +27,10 @@ pub struct Find {
     pub reward: f64,
 }
 
-/// What names a find, owned so that the evaluator is free to be changed.
-struct Label<'a> {
-    source: Source<'a>,
-    parent: u32,
-    stage: String,
-    time_ms: u64,
-    execs: u64,
-}
-
-impl Label<'_> {
-    fn origin(&self) -> Origin<'_> {
-        let Self {
-            parent,
-            time_ms,
-            execs,
-            ..
-        } = *self;
-        match self.source {
-            Source::Mutation { partner, step } => Origin::Mutation {
-                parent,
-                partner,
-                stage: &self.stage,
-                step,
-                time_ms,
-                execs,
-            },
-            Source::Import { peer, id } => Origin::Import {
-                peer,
-                source_id: id,
-                time_ms,
-                execs,
-            },
-        }
-    }
-}
-
 impl Evaluator<'_> {
     /// What the last run's trace has that no entry's has.
     pub(super) fn novelty(&self) -> Novelty {
-        self.queue.virgin.peek(self.executors.trace())
+        self.feedbacks.edges.peek(self.executors.trace())
     }
 
     /// The executor must still hold the run's trace.
@@ -99,9 +39,8 @@ impl Evaluator<'_> {
             return self.judge_timeout(input, source);
         }
         self.parent.timeouts_in_a_row = 0;
-        if let Verdict::Crash { signal } = run.verdict {
-            self.judge_crash(input, signal, source)?;
-        }
+        self.judge_maxima(input, run.verdict)?;
+        self.judge_crash(input, run, source)?;
         if !self.objective.is_expected(run.verdict) {
             return Ok(None);
         }
@@ -113,30 +52,60 @@ impl Evaluator<'_> {
         self.keep(input, run, source, false)
     }
 
-    pub(super) fn judge_crash(&mut self, input: &[u8], signal: i32, source: Source) -> Result<()> {
-        self.judge_crash_in("", input, signal, source)
+    pub(super) fn judge_maxima(&mut self, input: &[u8], verdict: Verdict) -> Result<()> {
+        if verdict == Verdict::Ok {
+            let slots = self.executors.target.slots();
+            for (feedback, slot) in self.feedbacks.maxima.offer(input, slots) {
+                self.store
+                    .save_record_holder(feedback.folder, slot, input)?;
+            }
+        }
+        Ok(())
     }
 
-    fn judge_crash_in(
+    /// Does nothing unless the run crashed.
+    pub(super) fn judge_crash(&mut self, input: &[u8], run: Run, source: Source) -> Result<()> {
+        let Verdict::Crash { signal } = run.verdict else {
+            return Ok(());
+        };
+        let suffix = match run.crash_kind {
+            None => "",
+            Some(CrashKind::Handled | CrashKind::InChild) => "+hidden",
+            Some(CrashKind::OutOfMemory) => "+oom",
+        };
+        let saved_before = self.objective.counts.saved_crashes;
+        self.save_crash_if_new(suffix, input, signal, source)?;
+        if run.crash_kind == Some(CrashKind::OutOfMemory)
+            && self.objective.counts.saved_crashes > saved_before
+        {
+            log::info(format!("Crash {saved_before} ran out of memory"));
+        }
+        Ok(())
+    }
+
+    /// `suffix` follows the stage in the file's name.
+    fn save_crash_if_new(
         &mut self,
-        build: &str,
+        suffix: &str,
         input: &[u8],
         signal: i32,
         source: Source,
     ) -> Result<()> {
-        if !self.objective.is_new_crash(input, self.executors.trace()) {
+        if !self.objective.is_new_crash(input, self.executors.trace())
+            || self.is_runtime_abort(input, signal)?
+        {
             return Ok(());
         }
-        let (mut label, processed) = (self.label(source), self.executors.hooks.processed());
-        label.stage.push_str(build);
+        let (mut lineage, processed) = (self.lineage(source), self.executors.hooks.processed());
+        lineage.stage.push_str(suffix);
         let data = processed.as_deref().unwrap_or(input);
-        let path = self
-            .objective
-            .save_crash(data, signal, &label.origin(), &mut self.store)?;
+        let path =
+            self.objective
+                .save_crash(data, signal, &Origin::Find(lineage), &mut self.store)?;
         self.monitor.note_crash(self.executors.runs());
         // A sanitizer build keeps none, and the target's is that of some earlier crash.
         let history = self.executors.target.history();
-        if build.is_empty() && !history.is_empty() {
+        if suffix != SANITIZER_SUFFIX && !history.is_empty() {
             self.store.add_history(&path, &history)?;
         }
         Ok(())
@@ -154,8 +123,7 @@ impl Evaluator<'_> {
             .wants(executors.target.trace(), novelty != Novelty::None)
             && let Some(signal) = executors.run_sanitizers(input)?
         {
-            // The name must tell that the recorded command will not repeat this crash.
-            self.judge_crash_in("+san", input, signal, source)?;
+            self.save_crash_if_new(SANITIZER_SUFFIX, input, signal, source)?;
         }
         Ok(())
     }
@@ -166,10 +134,7 @@ impl Evaluator<'_> {
             if !self.objective.has_room_for_unconfirmed() {
                 break;
             }
-            let label = self.label(Source::stacked(0));
-            self.store
-                .add_unconfirmed(&input, signal, &label.origin())?;
-            self.objective.counts.unconfirmed_crashes += 1;
+            self.set_aside(&input, signal)?;
         }
         Ok(())
     }
@@ -191,9 +156,11 @@ impl Evaluator<'_> {
             }
         }
         if self.objective.is_new_hang(self.executors.trace()) {
-            let (label, processed) = (self.label(source), self.executors.hooks.processed());
-            self.store
-                .add_hang(processed.as_deref().unwrap_or(input), &label.origin())?;
+            let (lineage, processed) = (self.lineage(source), self.executors.hooks.processed());
+            self.store.add_hang(
+                processed.as_deref().unwrap_or(input),
+                &Origin::Find(lineage),
+            )?;
             self.objective.counts.saved_hangs += 1;
             self.monitor.note_hang();
         }
@@ -231,7 +198,7 @@ impl Evaluator<'_> {
         source: Source,
         is_slow: bool,
     ) -> Result<Option<Find>> {
-        let (label, processed) = (self.label(source), self.executors.hooks.processed());
+        let (lineage, processed) = (self.lineage(source), self.executors.hooks.processed());
         let data = processed.as_deref().unwrap_or(input);
         let new_edge = self.novelty() == Novelty::NewEdge;
         let mark = match (is_slow, new_edge) {
@@ -245,12 +212,12 @@ impl Evaluator<'_> {
             self.policy.calibration
         };
         let (mut entry, _) = self.assess(input, run, repeats, source)?;
-        let novelty = self.queue.virgin.merge(&self.queue.first_trace);
+        let novelty = self.feedbacks.edges.merge(&self.first_trace);
         if novelty == Novelty::None && !new_edge {
             return Ok(None);
         }
         let is_import = matches!(source, Source::Import { .. });
-        entry.id = self.store.add_entry(data, &label.origin(), mark)?;
+        entry.id = self.store.add_entry(data, &Origin::Find(lineage), mark)?;
         entry.len = data.len() as u32;
         entry.has_new_edge = new_edge;
         entry.handicap = self.parent.cycles.unwrap_or(0).min(u32::MAX.into()) as u32;
@@ -260,6 +227,7 @@ impl Evaluator<'_> {
         let index = self.enqueue(entry, data, parent_id)?;
         self.monitor.note_entry(is_import);
         self.limits.note_find();
+        self.note_sign_of_life();
         let reward = if new_edge {
             NEW_EDGE_REWARD
         } else {
@@ -280,37 +248,34 @@ impl Evaluator<'_> {
         repeats: Repeats,
         source: Source,
     ) -> Result<(Entry, Duration)> {
-        self.queue.first_trace.clear();
-        self.queue
-            .first_trace
-            .extend_from_slice(self.executors.trace());
+        self.first_trace.clear();
+        self.first_trace.extend_from_slice(self.executors.trace());
         let timeout = self.executors.timeouts.calibration();
         let stage = self.monitor.enter("calibration", self.executors.runs());
-        let first = (&self.queue.first_trace[..], run.verdict);
+        let first = (&self.first_trace[..], run.verdict);
         let calibration = calibrate(&mut self.executors, input, first, repeats, timeout)?;
         self.monitor.go_back(stage, self.executors.runs());
         for &edge in &calibration.unstable_edges {
-            self.queue.unstable_edges.insert(edge);
+            self.feedbacks.unstable_edges.insert(edge);
             if self.policy.ignores_unstable_edges {
-                self.queue.virgin.strike(edge);
+                self.feedbacks.edges.strike(edge);
             }
         }
         let fallback = match calibration.surprise {
-            Some(Verdict::Timeout) => timeout,
-            Some(Verdict::Crash { signal }) => {
-                self.judge_crash(input, signal, source)?;
-                run.duration
-            }
-            _ => run.duration,
+            Some(other) if other.verdict == Verdict::Timeout => timeout,
+            Some(other) => self
+                .judge_crash(input, other, source)
+                .map(|()| run.duration)?,
+            None => run.duration,
         };
         let measured = Some(calibration.time.unwrap_or(fallback)).filter(|time| !time.is_zero());
         let typical = || Duration::from_secs_f64(self.queue.corpus.averages().seconds);
         let time = measured.unwrap_or_else(typical);
         let entry = Entry {
             len: input.len() as u32,
-            cost: self.clock.cost(time, &self.queue.first_trace),
-            hash: coverage::hash(&self.queue.first_trace),
-            edge_count: coverage::hits(&self.queue.first_trace).count() as u32,
+            cost: self.clock.cost(time, &self.first_trace),
+            hash: coverage::hash(&self.first_trace),
+            edge_count: coverage::hits(&self.first_trace).count() as u32,
             variable: !calibration.unstable_edges.is_empty(),
             ..Entry::default()
         };
@@ -326,9 +291,9 @@ impl Evaluator<'_> {
     ) -> Result<usize> {
         let id = entry.id;
         if !entry.disabled {
-            self.queue.virgin.merge(&self.queue.first_trace);
+            self.feedbacks.edges.merge(&self.first_trace);
         }
-        let index = self.queue.corpus.add(entry, &self.queue.first_trace);
+        let index = self.queue.corpus.add(entry, &self.first_trace);
         self.imports.peers.note_own(data);
         let parent_path = parent_id.map(|id| self.store.entry_path(id));
         if self
@@ -344,9 +309,9 @@ impl Evaluator<'_> {
         Ok(index)
     }
 
-    fn label<'a>(&mut self, source: Source<'a>) -> Label<'a> {
+    pub(super) fn lineage<'a>(&mut self, source: Source<'a>) -> Lineage<'a> {
         let described = self.executors.hooks.describe();
-        Label {
+        Lineage {
             source,
             parent: self.parent.id,
             stage: described.unwrap_or_else(|| self.monitor.stage_name().to_owned()),

@@ -5,6 +5,7 @@
 mod batch;
 mod checkpoint;
 mod dry_run;
+mod health_checks;
 mod judge;
 mod saved;
 mod turn;
@@ -14,13 +15,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-pub use batch::{BATCH_TIME, NO_HASH, Need};
-pub use judge::{Find, NEW_EDGE_REWARD, Source};
+pub use batch::{NO_HASH, Need};
+pub use judge::{Find, NEW_EDGE_REWARD};
 
 use super::clock::{Clock, Spent};
-use super::executors::{Executors, Hooks};
-use super::ijon;
-use super::imports::Imports;
+use super::executors::Executors;
+use super::health::Health;
 use super::limits::Limits;
 use super::monitor::Monitor;
 use super::objective::Objective;
@@ -30,18 +30,23 @@ use crate::compare::Compare;
 use crate::config::Config;
 use crate::corpus::{Corpus, Effort, Entry};
 use crate::coverage;
+use crate::feedback::{Feedbacks, MaxFeedback};
+use crate::plugin::Hooks;
 use crate::rng::Rng;
 use crate::status::Snapshot;
+pub use crate::store::Source;
 use crate::store::Store;
+use crate::sync::Imports;
 
 pub struct Evaluator<'a> {
     executors: Executors,
-    ijon: Option<ijon::Records>,
+    feedbacks: Feedbacks,
     objective: Objective,
     queue: Queue,
     store: Store,
     imports: Imports,
     monitor: Monitor<'a>,
+    health: Health,
     limits: Limits,
     clock: Clock,
     policy: Policy,
@@ -51,6 +56,8 @@ pub struct Evaluator<'a> {
     /// Of the last batch, each with its index there.
     finds: Vec<(usize, Find)>,
     hashes: Vec<u64>,
+    /// A copy of the trace being judged, which calibration would overwrite.
+    first_trace: Vec<u8>,
 }
 
 /// The entry that new inputs descend from.
@@ -63,33 +70,35 @@ struct Parent {
     timeouts_in_a_row: u32,
 }
 
-pub struct Parts<'a> {
-    pub executors: Executors,
-    pub objective: Objective,
-    pub store: Store,
-    pub monitor: Monitor<'a>,
-    pub limits: Limits,
-}
-
 impl<'a> Evaluator<'a> {
-    pub fn new(config: &Config, policy: Policy, parts: Parts<'a>) -> Result<Self> {
+    pub fn new(
+        config: &Config,
+        policy: Policy,
+        executors: Executors,
+        objective: Objective,
+        store: Store,
+        monitor: Monitor<'a>,
+        limits: Limits,
+    ) -> Result<Self> {
         let is_repeatable = config.search.seed.is_some() && config.limits.runs.is_some();
-        let target = &parts.executors.target;
+        let target = &executors.target;
         Ok(Self {
-            ijon: target.ijon_maxima().map(|_| ijon::Records::default()),
-            queue: Queue::new(config, target.info().map_len)?,
-            imports: Imports::start(config, parts.store.dir())?,
-            clock: Clock::new(is_repeatable, parts.executors.timeouts),
-            executors: parts.executors,
-            objective: parts.objective,
-            store: parts.store,
-            monitor: parts.monitor,
-            limits: parts.limits,
+            feedbacks: Feedbacks::new(&target.info().layout, config.search.bitmap.as_deref())?,
+            queue: Queue::new(config, target.info().map_len),
+            health: Health::new(target.spec(), &config.search),
+            imports: Imports::start(config, store.dir())?,
+            clock: Clock::new(is_repeatable, executors.timeouts),
+            executors,
+            objective,
+            store,
+            monitor,
+            limits,
             policy,
             spent: Spent::default(),
             parent: Parent::default(),
             finds: Vec::new(),
             hashes: Vec::new(),
+            first_trace: Vec::new(),
         })
     }
 
@@ -128,8 +137,8 @@ impl<'a> Evaluator<'a> {
     }
 
     /// An input that holds the record in some maximum slot.
-    pub fn record_holder(&self, rng: &mut Rng) -> Option<Rc<[u8]>> {
-        self.ijon.as_ref()?.pick(rng)
+    pub fn record_holder(&self, rng: &mut Rng) -> Option<(&'static MaxFeedback, Rc<[u8]>)> {
+        self.feedbacks.maxima.pick_holder(rng)
     }
 
     /// Gives the entry these bytes if they still have its trace, as the file must not lose coverage
@@ -150,8 +159,9 @@ impl<'a> Evaluator<'a> {
         self.store.mark_deterministic_done(self.parent.id)
     }
 
-    pub fn logs_compares(&self) -> bool {
-        self.executors.compare_log.is_available()
+    /// Tells one source of compares from another; none if there is no source.
+    pub fn compare_build(&self) -> Option<u64> {
+        self.executors.compare_log.identity()
     }
 
     /// Replaces `log` by the comparisons that the target makes on this input.

@@ -45,7 +45,7 @@ impl Stage for Havoc {
             Focus::Exploit => true,
             Focus::SwitchAfter(drought) => spent.time - self.last_find >= drought,
         };
-        mutators.havoc.is_exploiting = is_exploiting;
+        mutators.is_exploiting = is_exploiting;
         let focus = if is_exploiting { "exploit" } else { "explore" };
         evaluator.show(|snapshot| focus.clone_into(&mut snapshot.progress.focus));
         evaluator.enter("havoc");
@@ -86,10 +86,10 @@ impl Stage for RecordHolders {
         evaluator: &mut Evaluator,
         mutators: &mut Mutators,
     ) -> Result<()> {
-        let Some(input) = evaluator.record_holder(&mut mutators.rng) else {
+        let Some((feedback, input)) = evaluator.record_holder(&mut mutators.rng) else {
             return Ok(());
         };
-        evaluator.enter("ijon-max");
+        evaluator.enter(feedback.stage);
         let round = round(turn, &input, &[], false);
         repeat(round, turn.energy.time * 2, evaluator, mutators)
     }

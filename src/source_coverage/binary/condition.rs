@@ -20,7 +20,7 @@ pub enum ProbeValue {
     Bytes(Operand),
 }
 
-/// How closeness is measured. The order is that of `afl-rt/coverage/operands.c`.
+/// How closeness is measured. The order is that of `afl-rt/coverage/x86_64/operands.c`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum ProbeKind {
     Equality,

@@ -1,4 +1,4 @@
-//! The code that hands a compare's operands to `afl-rt/coverage/operands.c`, and what that records.
+//! The code that hands a compare's operands to `afl-rt/coverage/x86_64/operands.c`, and its record.
 
 use iced_x86::{Code, IcedError, Instruction, MemoryOperand, OpKind, Register};
 

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::ring::{Order, Report, Ring};
+use super::ring::{OrderField, ReportField, Ring};
 use crate::signals;
 use crate::target::channel::Budget;
-use crate::target::forkserver::{Forkserver, Lost, Waited};
+use crate::target::forkserver::{Forkserver, Lost, MEMORY_INTERVAL, Waited};
 use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::outcome::{Run, Verdict};
 
@@ -59,21 +59,22 @@ pub fn run(
         .spawner
         .deliver(first, executor.hello.shared_input)?;
     ring.clear_report();
-    ring.set(Order::Count, count as u32);
+    ring.set(OrderField::Count, count as u32);
     let watched = match executor.server()? {
         Some(server) => server
             .request()
             .and_then(|()| watch(server, ring, count, timeout)),
         None => Ok(None),
     };
+    executor.collect_slots();
+    executor.collect_trace();
+    ring.collect_results();
     if count > 1 {
         executor.spawner.input.forget_len();
     }
-    let ended_by_itself =
-        |run: &Run| !matches!(run.verdict, Verdict::Timeout | Verdict::Interrupted);
-    let was_cut_short = !matches!(&watched, Ok(Some(run)) if ended_by_itself(run));
+    let was_cut_short = !matches!(&watched, Ok(Some(run)) if run.is_finished());
     let run = match watched {
-        Ok(run) => run.filter(|_| ring.report(Report::Unrun).is_none()),
+        Ok(run) => run.filter(|_| ring.report(ReportField::Unrun).is_none()),
         Err(lost) => executor.lose_server(&lost).map(|()| None)?,
     };
     let cursor = if count > 1 {
@@ -87,6 +88,7 @@ pub fn run(
         (Some(_), None) => BatchEnd::Unrun,
     };
     let passed = cursor.unwrap_or(0);
+    executor.has_finished_a_run |= passed > 0 || run.is_some_and(|run| run.is_finished());
     executor.count_runs(passed as u64 + u64::from(run.is_some()));
     Ok(BatchRun {
         passed,
@@ -103,6 +105,11 @@ fn watch(
     timeout: Duration,
 ) -> Result<Option<Run>, Lost> {
     let look = (timeout / LOOKS_PER_TIMEOUT).max(SHORTEST_LOOK);
+    let look = if server.limits_memory() {
+        look.min(MEMORY_INTERVAL)
+    } else {
+        look
+    };
     let mut clock = InputClock::default();
     let run = loop {
         let mut budget = Budget::new(look);
@@ -113,10 +120,14 @@ fn watch(
             break Some(server.judge(status, duration.min(timeout)));
         }
         if waited == Waited::StopRequested || signals::stop_requested() {
-            ring.set(Order::Count, 0);
+            ring.set(OrderField::Count, 0);
             break Some(finish_for_stop(server)?);
         }
-        let is_busy = !server.has_forked() || ring.report(Report::Busy).is_some();
+        // The library and earlier inputs hold some of it, so a new process must decide.
+        if server.is_out_of_memory() {
+            break server.kill().map(|_| None)?;
+        }
+        let is_busy = !server.has_forked() || ring.report(ReportField::Busy).is_some();
         clock.advance(ring.cursor(count), is_busy, budget.spent());
         if clock.spent >= timeout {
             let ended = server.kill()?.map(|status| server.judge(status, timeout));

@@ -10,19 +10,23 @@ use std::time::Duration;
 use anyhow::Result;
 use nix::unistd::Pid;
 
+use super::abi::{self, InputChannel, Mode};
 use super::batch_run::{self, BatchEnd, BatchRun};
 use super::payoff::{Cost, Payoff};
 use super::reasons;
 use super::record::RunRecord;
-use super::ring::{InputChannel, Mode, Order, Report, Ring, wants};
+use super::ring::{OrderField, ReportField, Ring};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::compare::Compare;
-use crate::coverage::Virgin;
+use crate::feedback::Feedbacks;
 use crate::target::environment::is_persistent;
 use crate::target::forkserver_executor::{ForkserverExecutor, Side};
 use crate::target::outcome::{Run, Verdict};
 use crate::target::program::Mark;
 use crate::target::sanitizers;
+
+/// The share of a persistent loop's time that leak checks may take.
+const LEAK_CHECK_PERCENT: u32 = 5;
 
 /// Some of a batch's inputs: those of `bytes` that start at `start` and end at `ends`.
 #[derive(Clone, Copy)]
@@ -64,6 +68,7 @@ pub struct Controller {
     needs_fresh_child: bool,
     /// Tells the virgin map that the ring has a copy of from any other.
     virgin_key: (usize, u64, u64),
+    records_key: u64,
     /// The most steps that a child may take before its snapshot.
     prelude_steps: u32,
     /// What a fork spends on the prelude, and what it was last seen to spend beyond a rewound run.
@@ -83,20 +88,23 @@ impl Controller {
         };
         let path = spawner.input.path().unwrap_or(Path::new("/proc/self/fd/0"));
         ring.set_input_file(path, spawner.input.writer().metadata()?.ino())?;
-        ring.set_map_len(executor.info.map_len)?;
-        ring.set(Order::Channel, channel as u32);
-        ring.set(Order::PreludeSteps, u32::MAX);
+        ring.set_layout(&executor.info.layout)?;
+        ring.set(OrderField::Channel, channel as u32);
+        ring.set(OrderField::PreludeSteps, u32::MAX);
         for code in sanitizers::crash_codes(&spawner.spec, &spawner.program) {
             ring.add_crash_code(code);
         }
 
         let is_persistent = is_persistent(&spawner.spec, &spawner.program);
+        if is_persistent && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program) {
+            ring.set(OrderField::LeakCheckPercent, LEAK_CHECK_PERCENT);
+        }
         let mode = if is_persistent {
             Mode::Batch
         } else {
             Mode::Rewind
         };
-        ring.set(Order::Mode, mode as u32);
+        ring.set(OrderField::Mode, mode as u32);
         let mut controller = Self {
             ring,
             payoff: Payoff::default(),
@@ -107,15 +115,14 @@ impl Controller {
             server_is_new: false,
             needs_fresh_child: false,
             virgin_key: Default::default(),
+            records_key: 0,
             prelude_steps: u32::MAX,
             prelude_time: Duration::ZERO,
             fork_time: Duration::ZERO,
             runs_seen: 0,
         };
         controller.rest();
-        if executor.hello.ijon {
-            controller.turn_off("IJON's maxima must be read after every run");
-        } else if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
+        if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
             controller.turn_off("ThreadSanitizer's memory cannot be rewound");
         } else if mode == Mode::Rewind
             && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program)
@@ -149,7 +156,7 @@ impl Controller {
         self.mode = Mode::Off;
         self.refusal = Some(reason);
         self.needs_fresh_child = true;
-        self.ring.set(Order::Mode, Mode::Off as u32);
+        self.ring.set(OrderField::Mode, Mode::Off as u32);
         self.rest();
     }
 
@@ -158,7 +165,7 @@ impl Controller {
         let is_earlier = steps < self.prelude_steps;
         if is_earlier {
             self.prelude_steps = steps;
-            self.ring.set(Order::PreludeSteps, steps);
+            self.ring.set(OrderField::PreludeSteps, steps);
             self.needs_fresh_child = true;
         }
         is_earlier
@@ -182,15 +189,19 @@ impl Controller {
         self.ring.compares().filter(|it| it.left != it.right)
     }
 
-    pub fn show_virgin(&mut self, virgin: &Virgin) {
-        let bytes = virgin.as_bytes();
+    /// Brings the library's copy of what runs have reached up to date.
+    pub fn show(&mut self, feedbacks: &Feedbacks) {
+        let (edges, maxima) = (&feedbacks.edges, &feedbacks.maxima);
         let key = (
-            bytes.as_ptr().addr(),
-            virgin.generation(),
-            virgin.buckets_found(),
+            edges.as_bytes().as_ptr().addr(),
+            edges.generation(),
+            edges.buckets_found(),
         );
         if std::mem::replace(&mut self.virgin_key, key) != key {
-            self.ring.set_virgin(bytes);
+            self.ring.set_virgin(edges.as_bytes());
+        }
+        if std::mem::replace(&mut self.records_key, maxima.generation()) != maxima.generation() {
+            self.ring.set_records(maxima.records());
         }
     }
 
@@ -210,6 +221,27 @@ impl Controller {
         Ok(self.run_batch(executor, inputs, wishes, timeout)?.end.run())
     }
 
+    /// A leak that the last run showed may be that of an earlier input whose check was put off. So
+    /// the input runs again in a new process, and if it is innocent no check is put off any more.
+    pub fn confirm_leak(
+        &mut self,
+        executor: &mut ForkserverExecutor,
+        input: &[u8],
+        run: Run,
+        timeout: Duration,
+    ) -> Result<Run> {
+        if self.ring.report(ReportField::Leaked).is_none() {
+            return Ok(run);
+        }
+        let again = self.run_one(executor, input, abi::WANT_TIME, timeout)?;
+        let is_guilty = self.ring.report(ReportField::Leaked).is_some();
+        self.ring.set(
+            OrderField::LeakCheckPercent,
+            if is_guilty { LEAK_CHECK_PERCENT } else { 100 },
+        );
+        Ok(again.unwrap_or_else(Run::interrupted))
+    }
+
     /// Runs an input in a twin: a true fork of the server that has the library.
     pub fn run_twin(
         &mut self,
@@ -218,7 +250,7 @@ impl Controller {
         wishes: u32,
         timeout: Duration,
     ) -> Result<Run> {
-        match self.run_one(executor, input, wishes | wants::FORK, timeout)? {
+        match self.run_one(executor, input, wishes | abi::WANT_FORK, timeout)? {
             Some(run) => Ok(run),
             None => executor.run(input, timeout),
         }
@@ -246,15 +278,24 @@ impl Controller {
         timeout: Duration,
     ) -> Result<BatchRun> {
         self.greet_server(executor)?;
-        let count = self.ring.load(inputs.bytes, inputs.start, inputs.ends);
+        // Only rfuzz sweeps up what a run leaves beside its input.
+        let most = if executor.spawner.input.is_littered() {
+            1
+        } else {
+            inputs.ends.len()
+        };
+        let count = self
+            .ring
+            .load(inputs.bytes, inputs.start, &inputs.ends[..most]);
         let want_if = |holds, wish| if holds { wish } else { 0 };
-        let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), wants::FRESH);
-        let recheck = want_if(executor.runs != self.runs_seen, wants::RECHECK);
-        self.ring.set(Order::Wants, wishes | fresh | recheck);
+        let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), abi::WANT_FRESH);
+        let recheck = want_if(executor.runs != self.runs_seen, abi::WANT_RECHECK);
+        self.ring.set(OrderField::Wants, wishes | fresh | recheck);
         let first = inputs.iter().next().unwrap_or_default();
-        let batch_run = batch_run::run(executor, &mut self.ring, first, count, timeout)?;
+        let mut batch_run = batch_run::run(executor, &mut self.ring, first, count, timeout)?;
+        self.note_suspect(executor, inputs, &mut batch_run);
 
-        let is_twin = wishes & wants::FORK != 0;
+        let is_twin = wishes & abi::WANT_FORK != 0;
         self.needs_fresh_child = batch_run.was_cut_short && !is_twin;
         if matches!(batch_run.end, BatchEnd::Garbled) {
             // Nothing says which inputs it has run, so no history could be true of it.
@@ -271,22 +312,51 @@ impl Controller {
         Ok(batch_run)
     }
 
+    /// Looks at how the last input of a batch run ended, for signs of a hidden fault.
+    fn note_suspect(
+        &self,
+        executor: &mut ForkserverExecutor,
+        inputs: BatchSlice<'_>,
+        batch_run: &mut BatchRun,
+    ) {
+        let last = || inputs.iter().nth(batch_run.passed).unwrap_or_default();
+        let cause = self.ring.report(ReportField::EndedBy);
+        if cause == Some(abi::ENDED_BY_SIGNAL) {
+            executor.sample.insist(last());
+        }
+        match (self.mode, batch_run.end.run()) {
+            (Mode::Batch, Some(run)) if run.exit_code.is_some() => {
+                executor.sample.offer(last(), run)
+            }
+            // It went on as an ordinary process, which nothing watched.
+            (Mode::Rewind, Some(run))
+                if cause.is_some()
+                    && run.verdict == Verdict::Ok
+                    && executor.spawner.spec.saves_hidden_faults =>
+            {
+                batch_run.end = BatchEnd::Unrun;
+            }
+            _ => {}
+        }
+    }
+
     /// Between batch runs, a request runs one input, in a true fork or in the persistent child.
     fn rest(&mut self) {
         let fresh = if self.mode == Mode::Off {
-            wants::FRESH
+            abi::WANT_FRESH
         } else {
             0
         };
-        self.ring.set(Order::Count, 1);
-        self.ring.set(Order::Wants, wants::FORK | fresh);
+        self.ring.set(OrderField::Count, 1);
+        self.ring.set(OrderField::Wants, abi::WANT_FORK | fresh);
     }
 
     fn greet_server(&mut self, executor: &mut ForkserverExecutor) -> Result<()> {
         if let Some(server) = executor.server()?
             && self.server != Some(server.pid())
         {
-            self.ring.set(Order::Server, server.pid().as_raw() as u32);
+            self.ring
+                .set(OrderField::Server, server.pid().as_raw() as u32);
             self.server = Some(server.pid());
             self.server_is_new = true;
             // A child that it forked while it was unknown does not run batches.
@@ -320,10 +390,10 @@ impl Controller {
     }
 
     fn read_report(&mut self, batch_run: &BatchRun) {
-        if let Some(code) = self.ring.report(Report::Refusal) {
+        if let Some(code) = self.ring.report(ReportField::Refusal) {
             self.turn_off(reasons::refusal(code));
         }
-        if let Some(steps) = self.ring.report(Report::Retreat) {
+        if let Some(steps) = self.ring.report(ReportField::Retreat) {
             self.retreat(steps);
         }
         if let Some(took) = self.ring.prelude_duration() {
@@ -332,7 +402,7 @@ impl Controller {
         let is_first_fork = std::mem::take(&mut self.server_is_new);
         let is_intact =
             matches!(batch_run.end, BatchEnd::Ran(_)) && self.ring.cursor(usize::MAX).is_some();
-        if is_first_fork && is_intact && self.ring.report(Report::Hooked).is_none() {
+        if is_first_fork && is_intact && self.ring.report(ReportField::Hooked).is_none() {
             self.turn_off("the library did not reach the forkserver");
         }
     }
@@ -342,7 +412,8 @@ impl Controller {
             let reason = "the target overwrites the accelerator's memory";
             return self.payoff.pause(executor.runs, reason.into());
         }
-        let child_lives = !batch_run.was_cut_short && self.ring.report(Report::Parked).is_some();
+        let child_lives =
+            !batch_run.was_cut_short && self.ring.report(ReportField::Parked).is_some();
         let (last, cost) = match batch_run.end {
             _ if self.mode == Mode::Rewind && !child_lives => (0, Cost::NewChild),
             BatchEnd::Ran(_) => (1, Cost::None),
@@ -350,7 +421,7 @@ impl Controller {
         };
         let cause = self
             .ring
-            .report(Report::EndedBy)
+            .report(ReportField::EndedBy)
             .filter(|_| !batch_run.was_cut_short);
         if cost != Cost::None {
             *self.obstacles.entry(cause).or_default() += 1;

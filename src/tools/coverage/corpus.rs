@@ -14,7 +14,7 @@ use crate::source_coverage::CorpusInput;
 use crate::store::layout;
 use crate::store::read::{self, Instance};
 use crate::target::TargetSpec;
-use crate::tools::replay::files;
+use crate::tools::replay::files::{self, InputFinder};
 use crate::triage::ReplayTarget;
 
 const LEAST_TIMEOUT: Duration = Duration::from_secs(1);
@@ -39,10 +39,11 @@ impl CoverageJob {
             .map(read::instances)
             .transpose()?
             .unwrap_or_default();
-        let mut inputs = Vec::new();
+        let (mut inputs, mut finder) = (Vec::new(), InputFinder::new(|_| None));
         for folder in folders {
-            inputs.extend(in_folder(folder)?);
+            inputs.extend(in_folder(folder, &mut finder)?);
         }
+        finder.omissions.report(files::SUBJECT);
         if folders.is_empty() {
             inputs = in_campaign(&instances);
         }
@@ -111,7 +112,7 @@ fn target(
     }
 }
 
-fn in_folder(folder: &Path) -> Result<Vec<CorpusInput>> {
+fn in_folder(folder: &Path, finder: &mut InputFinder) -> Result<Vec<CorpusInput>> {
     let instances = read::instances(folder).unwrap_or_default();
     if instances
         .iter()
@@ -119,7 +120,7 @@ fn in_folder(folder: &Path) -> Result<Vec<CorpusInput>> {
     {
         return Ok(in_campaign(&instances));
     }
-    let inputs = files::list(folder)?.into_iter().map(|input| CorpusInput {
+    let inputs = finder.list(folder)?.into_iter().map(|input| CorpusInput {
         path: input.path,
         size: input.len,
         is_hang: false,
