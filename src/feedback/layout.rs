@@ -23,6 +23,8 @@ pub struct MapLayout {
     pub edges: usize,
     /// Each with its offset.
     pub maxima: Vec<(usize, &'static MaxFeedback)>,
+    /// Counters that a tool adds to the target lie beyond its own map.
+    pub min_trace_len: usize,
 }
 
 impl MapLayout {
@@ -35,12 +37,16 @@ impl MapLayout {
                 edges = offset;
             }
         }
-        Self { edges, maxima }
+        Self {
+            edges,
+            maxima,
+            min_trace_len: 0,
+        }
     }
 
     /// Whole blocks. The last may reach into the slots, which are therefore taken out first.
     pub fn trace_len(&self) -> usize {
-        self.edges.next_multiple_of(BLOCK)
+        self.edges.max(self.min_trace_len).next_multiple_of(BLOCK)
     }
 
     /// Of all regions together.

@@ -143,6 +143,12 @@ impl Executor {
         }
     }
 
+    /// Before the first run, the hit counts of what the target did before its forkserver started.
+    pub fn startup_trace(&mut self) -> &[u8] {
+        self.forkserver.collect_trace();
+        self.trace()
+    }
+
     /// The raw hit counts of the last single run, or of the last [`Notable`].
     pub fn trace(&self) -> &[u8] {
         self.forkserver.trace()

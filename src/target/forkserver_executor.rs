@@ -446,7 +446,8 @@ fn running_program(spec: &TargetSpec, server: &Forkserver) -> Option<Program> {
 
 fn describe(spawner: &Spawner, connection: &Connection) -> TargetInfo {
     let (spec, program, hello) = (&spawner.spec, &spawner.program, &connection.hello);
-    let layout = MapLayout::new(MAX_FEEDBACKS, connection.map_size, hello.options);
+    let mut layout = MapLayout::new(MAX_FEEDBACKS, connection.map_size, hello.options);
+    layout.min_trace_len = spec.min_trace_len;
     let modes = [
         ("qemu", spec.launcher == Launcher::Qemu),
         ("frida", spec.launcher == Launcher::Frida),

@@ -92,6 +92,7 @@ impl Spawner {
         let capacity = spec
             .map_size
             .unwrap_or(0)
+            .max(spec.min_trace_len)
             .clamp(FIRST_MAP_CAPACITY, MAX_MAP_SIZE);
         Ok(Self {
             command: launcher::command(spec, &program)?,
@@ -318,7 +319,6 @@ impl Spawner {
         Ok(size
             .or(self.spec.map_size)
             .unwrap_or(CLASSIC_MAP_SIZE)
-            .max(self.spec.min_map_size)
             .max(1))
     }
 

@@ -29,8 +29,8 @@ pub struct TargetSpec {
     pub memory_limit: Option<u64>,
     /// `AFL_MAP_SIZE`.
     pub map_size: Option<usize>,
-    /// Makes traces longer than the target's own map, for counters that are added to its code.
-    pub min_map_size: usize,
+    /// Counters that are added to the target's code lie beyond its own map.
+    pub min_trace_len: usize,
     /// `AFL_FORKSRV_INIT_TMOUT`.
     pub handshake_timeout: Option<Duration>,
     /// `AFL_CRASH_EXITCODE`.
