@@ -411,6 +411,17 @@ fn a_target_behind_a_script_is_measured() {
 }
 
 #[test]
+fn the_slots_of_an_ijon_target_are_not_taken_for_counters() {
+    let measured = Measured::of(
+        &build("targets/ijon.c", Toolchain::Afl440),
+        &[],
+        &["a", "bb"],
+    );
+    assert_eq!(measured.function("main")["inputs"], 2);
+    assert!(measured.list("unstable").is_empty());
+}
+
+#[test]
 fn several_jobs_count_as_one_does() {
     let inputs =
         Vec::from_iter((0..600).map(|number| format!("{}{number}", ["a", "b", "z"][number % 3])));

@@ -12,7 +12,7 @@ use super::rewrite::{OperandRecord, PlanLoader, ProbesByAddress, RECORD_LEN, pla
 use crate::batch::Batch;
 use crate::coverage::BLOCK;
 use crate::store::read;
-use crate::target::{Executor, TargetSpec, Verdict};
+use crate::target::{Executor, TargetInfo, TargetSpec, Verdict};
 use crate::{log, signals};
 
 /// Few enough to share the work evenly, and to keep the progress moving.
@@ -74,10 +74,10 @@ pub struct CountedTarget<'a> {
 }
 
 impl<'a> CountedTarget<'a> {
-    /// `spec` loads `loader`, and has a map of `own_map_len` bytes.
+    /// `spec` loads `loader`, and `info` describes it without counters.
     pub fn new(
         spec: &TargetSpec,
-        own_map_len: usize,
+        info: &TargetInfo,
         loader: &'a PlanLoader,
         graph: &'a BlockGraph,
     ) -> Self {
@@ -85,7 +85,8 @@ impl<'a> CountedTarget<'a> {
             spec: spec.clone(),
             loader,
             graph,
-            counters: own_map_len,
+            counters: (info.map_len + info.layout.slots() * size_of::<u64>())
+                .next_multiple_of(BLOCK),
             probe_count: 0,
         }
     }
@@ -97,8 +98,8 @@ impl<'a> CountedTarget<'a> {
     /// Sets what executors run from now on. Each probe comes with the index of its module.
     pub fn prepare(&mut self, probes: &[(usize, OperandProbe)], disabled: &[&str]) -> Result<()> {
         self.probe_count = probes.len();
-        self.spec.min_map_size = self.records() + probes.len() * RECORD_LEN;
-        let added = self.counters..self.spec.min_map_size;
+        self.spec.min_trace_len = self.records() + probes.len() * RECORD_LEN;
+        let added = self.counters..self.spec.min_trace_len;
         for (index, module) in self.graph.modules.iter().enumerate() {
             let mut own = ProbesByAddress::new();
             for (number, (_, probe)) in probes.iter().enumerate().filter(|it| it.1.0 == index) {

@@ -63,7 +63,7 @@ impl Measurement<'_> {
             ..self.spec.clone()
         })?;
         let info = executor.info().clone();
-        let is_persistent = info.modes.iter().any(|mode| mode == "persistent");
+
         if let Some(data) = self.corpus.first().and_then(CorpusInput::read) {
             executor.run(&data, self.timeout.min(HANG_TIMEOUT))?;
         }
@@ -78,8 +78,8 @@ impl Measurement<'_> {
             }
             let graph = BlockGraph::new(modules);
             let map = SourceMap::new(&graph, self.rules);
-            let mut target = CountedTarget::new(&self.spec, info.map_len, &loader, &graph);
-            let first = self.count(&mut target, &graph, &map, is_persistent)?;
+            let mut target = CountedTarget::new(&self.spec, &info, &loader, &graph);
+            let first = self.count(&mut target, &graph, &map, info.is_persistent)?;
             // A library that only some inputs load is known now, and needs counters too.
             modules = finder.find_new(&loader);
             if modules.is_empty() {

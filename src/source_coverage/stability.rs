@@ -93,7 +93,7 @@ pub fn varying_blocks(
     advance: &dyn Fn(),
 ) -> Result<Vec<bool>> {
     let mut executor = target.start_plain()?;
-    let is_persistent = executor.info().modes.iter().any(|it| it == "persistent");
+    let is_persistent = executor.info().is_persistent;
     let mut varies = vec![false; occasional.len()];
     // Each with its last counters, and whether those may include start-up code.
     let mut inputs = Vec::from_iter(sample.into_iter().filter_map(|it| {

@@ -8,7 +8,6 @@ use anyhow::Result;
 use super::binary::runtime::{HARNESS, PERSISTENT_LOOP};
 use super::block_graph::BlockGraph;
 use super::counted_target::CountedTarget;
-use crate::target::Executor;
 
 /// What the versions of AFL++'s driver give a harness once, before the loop starts.
 const WARM_UP_INPUTS: [&[u8]; 2] = [b"##SI", b"#"];
@@ -20,23 +19,23 @@ pub fn blocks(
     is_persistent: bool,
     timeout: Duration,
 ) -> Result<Vec<bool>> {
-    let hits = |target: &CountedTarget, executor: &Executor| -> Vec<bool> {
-        let counters = &target.counters_in(executor.trace())[..graph.len()];
+    let hits = |target: &CountedTarget, trace: &[u8]| -> Vec<bool> {
+        let counters = &target.counters_in(trace)[..graph.len()];
         counters.iter().map(|count| *count > 0).collect()
     };
     let mut symbols = graph.modules.iter().flat_map(|it| &it.elf.functions);
     let has_harness = symbols.clone().any(|symbol| symbol.name == HARNESS);
     if !is_persistent || !symbols.any(|symbol| symbol.name == PERSISTENT_LOOP) {
         target.prepare(&[], &[])?;
-        return Ok(hits(target, &target.start_plain()?));
+        return Ok(hits(target, target.start_plain()?.startup_trace()));
     }
 
     let mut run_without = |functions: &[&str]| -> Result<Vec<bool>> {
         target.prepare(&[], functions)?;
         let mut executor = target.start_plain()?;
-        let mut blocks = hits(target, &executor);
+        let mut blocks = hits(target, executor.startup_trace());
         executor.run(&[], timeout)?;
-        combine(&mut blocks, &hits(target, &executor), |a, b| a | b);
+        combine(&mut blocks, &hits(target, executor.trace()), |a, b| a | b);
         Ok(blocks)
     };
     let around_loop = run_without(&[PERSISTENT_LOOP, HARNESS])?;
@@ -50,7 +49,7 @@ pub fn blocks(
         let mut executor = target.start_plain()?;
         for input in WARM_UP_INPUTS {
             executor.run(input, timeout)?;
-            combine(&mut startup, &hits(target, &executor), |a, b| a & !b);
+            combine(&mut startup, &hits(target, executor.trace()), |a, b| a & !b);
         }
         combine(&mut startup, &around_loop, |a, b| a | b);
     }

@@ -68,21 +68,9 @@ impl ClosestRun {
                 [wanted, seen].map(quoted)
             }
             kind if condition.bias != 0 && relation != "==" => {
-                let [start, _] =
-                    integers([&[0; 8][..wanted.len().min(8)], seen], condition.bias, kind);
-                let end_is_outside = matches!(relation, "<" | ">=");
-                let [end, _] = integers(
-                    [wanted, seen],
-                    condition.bias.wrapping_sub(end_is_outside.into()),
-                    kind,
-                );
-                let [_, closest] = integers([wanted, seen], condition.bias, kind);
-                relation = if relation.starts_with('<') {
-                    "within"
-                } else {
-                    "outside"
-                };
-                [format!("{start} to {end}"), closest]
+                let shown;
+                (relation, shown) = range([wanted, seen], condition.bias, relation, kind);
+                shown
             }
             kind => integers([wanted, seen], condition.bias, kind),
         };
@@ -123,6 +111,34 @@ fn quoted(bytes: &[u8]) -> String {
     format!("\"{}\"", bytes.iter().map(spell).collect::<String>())
 }
 
+/// Spells out the test `value - bias RELATION limit`, which is made without sign.
+fn range(
+    [limit, seen]: [&[u8]; 2],
+    bias: u64,
+    relation: &str,
+    kind: ProbeKind,
+) -> (&'static str, [String; 2]) {
+    let zero = &[0; 8][..limit.len().min(8)];
+    let number = |bytes, offset| {
+        let [shown, _] = integers([bytes, seen], bias.wrapping_add_signed(offset), kind);
+        shown
+    };
+    let last = -i64::from(matches!(relation, "<" | ">="));
+    // A huge limit leaves out a small range, which is the one in the source.
+    let wraps = limit.last().is_some_and(|top| *top >= 0x80);
+    let [start, end] = match wraps {
+        false => [number(zero, 0), number(limit, last)],
+        true => [number(limit, last + 1), number(zero, -1)],
+    };
+    let [_, closest] = integers([limit, seen], bias, kind);
+    let relation = if relation.starts_with('<') != wraps {
+        "within"
+    } else {
+        "outside"
+    };
+    (relation, [format!("{start} to {end}"), closest])
+}
+
 /// Both in the form that suits the first: small numbers in decimal, and others in hexadecimal.
 /// Where its bytes are text, they follow in the order that they have in memory.
 fn integers(values: [&[u8]; 2], bias: u64, kind: ProbeKind) -> [String; 2] {
@@ -160,6 +176,21 @@ fn integers(values: [&[u8]; 2], bias: u64, kind: ProbeKind) -> [String; 2] {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_range_is_the_same_from_either_end() {
+        let shown = |limit: i8, bias, relation| {
+            range([&[limit as u8], &[0]], bias, relation, ProbeKind::Signed)
+        };
+        for (relation, [wanted, _]) in [
+            shown(5, 2, "<"),
+            shown(4, 2, "<="),
+            shown(-5, 7, ">="),
+            shown(-6, 7, ">"),
+        ] {
+            assert_eq!((relation, wanted.as_str()), ("within", "2 to 6"));
+        }
+    }
 
     #[test]
     fn numbers_are_shown_as_the_source_would_have_them() {
