@@ -298,7 +298,12 @@ fn lines_and_blockers_of_a_rust_target() {
     assert_eq!(measured.json["inputs"]["crashed"], 1);
     let compare = &measured.blocker_of(source, "behind magic")["compare"];
     assert_eq!(compare["wanted"], r#"0x46464952 ("RIFF")"#);
-    assert!(!measured.lcov.contains("SF:/rustc/"));
+    assert_eq!(
+        measured.list("files").len(),
+        1,
+        "{}",
+        measured.json["files"]
+    );
 }
 
 #[test]

@@ -116,7 +116,7 @@ static bool apply_patches(const struct plan *plan, const struct patch *patch, ui
 static bool install(const struct plan *plan, uintptr_t bias, struct span *area) {
   const uint8_t *code = (const uint8_t *)plan + PAGE;
   const uint64_t *fixups = (const uint64_t *)(code + plan->code_length);
-  struct shmid_ds map = {0};
+  static struct shmid_ds map;
   if (failed(SYS(shmctl, map_id, IPC_STAT, &map))) return false;
   size_t length = plan->code_length + map.shm_segsz;
   uintptr_t start = reserve_near(page_down(bias + plan->patched.start), length);
@@ -157,7 +157,8 @@ static void leave_link(long folder, long module, const char *name) {
 }
 
 static struct copy *load(long folder, long module, uintptr_t bias) {
-  struct stat facts = {0};
+  // Static, since clang would clear a local with memset. The dynamic loader holds its lock.
+  static struct stat facts;
   SYS(fstat, module, &facts);
   char name[64];
   char *suffix = append_number(append(append_number(name, facts.st_dev), "-"), facts.st_ino);

@@ -74,6 +74,7 @@ fn is_toolchain(path: &str) -> bool {
     triage::is_toolchain_source(path)
         || path.starts_with("/rust/deps/")
         || path.contains("-linux-gnu/c++/")
+        || path.contains("/registry/src/") && path.contains("/afl-0.")
         || path.ends_with('>')
         || system_header.is_some_and(|name| LIBC_HEADERS.contains(&name))
 }

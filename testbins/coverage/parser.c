@@ -70,7 +70,7 @@ __attribute__((noinline)) static void parse(const char *data) {
     sink = 5;
   }
   check_digit(data[20]);  // call of range
-  dispatch(data[0]);  // always
+  dispatch(data[0]);      // always
 }
 
 #ifdef PERSISTENT
