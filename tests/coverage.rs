@@ -427,6 +427,23 @@ fn the_slots_of_an_ijon_target_are_not_taken_for_counters() {
 }
 
 #[test]
+fn branches_before_the_input_is_read_are_ranked_last() {
+    let source = "coverage/options.c";
+    let target = build(source, Toolchain::Afl440);
+    for arguments in [&["@@"][..], &[]] {
+        let measured = Measured::of(&target, arguments, &["a"]);
+        let [gate, option] =
+            ["behind gate", "behind option"].map(|it| measured.blocker_of(source, it));
+        assert_eq!(&measured.list("blockers")[0], gate);
+        assert!(option["unreached_lines"].as_u64() > gate["unreached_lines"].as_u64());
+        assert_eq!(
+            [&gate["ignores_input"], &option["ignores_input"]],
+            [false, true]
+        );
+    }
+}
+
+#[test]
 fn several_jobs_count_as_one_does() {
     let inputs =
         Vec::from_iter((0..600).map(|number| format!("{}{number}", ["a", "b", "z"][number % 3])));

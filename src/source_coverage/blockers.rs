@@ -28,21 +28,26 @@ pub struct BlockedBranch {
     /// The first line on the side that never runs.
     pub first_line: Option<u32>,
     pub behind: CodeAmount,
+    /// It runs just as often, and never that way, if the input cannot be read.
+    pub ignores_input: bool,
     pub condition: Option<BranchCondition>,
 }
 
-/// The largest first. Branches that only start-up code passes are left out: no input changes them.
+/// The largest first, and those that ignore the input last. Branches that only start-up code passes
+/// are left out. `withheld` has the counters of a run that could not read its input.
 pub fn rank(
     graph: &BlockGraph,
     map: &SourceMap,
     tally: &ReachTally,
     startup: &[bool],
+    withheld: &[u8],
 ) -> Vec<BlockedBranch> {
     let reached = tally.first_inputs.iter().zip(startup);
     let mut search = UnreachedSearch {
         graph,
         map,
         tally,
+        withheld,
         is_reached: reached
             .map(|(input, at_start)| input.is_some() || *at_start)
             .collect(),
@@ -65,7 +70,7 @@ pub fn rank(
             }
         }
     }
-    found.sort_by_key(|it| Reverse(it.behind));
+    found.sort_by_key(|it| (it.ignores_input, Reverse(it.behind)));
     // The compiler may have made several branches of one in the source.
     let mut listed = HashSet::new();
     found.retain(|it| it.place.line.is_none() || listed.insert((it.place.line, it.first_line)));
@@ -76,6 +81,7 @@ struct UnreachedSearch<'a> {
     graph: &'a BlockGraph,
     map: &'a SourceMap,
     tally: &'a ReachTally,
+    withheld: &'a [u8],
     is_reached: Vec<bool>,
     /// Of the current search. Each `seen` holds that of the last search to come across it.
     number: u32,
@@ -153,8 +159,15 @@ impl UnreachedSearch<'_> {
         if is_small && self.queue.iter().any(is_check) {
             return None;
         }
+        // A counter that stops at 1 or 255 does not tell how often.
+        let is_exact = |count: &u8| *count < u8::MAX && !own.needs_flags;
+        let is_as_often = self
+            .withheld
+            .get(block)
+            .is_some_and(|it| is_exact(it) && *it >= self.tally.peaks[block]);
         Some(BlockedBranch {
             block,
+            ignores_input: is_as_often && self.withheld[side] == 0,
             place,
             first_line: self.first_line(),
             behind,

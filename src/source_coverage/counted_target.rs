@@ -120,11 +120,18 @@ impl<'a> CountedTarget<'a> {
         Ok(())
     }
 
+    pub fn spec(&self) -> &TargetSpec {
+        &self.spec
+    }
+
     pub fn start_plain(&self) -> Result<Executor> {
-        self.start(&TargetSpec {
-            no_accelerator: true,
-            ..self.spec.clone()
-        })
+        self.start_plain_as(self.spec.clone())
+    }
+
+    /// `spec` is [`Self::spec`], with another way to deliver the input.
+    pub fn start_plain_as(&self, mut spec: TargetSpec) -> Result<Executor> {
+        spec.no_accelerator = true;
+        self.start(&spec)
     }
 
     fn start(&self, spec: &TargetSpec) -> Result<Executor> {

@@ -14,10 +14,10 @@ use super::results::SourceCoverage;
 use super::rewrite::PlanLoader;
 use super::source_map::SourceMap;
 use super::stability::{self, RepeatedInput, Suspects, is_complete};
-use super::startup;
 use super::summary::Summariser;
 use super::tally::ReachTally;
 use super::values::ClosestRun;
+use super::{startup, withheld_input};
 use crate::target::{Executor, TargetSpec};
 
 /// Each one's record lengthens every trace, and its compare becomes a call.
@@ -84,7 +84,22 @@ impl Measurement<'_> {
             modules = finder.find_new(&loader);
             if modules.is_empty() {
                 finder.review(&graph.modules, &info.path)?;
-                return self.finish(&mut target, &graph, &map, &first);
+                // Start-up code is known already where the target says when it is ready.
+                let input = self
+                    .corpus
+                    .last()
+                    .filter(|_| !info.is_persistent && !info.is_deferred)
+                    .and_then(CorpusInput::read);
+                let withheld = input
+                    .and_then(|data| withheld_input::counters(&target, loader.folder(), &data));
+                let branches = blockers::rank(
+                    &graph,
+                    &map,
+                    &first.tally,
+                    &first.startup,
+                    &withheld.unwrap_or_default(),
+                );
+                return self.finish(&mut target, &graph, &map, &first, &branches);
             }
             modules.splice(..0, graph.modules);
         }
@@ -140,9 +155,9 @@ impl Measurement<'_> {
         graph: &BlockGraph,
         map: &SourceMap,
         first: &FirstPass,
+        branches: &[BlockedBranch],
     ) -> Result<SourceCoverage> {
-        let branches = blockers::rank(graph, map, &first.tally, &first.startup);
-        let (closest, sample) = self.log_compares(target, graph, &branches, first)?;
+        let (closest, sample) = self.log_compares(target, graph, branches, first)?;
 
         let advance = (self.progress)("repeating", stability::run_count(sample.len()));
         let varies = stability::varying_blocks(

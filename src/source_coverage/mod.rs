@@ -18,6 +18,7 @@ mod startup;
 mod summary;
 mod tally;
 mod values;
+mod withheld_input;
 
 pub use counted_target::CorpusInput;
 pub use measure::Measurement;

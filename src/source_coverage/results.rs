@@ -77,6 +77,8 @@ pub struct Blocker {
     pub unreached_lines: u32,
     pub unreached_functions: u32,
     pub unreached_bytes: u64,
+    /// It runs in the same way if the input cannot be read.
+    pub ignores_input: bool,
     /// The shortest input that reaches the branch.
     pub input: PathBuf,
     pub input_size: u64,

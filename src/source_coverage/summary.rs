@@ -133,6 +133,7 @@ impl<'a> Summariser<'a> {
         Some(Blocker {
             location: self.location(branch.place),
             inlined_at: self.line(branch.place.inlined_at),
+            ignores_input: branch.ignores_input,
             missed_line: self.line(branch.first_line),
             unreached_lines: branch.behind.lines,
             unreached_functions: branch.behind.functions,

@@ -23,6 +23,8 @@ impl InputCount {
 pub struct ReachTally {
     /// For each block, the first input in the corpus that reaches it.
     pub first_inputs: Vec<Option<u32>>,
+    /// For each block, its highest count in one run.
+    pub peaks: Vec<u8>,
     pub lines: Vec<InputCount>,
     pub functions: Vec<InputCount>,
     /// Each input that ran, how it ended, and a hash of its counters.
@@ -33,6 +35,7 @@ impl ReachTally {
     pub fn new(map: &SourceMap) -> Self {
         Self {
             first_inputs: vec![None; map.blocks.len()],
+            peaks: vec![0; map.blocks.len()],
             lines: vec![InputCount::default(); map.lines.len()],
             functions: vec![InputCount::default(); map.functions.len()],
             runs: Vec::new(),
@@ -46,11 +49,12 @@ impl ReachTally {
             return;
         }
         let number = self.runs.len() as u32;
-        for (block, _) in hits(run.counters) {
+        for (block, count) in hits(run.counters) {
             let Some(source) = map.blocks.get(block as usize) else {
                 break;
             };
             self.first_inputs[block as usize].get_or_insert(run.input as u32);
+            self.peaks[block as usize] = self.peaks[block as usize].max(count);
             for &line in &source.lines {
                 self.lines[line as usize].add(number);
             }
@@ -63,6 +67,9 @@ impl ReachTally {
     pub fn merge(mut self, other: Self) -> Self {
         for (own, other) in self.first_inputs.iter_mut().zip(other.first_inputs) {
             *own = own.iter().copied().chain(other).min();
+        }
+        for (own, other) in self.peaks.iter_mut().zip(other.peaks) {
+            *own = other.max(*own);
         }
         let counts = self.lines.iter_mut().chain(&mut self.functions);
         for (own, other) in counts.zip(other.lines.iter().chain(&other.functions)) {

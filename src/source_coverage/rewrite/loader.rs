@@ -36,9 +36,13 @@ impl PlanLoader {
         create().with_context(|| format!("cannot write in {}; set TMPDIR", parent.display()))
     }
 
+    pub fn folder(&self) -> &Path {
+        self.0.path()
+    }
+
     /// Has the target load the library.
     pub fn attach(&self, spec: &mut TargetSpec) {
-        let folder = self.0.path();
+        let folder = self.folder();
         let variables = [
             ("LD_AUDIT", folder.join(LIBRARY_NAME)),
             ("__RFUZZ_COVERAGE_PLANS", folder.into()),

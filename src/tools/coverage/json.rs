@@ -60,6 +60,7 @@ pub fn render(coverage: &SourceCoverage, texts: &SourceTexts) -> String {
             "unreached_lines": blocker.unreached_lines,
             "unreached_functions": blocker.unreached_functions,
             "unreached_bytes": blocker.unreached_bytes,
+            "ignores_input": blocker.ignores_input,
             "input": blocker.input.to_string_lossy(),
             "input_size": blocker.input_size,
             "compare": values,

@@ -220,6 +220,13 @@ pub fn facts(blocker: &Blocker, texts: &SourceTexts) -> Vec<BlockerFact> {
         add("wanted", relation + &values.wanted, None);
         add("closest", format!("{}, {origin}", values.closest), None);
     }
+    if blocker.ignores_input {
+        add(
+            "note",
+            "it runs without the input too, so no seed is likely to change it".into(),
+            None,
+        );
+    }
     let size = plural(blocker.input_size, "byte", "bytes");
     add(
         "input",
