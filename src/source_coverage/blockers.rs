@@ -143,9 +143,15 @@ impl UnreachedSearch<'_> {
                 .unwrap_or(code.last()?.ip()),
         );
         // A table's jump often has no line, where the range check before it has.
-        let place = match (&own.exit, compare) {
-            (BlockExit::Switch(_), Some(check)) if place.line.is_none() => {
-                self.map.blocks[block.checked_sub(1)?].place_at(check)
+        let in_function = |earlier: &usize| {
+            let (other, earlier) = self.graph.block(*earlier);
+            other == module && earlier.range.start >= code[0].ip()
+        };
+        let earlier = (0..block).rev().take_while(in_function);
+        let mut earlier = earlier.filter_map(|it| self.map.blocks[it].places.last());
+        let place = match (place.line, place.function) {
+            (None, Some(function)) if self.map.functions[function as usize].line.is_some() => {
+                earlier.next().map_or(place, |(_, place)| *place)
             }
             _ => place,
         };
