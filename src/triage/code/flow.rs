@@ -92,9 +92,13 @@ impl<'a> DataFlow<'a> {
 
     /// Of the call that comes next.
     pub fn argument(&self, index: usize) -> Sources {
+        self.argument_value(index).sources
+    }
+
+    fn argument_value(&self, index: usize) -> Value {
         match self.argument_register(index) {
-            Some(register) => self.register(register).sources,
-            None => self.slot(self.stack_pointer() + 4 * index as i64).sources,
+            Some(register) => self.register(register),
+            None => self.slot(self.stack_pointer() + 4 * index as i64),
         }
     }
 
@@ -137,7 +141,7 @@ impl<'a> DataFlow<'a> {
         match instruction.mnemonic() {
             // Other registers are left as they are: code reads one only if the callee keeps it.
             _ if is_call(instruction) => {
-                let result = adopt(Sources::RESULT.into());
+                let result = adopt(self.call_result().into());
                 self.registers
                     .extend([(Register::RAX, result), (Register::RDX, result)]);
                 self.fresh.clear();
@@ -153,6 +157,20 @@ impl<'a> DataFlow<'a> {
             }
             Mnemonic::Leave | Mnemonic::Ret | Mnemonic::Nop => {}
             _ => self.compute(instruction, adopt),
+        }
+    }
+
+    /// A call that is passed nothing of the function's own, such as `getenv`, is like a global.
+    fn call_result(&self) -> Sources {
+        let passed = (0..2).filter(|index| *index == 0 || self.is_prepared(*index));
+        let is_constant = passed.map(|index| self.argument_value(index)).all(|value| {
+            value.stack_offset.is_none()
+                && !value.sources.has_any(Sources::PARAMETERS | Sources::RESULT)
+        });
+        if is_constant {
+            Sources::OWN
+        } else {
+            Sources::RESULT
         }
     }
 
