@@ -1,5 +1,5 @@
-//! The passes over the corpus: one that counts, one that logs the blockers' compares, and repeats of
-//! a sample that show unstable code.
+//! The passes over the corpus: one that counts, one that logs the blockers' compares, and repeats
+//! of a sample that show unstable code.
 
 use std::time::Duration;
 

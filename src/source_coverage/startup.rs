@@ -1,5 +1,6 @@
-//! Finds the code that a process runs apart from any input: before its forkserver starts, and around
-//! a persistent loop. It counts as reached by every input, as it would be in a process for each.
+//! Finds the code that a process runs apart from any input: before its forkserver starts, and
+//! around a persistent loop. It counts as reached by every input, as it would be in a process for
+//! each.
 
 use std::time::Duration;
 
@@ -56,8 +57,8 @@ pub fn blocks(
     Ok(startup)
 }
 
-/// Adds the persistent loop's function and its callers, which may have a copy of the loop's test for
-/// the first turn.
+/// Adds the persistent loop's function and its callers, which may have a copy of the loop's test
+/// for the first turn.
 pub fn with_loops(startup: &[bool], graph: &BlockGraph) -> Vec<bool> {
     let functions = graph
         .modules

@@ -11,8 +11,8 @@ use super::survey::CodeSurvey;
 pub struct JumpTables(BTreeMap<u64, Vec<u64>>);
 
 impl JumpTables {
-    /// Any data that the function refers to, and that lists its own instructions, is a table. So one
-    /// is found however the compiler has moved the instructions that read it.
+    /// Any data that the function refers to, and that lists its own instructions, is a table. So
+    /// one is found however the compiler has moved the instructions that read it.
     pub fn of(code: &[Instruction], elf: &ElfFile, survey: &CodeSurvey) -> Self {
         let mut tables = BTreeMap::new();
         let is_computed = |it: &Instruction| it.flow_control() == FlowControl::IndirectBranch;

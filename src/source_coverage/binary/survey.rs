@@ -52,7 +52,8 @@ impl CodeSurvey {
             uses_map.push(finds_map && !function.is_runtime);
             may_return.push(returns);
         }
-        // Drivers use the map too, so that counts only where edges are constants, as with afl-clang-lto.
+        // Drivers use the map too, so that counts only where edges are constants, as with afl-
+        // clang-lto.
         if !is_instrumented.contains(&true) {
             is_instrumented = uses_map;
         }

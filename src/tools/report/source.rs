@@ -1,7 +1,7 @@
 //! The source files, coloured by line.
 //!
-//! To open quickly however large the program, a stretch of lines with one colour is one element, and
-//! the browser lays out only the chunks of open files that are in view.
+//! To open quickly however large the program, a stretch of lines with one colour is one element,
+//! and the browser lays out only the chunks of open files that are in view.
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
