@@ -1,4 +1,4 @@
-//! Compiles the accelerator's library, for the binary to embed, and the binary's own bit of C.
+//! Compiles the libraries that rfuzz loads into targets, for the binary to embed, and its own bit of C.
 
 use std::env;
 use std::error::Error;
@@ -10,9 +10,11 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 fn main() -> Result<()> {
     println!("cargo::rerun-if-changed=afl-rt/accel");
+    println!("cargo::rerun-if-changed=afl-rt/coverage");
     build_escape()?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
-    build_accelerator(&out.join("librfuzz-accel.so"))
+    build_library("afl-rt/accel", &out.join("librfuzz-accel.so"))?;
+    build_library("afl-rt/coverage", &out.join("librfuzz-coverage.so"))
 }
 
 /// Without unwind tables, a C++ exception that leaves a custom mutator aborts inside the call.
@@ -24,9 +26,9 @@ fn build_escape() -> Result<()> {
     Ok(build.flag("-fno-unwind-tables").try_compile("escape")?)
 }
 
-/// Leaves an empty file where the accelerator cannot work, which rfuzz takes as its absence.
-fn build_accelerator(library: &Path) -> Result<()> {
-    let folder = Path::new("afl-rt/accel");
+/// Leaves an empty file where the library cannot work, which rfuzz takes as its absence.
+fn build_library(folder: &str, library: &Path) -> Result<()> {
+    let folder = Path::new(folder);
     let supported = env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64"
         && env::var("CARGO_CFG_TARGET_ENV")? == "gnu";
     if !supported {

@@ -22,6 +22,7 @@ mod rng;
 mod shared_bytes;
 mod shell;
 mod signals;
+mod source_coverage;
 mod statsd;
 mod status;
 mod stopwatch;

@@ -92,6 +92,7 @@ impl Spawner {
         let capacity = spec
             .map_size
             .unwrap_or(0)
+            .max(spec.min_trace_len)
             .clamp(FIRST_MAP_CAPACITY, MAX_MAP_SIZE);
         Ok(Self {
             command: launcher::command(spec, &program)?,

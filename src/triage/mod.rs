@@ -32,12 +32,15 @@ mod watch;
 
 use std::path::Path;
 
+pub use binary::debug_file;
 pub use bugs::{Bug, Crashes, find_bugs};
 pub use frame::Frame;
 pub use helper::serve;
 pub use live::Live;
 pub use replayer::{Replayer, instance_of, replay_in_one_process};
+pub use runtime::is_source as is_toolchain_source;
 pub use settings::{CRASHED, DEFAULT_TIMEOUT_MS, Settings};
+pub use symbols::readable as readable_name;
 pub use target::ReplayTarget;
 
 use crate::store::read;

@@ -102,6 +102,14 @@ impl ReplayTarget {
         self.spec.input.file.as_deref()
     }
 
+    /// How to start it under a forkserver, and the directory to do that in.
+    pub fn for_executor(&self) -> (TargetSpec, Option<&Path>) {
+        let mut spec = self.spec.clone();
+        spec.args.clone_from(&self.fuzzing_args);
+        spec.skip_binary_check |= self.is_script();
+        (spec, self.working_dir.as_deref())
+    }
+
     /// For a harness behind a wrapper, which is known only once the wrapper has run it.
     pub(super) fn naming_input(&self) -> Self {
         let mut target = self.clone();
