@@ -143,6 +143,7 @@ impl Evaluator<'_> {
     }
 
     fn refresh_snapshot(&mut self) {
+        self.executors.inspected = self.health.runs.get();
         self.monitor.refresh(self.executors.runs());
         self.monitor.show(|snapshot| {
             self.executors.describe(snapshot);

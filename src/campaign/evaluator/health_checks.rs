@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 
 use super::Evaluator;
+use crate::campaign::clock::Clock;
 use crate::campaign::health::Symptom;
 use crate::campaign::health::diagnosis::Diagnosis;
 use crate::store::{Origin, Source};
@@ -17,6 +18,7 @@ pub const STAND_IN_SEEDS: [&[u8]; 4] = [b"hello\n", b"0", b"\0\0\0\0", b"ABCDEFG
 /// How many of the queue's entries have their paths compared.
 const COMPARED_ENTRIES: usize = 8;
 const ENTRIES_BEFORE_SAMPLE: usize = 4;
+const ENTRIES_PER_REPEATABLE_CHECK: usize = 32;
 /// One path is no problem until the search has had this long to find another.
 const FIRST_CHECK: Duration = Duration::from_secs(2);
 /// A campaign can die later too. Paths are compared whenever nothing was found for this long.
@@ -98,11 +100,40 @@ impl Evaluator<'_> {
         if self.executors.hooks.wraps_runs() {
             return Ok(());
         }
+        if matches!(self.clock, Clock::Modelled { .. }) {
+            return if is_last {
+                self.check_health_repeatably()
+            } else {
+                Ok(())
+            };
+        }
         let is_early = self.health.checks == 1 && self.spent.runs >= RUNS_WORTH_A_CHECK;
         if self.health.next_check <= Instant::now() || (is_last && is_early) {
             self.compare_paths(Occasion::WhileFuzzing)?;
         }
         self.look_for_hidden_faults()
+    }
+
+    /// With `-s` and `-E` the target must see the same runs every time, so they are checked between
+    /// turns, at each doubling of their count.
+    pub(super) fn check_health_between_turns(&mut self) -> Result<()> {
+        let is_due = self.spent.runs >> self.health.checks.min(63) >= RUNS_WORTH_A_CHECK / 2;
+        match (&self.clock, self.executors.hooks.wraps_runs()) {
+            (Clock::Modelled { .. }, false) if is_due => self.check_health_repeatably(),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_health_repeatably(&mut self) -> Result<()> {
+        if self.spent.runs >= RUNS_WORTH_A_CHECK {
+            self.compare_paths(Occasion::WhileFuzzing)?;
+        }
+        for _ in 0..ENTRIES_PER_REPEATABLE_CHECK {
+            if self.may_hide_unreported_fault() {
+                self.trace_next_entry()?;
+            }
+        }
+        Ok(())
     }
 
     /// Something was found. That may also be the noise of an unstable target, so a problem stays
@@ -216,34 +247,42 @@ impl Evaluator<'_> {
     /// Traces a recent input and the newest entries, as far as that is affordable, until one
     /// hides a fault.
     fn look_for_hidden_faults(&mut self) -> Result<()> {
-        let is_wanted =
-            !self.health.spec.saves_hidden_faults && !self.health.has(Symptom::HiddenFault);
-        if !self.health.can_afford_tracing()
-            || !is_wanted
-            || !self.executors.target.may_hide_faults()
-        {
-            return Ok(());
-        }
         // An entry has a file to name, so a few go first.
         for step in 0.. {
-            if !self.health.can_afford_tracing() || self.health.has(Symptom::HiddenFault) {
+            if !self.health.can_afford_tracing() || !self.may_hide_unreported_fault() {
                 break;
             }
-            let index = self.health.next_entry;
             if step == ENTRIES_BEFORE_SAMPLE {
                 if let Some(input) = self.executors.target.take_sample() {
                     self.trace_for_fault(&input, None)?;
                 }
-            } else if index < self.corpus().len() {
-                self.health.next_entry += 1;
-                if let Some(input) = self.queue.data(index, &self.store)? {
-                    self.trace_for_fault(&input, Some(self.corpus()[index].id))?;
-                }
-            } else if step > ENTRIES_BEFORE_SAMPLE {
+            } else if !self.trace_next_entry()? && step > ENTRIES_BEFORE_SAMPLE {
                 break;
             }
         }
         Ok(())
+    }
+
+    fn may_hide_unreported_fault(&self) -> bool {
+        let is_known =
+            self.health.spec.saves_hidden_faults || self.health.has(Symptom::HiddenFault);
+        !is_known && self.executors.target.may_hide_faults()
+    }
+
+    /// False if all have been traced.
+    fn trace_next_entry(&mut self) -> Result<bool> {
+        let index = self.health.next_entry;
+        if index == self.corpus().len() {
+            return Ok(false);
+        }
+        self.health.next_entry += 1;
+        // A disabled seed may take the whole timeout.
+        if !self.corpus()[index].disabled
+            && let Some(input) = self.queue.data(index, &self.store)?
+        {
+            self.trace_for_fault(&input, Some(self.corpus()[index].id))?;
+        }
+        Ok(true)
     }
 
     fn trace_for_fault(&mut self, input: &[u8], entry: Option<u32>) -> Result<()> {

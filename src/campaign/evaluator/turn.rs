@@ -13,6 +13,7 @@ use crate::rng::Rng;
 impl Evaluator<'_> {
     /// Makes the scheduler's choice the parent of what is found next, and returns its index.
     pub fn pick(&mut self, scheduler: &mut Scheduler, rng: &mut Rng) -> Result<usize> {
+        self.check_health_between_turns()?;
         let Some(index) = scheduler.next(&mut self.queue.corpus, rng) else {
             let folder = self.store.dir().display();
             let problem = Problem::new(format!("every file in {folder}/queue has been removed"));

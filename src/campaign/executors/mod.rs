@@ -30,6 +30,8 @@ pub struct Executors {
     /// The runs asked for. Unlike [`Self::runs`] it leaves out the accelerator's own checks,
     /// whose number depends on the clock.
     pub requested: u64,
+    /// The runs of the copies that health checks start.
+    pub inspected: u64,
 }
 
 impl Executors {
@@ -44,6 +46,7 @@ impl Executors {
             },
             slowest: Duration::ZERO,
             requested: 0,
+            inspected: 0,
             target,
             hooks,
         })
@@ -94,7 +97,7 @@ impl Executors {
 
     /// Every real run of any build.
     pub fn runs(&self) -> u64 {
-        self.target.runs() + self.compare_log.runs() + self.sanitizers.runs()
+        self.target.runs() + self.compare_log.runs() + self.sanitizers.runs() + self.inspected
     }
 
     pub fn describe(&self, snapshot: &mut Snapshot) {

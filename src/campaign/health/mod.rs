@@ -2,6 +2,7 @@
 
 pub mod diagnosis;
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant, SystemTime};
@@ -40,6 +41,8 @@ pub struct Health {
     pub lengths: RangeInclusive<usize>,
     /// The entries before this index have been inspected for hidden faults.
     pub next_entry: usize,
+    /// Those of the target's inspected copies.
+    pub runs: Cell<u64>,
     problems: BTreeMap<Symptom, Problem>,
     /// With when it was last used.
     tracer: Option<(Inspector, Instant)>,
@@ -64,6 +67,7 @@ impl Health {
             other_ends: 0,
             lengths: search.min_len..=search.max_len,
             next_entry: 0,
+            runs: Cell::new(0),
             problems: BTreeMap::new(),
             tracer: None,
             is_alone: false,
@@ -96,7 +100,9 @@ impl Health {
     /// Runs an input once in a new copy of the target. None if no copy starts.
     pub fn inspect(&self, input: &[u8], timeout: Duration) -> Option<Inspection> {
         let inspect = || Inspector::start(&self.spec, false)?.inspect(input, timeout);
-        (!self.spec.input.sent_by_plugin).then(inspect)?.ok()
+        let inspection = (!self.spec.input.sent_by_plugin).then(inspect)?.ok()?;
+        self.runs.set(self.runs.get() + 1);
+        Some(inspection)
     }
 
     pub fn can_afford_tracing(&mut self) -> bool {
@@ -117,6 +123,7 @@ impl Health {
             Ok(inspection)
         })?;
         self.is_alone = inspection.is_err();
+        *self.runs.get_mut() += u64::from(inspection.is_ok());
         self.paid_off_at = self.paid_off_at.max(began) + began.elapsed().div_f64(TIME_SHARE);
         inspection.ok()
     }
