@@ -249,6 +249,8 @@ pub struct TimeoutConfig {
 pub struct LimitConfig {
     /// `-V`.
     pub time: Option<Duration>,
+    /// `-V` in a worker, whose parent enforces it.
+    pub parent_time: Option<Duration>,
     /// `-E`.
     pub runs: Option<u64>,
     /// `AFL_EXIT_ON_TIME`.

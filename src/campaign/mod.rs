@@ -35,7 +35,8 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 pub fn run<'a>(config: &'a Config, observe: &'a mut dyn FnMut(&Snapshot)) -> Result<Snapshot> {
     let start = Instant::now();
     // A worker is stopped by the clock of its parent, which started earlier.
-    let has_time_left = || (config.limits.time).is_none_or(|limit| start.elapsed() < limit / 2);
+    let limit = config.limits.time.or(config.limits.parent_time);
+    let has_time_left = || limit.is_none_or(|limit| start.elapsed() < limit / 2);
     let is_time_up = || (config.limits.time).is_some_and(|limit| start.elapsed() >= limit);
     let (mut campaign, opened) = match Campaign::prepare(config, observe) {
         // A signal cuts the handshake short, which is no fault of the target's. If -V did, the

@@ -116,7 +116,7 @@ pub fn configure(mut config: Config, jobs: Jobs, ticket: Ticket) -> Config {
     config.affinity = affinity(config.affinity, &allowed_cores(), ticket);
     vary(&mut config.search, jobs, ticket);
     // The parent watches the limits on time, which are the whole campaign's.
-    config.limits.time = None;
+    config.limits.parent_time = config.limits.time.take();
     config.limits.time_without_finds = None;
     config.limits.runs = ticket.runs;
     if ticket.index > 0 {

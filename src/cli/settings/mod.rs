@@ -294,6 +294,7 @@ fn timeouts(flags: &Flags, env: &UserEnvironment) -> Result<TimeoutConfig> {
 
 fn limits(flags: &Flags, env: &UserEnvironment) -> Result<LimitConfig> {
     Ok(LimitConfig {
+        parent_time: None,
         time: flags.ending.max_time,
         runs: flags.ending.max_runs,
         time_without_finds: env.duration("AFL_EXIT_ON_TIME", values::seconds)?,
