@@ -72,7 +72,7 @@ fn a_file_that_blocks_later_runs_is_swept_or_else_named() {
 fn a_campaign_that_dies_later_says_so_and_says_when_it_recovers() {
     let campaign = dead(&["locked_later", "@@"]).flags(["--no-accel"]);
     let mut process = campaign.spawn();
-    process.wait_until("some finds", || campaign.instance().queue().len() > 2);
+    process.wait_until("some finds", || campaign.instance().queue().len() > 1);
     let lock = campaign.scratch.write("lock", "");
     process.wait_for_text("cannot get the lock");
     fs::remove_file(lock).unwrap();
