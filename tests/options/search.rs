@@ -81,7 +81,7 @@ fn a_stop_in_the_dry_run_leaves_a_bitmap_of_the_seeds_that_ran() {
 fn l_r_colours_letters_with_any_byte() {
     const SEED: &[u8] = b"lettersandletters";
     let keeps_letters = |level| {
-        let flags = format!("-c0 {level} -s1 -E 30 --no-accel --without trim");
+        let flags = format!("-c0 {level} -s1 -E 30 --no-accel --without trim,checksums");
         let campaign = Campaign::unseeded(build("options/witness.c", Toolchain::CmpLog440))
             .seed("seed", SEED)
             .flags(flags.split(' '));
