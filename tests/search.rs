@@ -99,7 +99,11 @@ fn rfuzz_cc_builds_solve_the_compare_puzzles_with_no_second_binary() {
 fn l_a_undoes_a_sum_and_l_t_an_xor() {
     for (name, solving, other) in [("sum", "-l2A", "-l2T"), ("xor", "-l2T", "-l2A")] {
         let target = puzzle(name, Toolchain::RfuzzClang);
-        let campaign = |level| seeded(target.clone(), "size=1234 and some more").flags([level]);
+        let campaign = |level| {
+            seeded(target.clone(), "size=1234 and some more")
+                .flags(["--without", "equations"])
+                .flags([level])
+        };
         assert!(solves(campaign(solving)), "{name}");
         assert!(!solves(campaign(other)), "{name}");
     }
