@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use super::directory::Directory;
 use super::layout::{DETERMINISTIC_DONE, QUEUE};
 use super::names::{Name, NameStyle, NameSuffix, Origin};
-use super::{atomic, read};
+use super::read;
 use crate::log;
 use crate::problem::Problem;
 
@@ -42,6 +42,14 @@ impl EntryFile {
         Self {
             stamp: xxh3_64_with_seed(name.as_encoded_bytes(), xxh3_64(facts.as_flattened())),
             name,
+        }
+    }
+
+    /// The user may delete a file the moment it appears. `read` notices that later.
+    fn just_written(directory: &Directory, name: OsString) -> Self {
+        match directory.join(in_queue(&name)).metadata() {
+            Ok(metadata) => Self::new(name, &metadata),
+            Err(_) => Self { name, stamp: 0 },
         }
     }
 }
@@ -91,21 +99,23 @@ impl QueueFolder {
 
     fn adopt(&mut self, directory: &Directory, name: &OsStr) -> Result<()> {
         if self.sha1_names {
-            return self.register(directory, name.to_owned()).map(drop);
+            self.register(directory, name.to_owned());
+            return Ok(());
         }
         let origin = Origin::Seed { name };
         let new_name = self.style.entry(self.next_id, &origin, NameSuffix::Plain);
         let old_path = directory.join(in_queue(name));
         directory.write(in_queue(&new_name), |path| fs::rename(&old_path, path))?;
-        self.register(directory, new_name).map(drop)
+        self.register(directory, new_name);
+        Ok(())
     }
 
-    fn register(&mut self, directory: &Directory, name: OsString) -> Result<u32> {
-        let metadata = directory.write(in_queue(&name), |path| path.metadata())?;
+    fn register(&mut self, directory: &Directory, name: OsString) -> u32 {
         let id = self.next_id;
-        self.files.insert(id, EntryFile::new(name, &metadata));
+        self.files
+            .insert(id, EntryFile::just_written(directory, name));
         self.next_id += 1;
-        Ok(id)
+        id
     }
 
     pub fn len(&self) -> usize {
@@ -146,18 +156,15 @@ impl QueueFolder {
             self.style.entry(self.next_id, origin, mark)
         };
         directory.create(in_queue(&name), data)?;
-        self.register(directory, name)
+        Ok(self.register(directory, name))
     }
 
     pub fn replace(&mut self, directory: &Directory, id: u32, data: &[u8]) -> Result<()> {
         let Some(file) = self.files.get_mut(&id) else {
             return Ok(());
         };
-        let metadata = directory.write(in_queue(&file.name), |path| {
-            atomic::replace_through(directory.path(), path, data)?;
-            path.metadata()
-        })?;
-        *file = EntryFile::new(std::mem::take(&mut file.name), &metadata);
+        directory.replace(in_queue(&file.name), data)?;
+        *file = EntryFile::just_written(directory, std::mem::take(&mut file.name));
         Ok(())
     }
 
@@ -207,4 +214,18 @@ pub fn sha1_name(data: &[u8]) -> OsString {
 
 fn in_queue(name: &OsStr) -> PathBuf {
     Path::new(QUEUE).join(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_deleted_as_soon_as_it_is_written_is_only_missing() {
+        let folder = tempfile::tempdir().unwrap();
+        let directory = Directory::lock(folder.path()).unwrap();
+        let mut queue = QueueFolder::new(NameStyle::default(), false);
+        let id = queue.register(&directory, "id:000000,deleted".into());
+        assert_eq!(queue.read(&directory, id).unwrap(), None);
+    }
 }
