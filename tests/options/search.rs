@@ -86,7 +86,8 @@ fn l_r_colours_letters_with_any_byte() {
             .seed("seed", SEED)
             .flags(flags.split(' '));
         let inputs = inputs(&campaign);
-        let coloured = inputs.iter().find(|input| *input != SEED).unwrap();
+        let is_coloured = |input: &&Vec<u8>| input.len() == SEED.len() && *input != SEED;
+        let coloured = inputs.iter().find(is_coloured).unwrap();
         coloured.iter().all(u8::is_ascii_lowercase)
     };
     assert_eq!(["-l2", "-l2R"].map(keeps_letters), [true, false]);
