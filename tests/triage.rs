@@ -30,6 +30,10 @@ fn crashes(inputs: impl IntoIterator<Item: AsRef<[u8]>>) -> Scratch {
 /// The output directory of a campaign that has only just started, with these crashes.
 fn recorded(campaign: &Campaign, inputs: impl IntoIterator<Item: AsRef<[u8]>>) -> Scratch {
     campaign.clone().flags(["-E", "1"]).run().expect_success();
+    // The inputs with which a campaign checks its health may crash too.
+    for crash in campaign.instance().crashes() {
+        fs::remove_file(crash).unwrap();
+    }
     add_crashes(&campaign.scratch, inputs);
     campaign.scratch.clone()
 }
