@@ -62,10 +62,7 @@ impl Evaluator<'_> {
         }
         let diagnosis = self.diagnosis(None);
         let known = self.health.problems().into_iter().next();
-        Err(known
-            .or(diagnosis.lost_thread())
-            .unwrap_or(diagnosis.no_run_has_ended())
-            .into())
+        Err(known.unwrap_or(diagnosis.no_run_has_ended()).into())
     }
 
     /// Called after each seed, so that a long list of seeds that all time out is not run in silence.
@@ -80,9 +77,7 @@ impl Evaluator<'_> {
                 .as_ref()
                 .is_some_and(|seen| seen.run.is_finished())
             {
-                let problem = diagnosis
-                    .lost_thread()
-                    .unwrap_or(diagnosis.no_run_has_ended());
+                let problem = diagnosis.no_run_has_ended();
                 self.health.report(Symptom::NoRunEnds, problem);
             }
         }

@@ -31,9 +31,9 @@ impl Diagnosis<'_> {
     }
 
     pub fn no_run_has_ended(&self) -> Problem {
-        self.problem("has not finished a single run").cure(
-            "run it by hand on a seed; raise -t if it is only slow, or put @@ where a file's name goes",
-        )
+        let cure = "run it by hand on a seed; raise -t if it is only slow, or put @@ where a file's name goes";
+        self.lost_thread()
+            .unwrap_or_else(|| self.problem("has not finished a single run").cure(cure))
     }
 
     /// For a target none of whose runs ends.
