@@ -53,6 +53,9 @@
 // Forks have run since the rewound child last did.
 #define WANT_RECHECK 64
 
+// Measure the stack that the input uses.
+#define WANT_DEPTH 128
+
 #define REFUSAL_NONE 0
 
 #define REFUSAL_KERNEL 1
@@ -116,6 +119,8 @@ struct ALIGNED(4096) report {
   uint32_t retreat;
   // The persistent child ended because a leak check failed.
   uint32_t leaked;
+  // How deep the input went into the stack.
+  uint32_t stack_bytes;
   uint64_t prelude_nanoseconds;
   // Running and undoing the last input of the order.
   uint64_t cost_nanoseconds;

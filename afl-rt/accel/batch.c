@@ -6,6 +6,7 @@
 #include <unistd.h>
 
 #include "compares.h"
+#include "depth.h"
 #include "maxima.h"
 #include "novelty.h"
 #include "ring.h"
@@ -38,12 +39,14 @@ void batch_begin(void) {
   cursor = 0;
   recorded_bytes = 0;
   compares_enable(ring->order.wants & WANT_COMPARES);
+  if (ring->order.wants & WANT_DEPTH) depth_reset();
   started_at = ring->order.wants & WANT_TIME ? nanoseconds() : 0;
 }
 
 void batch_end(void) {
   if (started_at) ring->report.nanoseconds = nanoseconds() - started_at;
   started_at = 0;
+  if (ring->order.wants & WANT_DEPTH) ring->report.stack_bytes = depth_measure();
 }
 
 struct input batch_input(void) {

@@ -143,6 +143,15 @@ impl Executor {
         }
     }
 
+    /// Runs an input for the bytes of stack that it uses. None if the run did not end well, which is
+    /// for [`Self::run`] to judge, or if the accelerator did not see it end.
+    pub fn stack_depth(&mut self, input: &[u8], timeout: Duration) -> Result<Option<u32>> {
+        match &mut self.accelerator {
+            Ok(accelerator) => accelerator.stack_depth(&mut self.forkserver, input, timeout),
+            Err(_) => Ok(None),
+        }
+    }
+
     /// Before the first run, the hit counts of what the target did before its forkserver started.
     pub fn startup_trace(&mut self) -> &[u8] {
         self.forkserver.collect_trace();

@@ -36,6 +36,8 @@ pub const WANT_FRESH: u32 = 16;
 pub const WANT_ALL: u32 = 32;
 /// Forks have run since the rewound child last did.
 pub const WANT_RECHECK: u32 = 64;
+/// Measure the stack that the input uses.
+pub const WANT_DEPTH: u32 = 128;
 
 pub const REFUSAL_NONE: u32 = 0;
 pub const REFUSAL_KERNEL: u32 = 1;
@@ -94,6 +96,8 @@ pub struct Report {
     pub retreat: u32,
     /// The persistent child ended because a leak check failed.
     pub leaked: u32,
+    /// How deep the input went into the stack.
+    pub stack_bytes: u32,
     pub prelude_nanoseconds: u64,
     /// Running and undoing the last input of the order.
     pub cost_nanoseconds: u64,

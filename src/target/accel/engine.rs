@@ -236,6 +236,21 @@ impl Accelerator {
         Ok(run)
     }
 
+    /// See [`crate::target::Executor::stack_depth`].
+    pub fn stack_depth(
+        &mut self,
+        executor: &mut ForkserverExecutor,
+        input: &[u8],
+        timeout: Duration,
+    ) -> Result<Option<u32>> {
+        if self.controller.mode(executor) == Mode::Off {
+            return Ok(None);
+        }
+        let run = (self.controller).run_one(executor, input, abi::WANT_DEPTH, timeout)?;
+        let ended_well = run.is_some_and(|run| run.verdict == Verdict::Ok);
+        Ok(Some(self.controller.ring.stack_bytes()).filter(|&bytes| ended_well && bytes > 0))
+    }
+
     fn run_window(
         &mut self,
         executor: &mut ForkserverExecutor,

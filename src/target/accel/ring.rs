@@ -179,6 +179,10 @@ impl Ring {
         self.time(offset!(report.nanoseconds))
     }
 
+    pub fn stack_bytes(&self) -> u32 {
+        self.bytes().load_u32(offset!(report.stack_bytes))
+    }
+
     /// Set in the batch run in which a child takes its snapshot.
     pub fn prelude_duration(&self) -> Option<Duration> {
         self.time(offset!(report.prelude_nanoseconds))
