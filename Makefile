@@ -14,7 +14,7 @@ DUEL = scripts/duel --a $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/results.json
 AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
-.PHONY: bench differential survey source-coverage soak scale fuzz-parsers clean help
+.PHONY: bench bench-bugs differential survey source-coverage soak scale fuzz-parsers clean help
 
 build: $(RFUZZ) ## Build target/release/rfuzz
 
@@ -77,6 +77,11 @@ else
 	$(DUEL) --b libfuzzer --targets image json js --modes cmplog --seconds 30 --trials 2
 	$(DUEL) --b libfuzzer --targets tiny --modes persistent --seconds 5 --trials 4
 endif
+
+bench-bugs: tools $(RFUZZ) ## Race AFL++ 4.40c for bugs in real programs (two hours; it can resume)
+	@scripts/install-tools.sh --bench
+	scripts/duel --a $(RFUZZ) --programs --modes asan-cmplog --seconds 300 --trials 3 \
+	  --save $(CARGO_TARGET_DIR)/bench/bugs.json --reuse $(ARGS)
 
 differential: tools $(RFUZZ) ## Run a million inputs with and without the accelerator, and compare
 	@scripts/install-tools.sh --bench

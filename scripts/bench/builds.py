@@ -67,6 +67,12 @@ def toolchain() -> Path:
     return cached("toolchain", parts, link)
 
 
+def cmplog_switch(cmplog: Path, plain: Path, *flags: str) -> Path:
+    """What AFL++ 4.40c needs as its `-c` binary; cmplog_switch.c says why."""
+    roles = [f'-DCMPLOG="{cmplog}"', f'-DPLAIN="{plain}"']
+    return compile_to("switch", ["clang", *roles, *flags, DEFAULT_SET / "cmplog_switch.c"], {})
+
+
 @cache
 def crate_folder(project: Path, crate: str) -> Path:
     command = ["cargo", "metadata", "--locked", "--format-version=1"]
@@ -123,10 +129,7 @@ class Target:
         return compile_to(f"{self.name}.{kind}", [*compiler, *objects, main, "-lm"], variables)
 
     def cmplog_switch(self) -> Path:
-        """What AFL++ 4.40c needs as its `-c` binary; cmplog_switch.c says why."""
-        roles = [f'-DCMPLOG="{self.build("cmplog")}"', f'-DPLAIN="{self.build("persistent")}"']
-        command: Words = ["clang", *roles, DEFAULT_SET / "cmplog_switch.c"]
-        return compile_to(f"{self.name}.switch", command, {})
+        return cmplog_switch(self.build("cmplog"), self.build("persistent"), "-DPERSISTENT")
 
     def _library(self) -> tuple[list[str], list[Path]]:
         """The flags and further sources that SET/libraries.toml gives."""

@@ -14,6 +14,7 @@ A fuzzer is afl440, afl404, libfuzzer, or the path of anything with afl-fuzz's c
 
 Real programs (scripts/bench/programs.toml) have the modes fork and asan. They run in a scratch
 folder, and as user 65534 if root starts the race. Edges are counted on the build without ASan.
+The mode asan-cmplog adds a CmpLog build and counts bugs, by default in the programs of bugs.toml.
 
 speed and edges are A over B. sooner is the run's length over the time that A took to reach B's
 final edges (0: never); it understates libFuzzer, which replaces its files as it shrinks them.
@@ -31,9 +32,9 @@ from pathlib import Path
 
 from . import plot, tables
 from .builds import DEFAULT_SET, ROOT, Target
-from .programs import Program, make_folder_for_all, programs, surveyed_programs
+from .programs import Program, all_programs, make_folder_for_all, names_with_bugs, programs
 from .races import Fuzzer, Job, race
-from .results import HARNESS_MODES, MODES, PROGRAM_MODES, Key, Results, Row, mode_for, summary
+from .results import BUG_MODE, HARNESS_MODES, MODES, PROGRAM_MODES, Key, Results, Row, mode_for, summary
 
 # More at once would share caches and memory unevenly.
 AT_ONCE = 2
@@ -63,8 +64,8 @@ def parse() -> argparse.Namespace:
     add("--without", nargs="+", default=[], metavar="NAME", help="a variant `--without NAME` each")
     add("--set", type=Path, default=DEFAULT_SET, help="a folder with targets/ and seeds/")
     add("--targets", nargs="+")
-    add("--programs", nargs="*", choices=list(surveyed_programs()), help="by default, nine")
-    add("--modes", nargs="+", choices=MODES, default=MODES)
+    add("--programs", nargs="*", choices=list(all_programs()), help="by default, nine")
+    add("--modes", nargs="+", choices=MODES, default=[*HARNESS_MODES, "asan"])
     add("--seconds", type=positive, default=30)
     add("--trials", type=positive, default=4, help="an even number cancels unequal cores")
     add("--save", type=Path, metavar="FILE", help="add each run to FILE as it ends")
@@ -89,8 +90,9 @@ def chosen_targets(args: argparse.Namespace) -> list[Target]:
 
 
 def chosen_programs(args: argparse.Namespace) -> list[Program]:
-    known = surveyed_programs()
-    return [known[name] for name in args.programs or programs()]
+    known = all_programs()
+    usual = names_with_bugs() if BUG_MODE in args.modes else list(programs())
+    return [known[name] for name in args.programs or usual]
 
 
 def chosen_heats(args: argparse.Namespace) -> list[Heat]:
@@ -99,18 +101,20 @@ def chosen_heats(args: argparse.Namespace) -> list[Heat]:
         modes = [mode for mode in args.modes if mode in HARNESS_MODES]
         heats += [(target, mode) for target in chosen_targets(args) for mode in modes]
     if args.programs is not None:
-        modes = [mode for mode in args.modes if mode in PROGRAM_MODES]
+        modes = [mode for mode in args.modes if mode in [*PROGRAM_MODES, BUG_MODE]]
         heats += [(program, mode) for program in chosen_programs(args) for mode in modes]
     if not heats:
         sys.exit(
             f"--targets have the modes {', '.join(HARNESS_MODES)},"
-            f" and --programs have {', '.join(PROGRAM_MODES)}"
+            f" and --programs have {', '.join(PROGRAM_MODES)}, {BUG_MODE}"
         )
     return heats
 
 
 def export(args: argparse.Namespace) -> None:
     modes = [mode for mode in PROGRAM_MODES if mode in args.modes]
+    if BUG_MODE in args.modes:
+        modes += ["asan", "cmplog"]
     if not modes:
         sys.exit(f"programs have the modes {', '.join(PROGRAM_MODES)}")
     if not args.export.exists():
@@ -224,7 +228,8 @@ def main() -> None:
             write_report(Results.load(args.report), args.report)
         elif args.build:
             for target, mode in chosen_heats(args):
-                print(target.build(mode), flush=True)
+                for kind in mode.split("-"):
+                    print(target.build(kind), flush=True)
         elif args.export:
             export(args)
         else:

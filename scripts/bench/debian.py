@@ -1,5 +1,6 @@
 """Fetches Debian's source packages, leaving the system's apt configuration as it is."""
 
+import platform
 import re
 import subprocess
 import sys
@@ -35,8 +36,10 @@ def download(package: str, folder: Path) -> None:
         f"-oDir::State::lists={folder}/lists",
         f"-oDir::Cache={folder}/cache",
     ]
-    for action in (["update"], ["source", "--download-only", package]):
-        run_quietly([*apt, *action], folder)
+    run_quietly([*apt, "update"], folder)
+    # A security update only adds patches, which are skipped, and mirrors keep few of them.
+    release = platform.freedesktop_os_release()["VERSION_CODENAME"]
+    run_quietly([*apt, "source", "--download-only", f"{package}/{release}"], folder)
 
 
 def run_quietly(command: list[str], folder: Path) -> None:

@@ -8,11 +8,12 @@ import tempfile
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from . import debian
 from .builds import CXX_ABI, DEFAULT_SET, cached, toolchain
 
-PRELUDE = 'plain() { env -u AFL_USE_ASAN "$@"; }\n'
+PRELUDE = 'plain() { env -u AFL_USE_ASAN -u AFL_LLVM_CMPLOG "$@"; }\n'
 
 
 def run_script(script: str, folder: Path, variables: dict[str, str]) -> None:
@@ -63,6 +64,8 @@ class Build:
         }
         if kind == "asan":
             variables["AFL_USE_ASAN"] = "1"
+        if kind == "cmplog":
+            variables["AFL_LLVM_CMPLOG"] = "1"
 
         def make(out: Path) -> None:
             out.mkdir()
@@ -129,8 +132,21 @@ def surveyed_programs() -> dict[str, Program]:
     return programs() | read_programs("survey.toml")
 
 
+def all_programs() -> dict[str, Program]:
+    return surveyed_programs() | read_programs("bugs.toml")
+
+
+def names_with_bugs() -> list[str]:
+    table = read_table("bugs.toml")
+    return [*table["tuned_on"], *table["held_aside"]]
+
+
+def read_table(file_name: str) -> dict[str, Any]:
+    return tomllib.loads(Path(__file__).with_name(file_name).read_text())
+
+
 def read_programs(file_name: str) -> dict[str, Program]:
-    table = tomllib.loads(Path(__file__).with_name(file_name).read_text())
+    table = read_table(file_name)
     builds = {
         name: Build(name, tuple(it["sources"]), it["script"])
         for name, it in table["builds"].items()

@@ -14,10 +14,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-from .builds import Target, Words, afl440
+from .bugs import first_finds
+from .builds import Target, Words, afl440, cmplog_switch
 from .edges import edges_over_time, reference, thinned
-from .programs import Program
-from .results import PEERS, Key, Run
+from .programs import Program, copy_for_all
+from .results import BUG_MODE, PEERS, Key, Run
 from .sandbox import Sandbox, hand_over
 
 ENVIRONMENT = {
@@ -70,9 +71,7 @@ class Job:
         if isinstance(target, Program):
             sandbox = Sandbox.within(stage)
             hand_over(out)
-            program = target.install(sandbox.folder, self.key.mode)
-            seeds = target.seeds_in(sandbox.folder)
-            return sandbox.command([*self._fuzzer_line(seeds, out), "--", *program])
+            return sandbox.command(self._program_line(target, out, sandbox.folder))
         if self.fuzzer.name == "libfuzzer":
             (out / "queue").mkdir()
             # Its own timeout is 20 minutes, so one hang would end its race.
@@ -101,6 +100,16 @@ class Job:
     def _fuzzer_line(self, seeds: Path, out: Path) -> Words:
         seconds, seed = str(self.key.seconds), str(self.key.trial + 1)
         return [*self.fuzzer.words, "-i", seeds, "-o", out, "-V", seconds, "-s", seed]
+
+    def _program_line(self, program: Program, out: Path, folder: Path) -> Words:
+        line = self._fuzzer_line(program.seeds_in(folder), out)
+        if self.key.mode != BUG_MODE:
+            return [*line, "--", *program.install(folder, self.key.mode)]
+        logger = Path(program.install(folder, "cmplog")[0])
+        if self.fuzzer.name.startswith("afl440"):
+            copy_for_all(cmplog_switch(logger, folder / "asan"), folder / "switch")
+            logger = folder / "switch"
+        return [*line, "-c", logger, "--", *program.install(folder, "asan")]
 
     def _compare_logger(self, target: Target) -> str | Path:
         if target.is_rust:
@@ -178,4 +187,8 @@ def judge(job: Job, out: Path, span: tuple[float, float]) -> Run:
     finds = [(0.0, path) for path in job.target.seeds.iterdir()]
     finds += [(found_at(path), path) for path in queue.iterdir() if path.is_file()]
     curve = edges_over_time(job.target, sorted(finds))
-    return Run(round(sum(map(int, execs)) / (ended - started), 1), thinned(curve))
+    run = Run(round(sum(map(int, execs)) / (ended - started), 1), thinned(curve))
+    if isinstance(job.target, Program) and job.key.mode == BUG_MODE:
+        crashes = [(found_at(path), path) for path in out.glob("default/crashes/id*")]
+        run.bugs = first_finds(job.target, crashes)
+    return run

@@ -14,7 +14,9 @@ from statistics import geometric_mean, median
 FORMAT = 1
 HARNESS_MODES = ["persistent", "cmplog", "fork"]
 PROGRAM_MODES = ["asan", "fork"]
-MODES = [*HARNESS_MODES, "asan"]
+# A program with ASan, and a CmpLog build without it as `-c`.
+BUG_MODE = "asan-cmplog"
+MODES = [*HARNESS_MODES, "asan", BUG_MODE]
 PEERS = {"afl440": "AFL++ 4.40c", "afl404": "AFL++ 4.04c", "libfuzzer": "libFuzzer"}
 # Every fuzzer covers a target with fewer edges at once, so it measures speed alone.
 FEWEST_EDGES = 50
@@ -40,6 +42,8 @@ class Key:
 class Run:
     execs_per_second: float
     edges_over_time: list[tuple[float, int]]
+    bugs: dict[str, float] = field(default_factory=dict)
+    """The second at which each was first found."""
 
     @property
     def edges(self) -> int:
@@ -141,6 +145,8 @@ class Row:
             "b_edges": self.goal,
             "edges": round(self.edges, 3),
             "sooner": round(self.sooner, 1),
+            "a_bugs": len({bug for run in self.a for bug in run.bugs}),
+            "b_bugs": len({bug for run in self.b for bug in run.bugs}),
         }
 
 
@@ -152,8 +158,8 @@ def mean(ratios: Iterable[float]) -> float:
 
 def summary(rows: list[Row]) -> str:
     """ASan rows are summed up apart: a run there costs many times more."""
-    asan = [row for row in rows if row.mode == "asan"]
-    others = [row for row in rows if row.mode != "asan"]
+    asan = [row for row in rows if row.mode.startswith("asan")]
+    others = [row for row in rows if not row.mode.startswith("asan")]
     if asan and others:
         return f"{summary(others)} With ASan: {summary(asan)}"
     return f"{means(rows)} {lowest(rows)}"

@@ -40,8 +40,12 @@ class Sandbox:
         tool, *arguments = words
         copy = Path(shutil.copy(tool, self.folder))
         copy.chmod(0o755)
+        return [*self.entry(), copy, *arguments]
+
+    def entry(self) -> list[str]:
+        """The start of a command line, which variables and a program follow."""
         drop = ["setpriv", f"--reuid={NOBODY}", f"--regid={NOBODY}", "--clear-groups"]
         env = ["env", f"--chdir={self.home}"]
         env += [f"--unset={name}" for name in os.environ if name.startswith("XDG_")]
         env += [f"{name}={self.home}" for name in ("HOME", "PWD", "TMPDIR")]
-        return [*(drop if os.geteuid() == 0 else []), *env, copy, *arguments]
+        return [*(drop if os.geteuid() == 0 else []), *env]

@@ -3,13 +3,9 @@
 from collections.abc import Iterable
 from statistics import median
 
-from .results import MODES, PEERS, Results, Row, mean, summary
-
-
-def table(head: list[str], lines: Iterable[list[str]], labels: int) -> str:
-    """The first `labels` columns are text, and the others figures."""
-    rule = ["---"] * labels + ["--:"] * (len(head) - labels)
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in [head, rule, *lines])
+from . import bug_tables
+from .markdown import table
+from .results import BUG_MODE, MODES, PEERS, Results, Row, mean, summary
 
 
 def spread(figures: Iterable[float]) -> str:
@@ -55,11 +51,14 @@ def ablation(variants: dict[str, list[Row]]) -> str:
     """Each variant's edges over those of the plain fuzzer."""
     columns = sorted({(row.target, row.mode) for rows in variants.values() for row in rows})
     head = ["Variant", *(f"{target}, {mode}" for target, mode in columns), "Edges", "Speed"]
+    head += ["Bugs", "Bugs with no flags"]
 
     def line(flags: str, rows: list[Row]) -> list[str]:
         edges = {(row.target, row.mode): f"{row.edges:.3f}" for row in rows}
         means = [f"{mean(row.edges for row in rows):.3f}", f"{mean(row.speed for row in rows):.2f}"]
-        return [f"`{flags}`", *(edges.get(column, "") for column in columns), *means]
+        bugs = [str(sum(len(run.bugs) for row in rows for run in row.a))]
+        bugs += [str(sum(len(run.bugs) for row in rows for run in row.b))]
+        return [f"`{flags}`", *(edges.get(column, "") for column in columns), *means, *bugs]
 
     return table(head, (line(flags, rows) for flags, rows in variants.items()), labels=1)
 
@@ -73,6 +72,9 @@ def markdown(results: Results) -> str:
             if other not in variants and (rows := rows_of(results, subject, other, seconds)):
                 peer = PEERS.get(other, other)
                 parts += [f"## Against {peer}, {seconds} s", against(subject, peer, rows)]
+                if hunts := [row for row in rows if row.mode == BUG_MODE]:
+                    parts += ["### Bugs", bug_tables.counts(subject, peer, hunts)]
+                    parts += ["### Time to each bug", bug_tables.times(subject, peer, hunts)]
         varied = {
             name.removeprefix(f"{subject} "): rows
             for name in variants

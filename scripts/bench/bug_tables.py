@@ -1,0 +1,48 @@
+"""Markdown tables of the bugs that two fuzzers found."""
+
+from collections import Counter
+from statistics import median
+
+from .markdown import table
+from .results import Row, Run
+
+
+def trials_by_bug(runs: list[Run]) -> Counter[str]:
+    return Counter(bug for run in runs for bug in run.bugs)
+
+
+def first_find(bug: str, runs: list[Run]) -> str:
+    times = [run.bugs[bug] for run in runs if bug in run.bugs]
+    return f"{median(times):.0f} s ({len(times)} of {len(runs)})" if times else ""
+
+
+def verdict(rows: list[Row]) -> str:
+    ours, theirs, missed = 0, 0, []
+    for row in rows:
+        a, b = trials_by_bug(row.a), trials_by_bug(row.b)
+        ours, theirs = ours + len(a), theirs + len(b)
+        missed += [f"`{bug}` ({row.target})" for bug, n in b.items() if n > 1 and bug not in a]
+    return (
+        f"Distinct bugs over all trials: {ours} against {theirs}."
+        f" Missed, though the rival found them in two trials: {', '.join(missed) or 'none'}."
+    )
+
+
+def counts(subject: str, peer: str, rows: list[Row]) -> str:
+    head = ["Program", f"{subject}: each trial", "In all", f"{peer}: each trial", "In all"]
+
+    def cells(runs: list[Run]) -> list[str]:
+        return [", ".join(str(len(run.bugs)) for run in runs), str(len(trials_by_bug(runs)))]
+
+    lines = ([row.target, *cells(row.a), *cells(row.b)] for row in rows)
+    return f"{table(head, lines, labels=1)}\n\n{verdict(rows)}"
+
+
+def times(subject: str, peer: str, rows: list[Row]) -> str:
+    """The median time to the first crash, among the trials that found the bug."""
+    lines = (
+        [row.target, f"`{bug}`", first_find(bug, row.a), first_find(bug, row.b)]
+        for row in rows
+        for bug in sorted(trials_by_bug(row.a + row.b))
+    )
+    return table(["Program", "Bug", subject, peer], lines, labels=2)
