@@ -138,6 +138,11 @@ impl Search {
     pub fn allows_len(&self, len: usize) -> bool {
         (self.min_len..=self.max_len).contains(&len)
     }
+
+    /// Whether those and `--only-ascii` allow this input.
+    pub fn allows(&self, input: &[u8]) -> bool {
+        self.allows_len(input.len()) && (!self.only_ascii || input.is_ascii())
+    }
 }
 
 /// A part of the default search that `--without` can switch off.
@@ -163,6 +168,16 @@ pub enum Technique {
     Equations,
     /// Finding checksums and keeping them right, with a compare-logging build
     Checksums,
+    /// Steering towards untaken branches, with a compare-logging build
+    Distance,
+    /// Learning which pieces of a text can be cut or swapped, and recombining them
+    Grimoire,
+    /// Repeating one piece of an input many times over
+    Repetition,
+    /// Keeping and deepening inputs that go deep into the stack
+    StackDepth,
+    /// Replacing an entry by a shorter or faster input with its coverage
+    Reduce,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -217,6 +232,17 @@ pub struct CompareConfig {
     pub random_colours: bool,
     /// `AFL_CMPLOG_ONLY_NEW`.
     pub skip_seeds: bool,
+    /// `-r`.
+    pub distance: DistanceStart,
+}
+
+/// When the search begins to steer by the distances of compares.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DistanceStart {
+    /// Once this long has passed without a new edge.
+    After(Duration),
+    #[default]
+    WhenStarved,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

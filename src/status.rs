@@ -226,11 +226,11 @@ impl StageYield {
             "arith8" | "arith16" | "arith32" => StageGroup::Arithmetic,
             "int8" | "int16" | "int32" => StageGroup::KnownInts,
             "ext_UO" | "ext_UI" | "ext_AO" | "ext_AI" => StageGroup::Tokens,
-            "colorization" | "its" | "equations" | "checksums" => StageGroup::Compares,
+            "colorization" | "its" | "equations" | "checksums" | "distance" => StageGroup::Compares,
             "size_fields" => StageGroup::SizeFields,
             "dry_run" => StageGroup::DryRun,
             "calibration" => StageGroup::Calibration,
-            "trim" => StageGroup::Trim,
+            "trim" | "reduce" => StageGroup::Trim,
             "sync" => StageGroup::Sync,
             _ => StageGroup::Alone,
         }

@@ -136,6 +136,8 @@ mod tests {
             false,
             Timeouts {
                 run,
+                usual: run,
+                longest: run,
                 hang,
                 is_automatic: true,
             },

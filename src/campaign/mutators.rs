@@ -9,7 +9,7 @@ use super::evaluator::{Evaluator, NEW_EDGE_REWARD, Need};
 use crate::batch::Batch;
 use crate::config::{Search, Technique};
 use crate::mutate::{self, HavocWeights, LengthControl, Mutant, MutationContext, OperatorSet};
-use crate::mutate::{Checksums, SizeField, Vocabulary, WordUse};
+use crate::mutate::{Checksums, SizeField, Templates, Vocabulary, WordUse};
 use crate::plugin::harness::HarnessMutator;
 use crate::rng::Rng;
 use crate::store::{Source, Step};
@@ -23,6 +23,9 @@ const BYTES_PER_RUN: usize = 64;
 /// Repair would hide the faults that a wrong size causes, so one input in this many goes without.
 const UNREPAIRED_ONE_IN: usize = 4;
 
+/// For a single mutant, this many bytes tell text from binary.
+const TEXT_SAMPLE: usize = 128;
+
 /// The buffers are reused, so that no run allocates.
 pub struct Mutators {
     pub rng: Rng,
@@ -30,6 +33,7 @@ pub struct Mutators {
     pub mutant: Mutant,
     pub batch: Batch,
     pub checksums: Checksums,
+    pub templates: Templates,
     /// The target's own `LLVMFuzzerCustomMutator`.
     pub harness: Option<HarnessMutator>,
     /// Whether the operators that write boundary values are favoured.
@@ -73,11 +77,42 @@ impl Mutators {
             mutant: Mutant::default(),
             batch: Batch::default(),
             checksums: Checksums::default(),
+            templates: Templates::default(),
             harness,
             is_exploiting: false,
             weights: [false, true].map(HavocWeights::new),
             havoc: HavocState::default(),
         }
+    }
+
+    /// Whether inputs have a form that only the harness knows how to keep.
+    pub fn has_own_form(&self) -> bool {
+        (self.harness.as_ref()).is_some_and(HarnessMutator::replaces_havoc)
+    }
+
+    /// A mutant with few and small changes, for stages that look at each run. Nothing is learned
+    /// from it.
+    pub fn near_mutant(
+        &mut self,
+        search: &Search,
+        input: &[u8],
+        fields: &[SizeField],
+        donor: &[u8],
+    ) -> Vec<u8> {
+        let context = MutationContext {
+            donor,
+            block_classes: 1,
+            ..MutationContext::new(search, &self.vocabulary)
+        };
+        let sample = &input[..input.len().min(TEXT_SAMPLE)];
+        let is_text = search.uses(Technique::TextSplice) && mutate::is_text(search, sample);
+        let weights = &mut self.weights[usize::from(is_text)];
+        weights.prepare(&context, self.is_exploiting);
+        self.mutant.reset(input, fields);
+        for _ in 0..1 << self.rng.below(3) {
+            weights.apply(&mut self.mutant, &mut self.rng, &context);
+        }
+        self.mutant.finish(&mut self.rng, &context).to_vec()
     }
 
     /// Evaluates one batch of mutants, and learns from it.

@@ -32,7 +32,10 @@ pub struct Policy {
     /// Once confirming hangs has taken its share of the run, only timeouts on new edges get it.
     pub rations_hang_checks: bool,
     /// An input that outlasts the timeout, and reaches a new edge before it ends, is queued.
+    /// Its mutants get a longer timeout.
     pub keeps_slow_finds: bool,
+    /// An entry that is given other bytes is timed again.
+    pub times_replacements: bool,
     /// The target's compares, read-only data and own mutator are put to use.
     pub inspects_target: bool,
 }
@@ -48,6 +51,7 @@ impl Policy {
             skips_redundant_seeds: true,
             rations_hang_checks: true,
             keeps_slow_finds: true,
+            times_replacements: true,
             inspects_target: true,
         }
     }
@@ -61,6 +65,7 @@ impl Policy {
             skips_redundant_seeds: false,
             rations_hang_checks: false,
             keeps_slow_finds: false,
+            times_replacements: false,
             inspects_target: false,
         }
     }

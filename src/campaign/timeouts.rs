@@ -9,7 +9,12 @@ const ROUNDING_MS: u64 = 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timeouts {
+    /// For the mutants of the entry whose turn it is.
     pub run: Duration,
+    /// The same for all but slow entries.
+    pub usual: Duration,
+    /// The most that a slow entry's mutants may get.
+    pub longest: Duration,
     pub hang: Duration,
     /// False if the user has fixed the timeout.
     pub is_automatic: bool,
@@ -66,11 +71,20 @@ impl Timeouts {
             DEFAULT
         };
         let hang = usual.max(config.timeouts.run.unwrap_or_default());
+        let hang = config.timeouts.hang.unwrap_or(hang);
         Self {
             run,
-            hang: config.timeouts.hang.unwrap_or(hang),
+            usual: run,
+            longest: config.timeouts.run.unwrap_or(hang).min(hang).max(run),
+            hang,
             is_automatic: config.timeouts.run.is_none() || config.timeouts.is_ceiling,
         }
+    }
+
+    /// An entry that takes about as long as the usual timeout could otherwise not be fuzzed at all.
+    pub fn fit_entry(&mut self, cost: Duration) {
+        const SLACK: u32 = 3;
+        self.run = (cost * SLACK).clamp(self.usual, self.longest);
     }
 
     /// For random mutants of an entry with this cost, while timeouts are eating the run. One that

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::{Args, ValueHint};
 
 use super::values::{self, CompareOptions, FormatChoice, InstanceName, Timeout};
-use crate::config::{Focus, Power, Technique};
+use crate::config::{DistanceStart, Focus, Power, Technique};
 use crate::target::MemoryLimit;
 
 #[derive(Args)]
@@ -118,6 +118,9 @@ pub struct SearchFlags {
     /// Effort on compares: 1, 2 or 3, and letters of ATXRS [default: 2]
     #[arg(short = 'l', long, value_name = "LEVEL", value_parser = values::compare_options)]
     pub cmplog_level: Option<CompareOptions>,
+    /// Steer towards untaken branches: 0 at once, N after N seconds without a new edge, -1 when starved [default: -1]
+    #[arg(short = 'r', long, value_name = "WHEN", value_parser = values::distance_start, allow_negative_numbers = true)]
+    pub value_profile: Option<DistanceStart>,
     /// Power schedule: explore (default), fast, coe, lin, quad, exploit, rare, mmopt, seek
     #[arg(short = 'p', long, value_name = "NAME", value_parser = values::power)]
     pub schedule: Option<Power>,

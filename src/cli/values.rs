@@ -9,7 +9,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 
 use crate::batch::MAX_INPUT_LEN;
-use crate::config::{Focus, InputFormat, Power, SanitizerTrigger};
+use crate::config::{DistanceStart, Focus, InputFormat, Power, SanitizerTrigger};
 use crate::statsd::Flavor;
 
 pub type Parsed<T> = Result<T, String>;
@@ -179,6 +179,13 @@ pub fn power(text: &str) -> Parsed<Power> {
             (&["seek"], Power::Seek),
         ],
     )
+}
+
+pub fn distance_start(text: &str) -> Parsed<DistanceStart> {
+    match text {
+        "-1" => Ok(DistanceStart::WhenStarved),
+        _ => (seconds(text).map(DistanceStart::After)).map_err(|expected| expected + ", or -1"),
+    }
 }
 
 pub fn focus(text: &str) -> Parsed<Focus> {

@@ -104,12 +104,11 @@ impl Corpus {
         index
     }
 
-    /// Records that trimming left an entry with the same trace and fewer bytes.
+    /// Records that an entry has other bytes, and the same trace.
     pub fn shorten(&mut self, index: usize, len: usize, trace: &[u8]) {
         let entry = &mut self.entries[index];
-        if std::mem::replace(&mut entry.len, len as u32) != len as u32 {
-            entry.metadata.forget_positions();
-        }
+        entry.len = len as u32;
+        entry.metadata.forget_positions();
         self.top_rated.compete(&self.entries, index, trace);
         self.culling.is_current = false;
     }
@@ -167,6 +166,10 @@ impl Corpus {
         if self.culling.picks_since >= steps / CULL_STEPS_PER_PICK {
             self.cull();
         }
+    }
+
+    pub fn entries_hitting(&self, edge: u32) -> u32 {
+        self.top_rated.entries_hitting(edge as usize)
     }
 
     pub fn refresh_paths(&mut self) {

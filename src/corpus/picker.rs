@@ -3,6 +3,7 @@
 use super::Corpus;
 use super::entry::Entry;
 use super::sum_tree::SumTree;
+use crate::config::Power;
 use crate::rng::Rng;
 
 /// A fresh entry is expected to give one find in this many runs.
@@ -21,6 +22,7 @@ pub struct PickOptions {
     pub in_order: bool,
     pub favour_rare_edges: bool,
     pub ignore_speed: bool,
+    pub power: Power,
     pub favored_only: bool,
 }
 
@@ -44,6 +46,10 @@ impl Picker {
             cycles,
             ..Self::default()
         }
+    }
+
+    pub fn set_power(&mut self, power: Power) {
+        self.options.power = power;
     }
 
     pub fn go_to(&mut self, position: usize) {
@@ -131,14 +137,17 @@ impl PickOptions {
             return 0.0;
         }
         let effort = entry.effort;
+        // Or an entry with longer turns would only be picked that much less often.
+        let power = self.power.factor(entry, corpus, &corpus.paths);
         let (spent, slowness) = if self.ignore_speed {
-            (effort.runs as f64 + HOPEFUL_RUNS, 1.0)
+            (effort.runs as f64 / power + HOPEFUL_RUNS, 1.0)
         } else {
             let cost = entry.mutant_cost().as_secs_f64();
             let cost = cost.max(typical_seconds * LEAST_RELATIVE_COST);
             let slowness = cost / (typical_seconds * SLOW_RELATIVE_COST);
+            let cost = typical_seconds * (cost / typical_seconds).powf(crate::knob!("COST", 1.0));
             (
-                effort.time.as_secs_f64() + HOPEFUL_RUNS * cost,
+                effort.time.as_secs_f64() / power + HOPEFUL_RUNS * cost,
                 slowness.max(1.0),
             )
         };

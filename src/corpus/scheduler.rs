@@ -61,6 +61,7 @@ impl Scheduler {
             in_order: walks_queue || search.in_order,
             favour_rare_edges: search.uses(Technique::Rarity),
             ignore_speed: search.power.ignores_speed(),
+            power: search.power,
             favored_only: search.favored_only,
         };
         Self {
@@ -149,6 +150,7 @@ impl Scheduler {
         };
         if self.cycles_powers {
             self.power = self.power.successor();
+            self.picker.set_power(self.power);
         }
     }
 }

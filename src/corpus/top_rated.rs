@@ -107,6 +107,10 @@ impl TopRated {
         self.edges.len()
     }
 
+    pub fn entries_hitting(&self, edge: usize) -> u32 {
+        self.edges[edge][ENTRIES_HITTING]
+    }
+
     fn holder_of(&self, edge: usize) -> Option<usize> {
         (self.edges[edge][HOLDER] as usize).checked_sub(1)
     }

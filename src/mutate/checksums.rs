@@ -16,6 +16,8 @@ use crate::rng::Rng;
 const PROBES: usize = 32;
 /// This many of them must each give the computed side a value of its own.
 const DISTINCT_VALUES: usize = 6;
+/// Most of this many inputs must confirm a checksum.
+const PROOFS: usize = 3;
 /// Each round mends every checksum that the target got to, and an inner one breaks the outer again.
 const MAX_ROUNDS: usize = 16;
 /// A value that is in the input this often says nothing of where it was read.
@@ -49,7 +51,8 @@ impl Checksums {
                 BTreeSet::from_iter(log.iter().flat_map(|it| {
                     [it.left, it.right].map(|side| (it.site, side.bytes().to_vec()))
                 }));
-            let mut values: BTreeMap<(u32, bool), BTreeSet<Vec<u8>>> = BTreeMap::new();
+            // Each computed value that a site had, with the input that gave it.
+            let mut values: BTreeMap<(u32, bool), BTreeMap<Vec<u8>, Vec<u8>>> = BTreeMap::new();
             let offset = rng.below(base.len());
             for probe in 0..PROBES.min(base.len()) {
                 let mut changed = base.clone();
@@ -69,21 +72,15 @@ impl Checksums {
                             || Mend::find(compare, !is_right, &changed, 0.0).is_none())
                     {
                         counted.insert(key);
-                        values.entry(key).or_default().insert(computed.to_vec());
+                        (values.entry(key).or_default()).insert(computed.to_vec(), changed.clone());
                     }
                 }
             }
-            let found = values
-                .into_iter()
-                .filter(|(_, seen)| seen.len() >= DISTINCT_VALUES);
-            let found = Vec::from_iter(
-                found
-                    .map(|(key, _)| key)
-                    .filter(|&(site, _)| !self.is_at(site)),
-            );
             let before = self.known.len();
-            for key in found {
-                self.adopt_if_mendable(key, &base, logger)?;
+            for (key, seen) in values {
+                if seen.len() >= DISTINCT_VALUES && !self.is_at(key.0) {
+                    self.adopt_if_proven(key, seen.values().take(PROOFS), logger)?;
+                }
             }
             if self.known.len() == before {
                 return Ok(());
@@ -122,22 +119,59 @@ impl Checksums {
         Ok(true)
     }
 
-    /// Lengths and counts also vary against a stored limit. Only a checksum passes once its computed
-    /// side is written back, with everything else that was known still right.
-    fn adopt_if_mendable(
+    /// A hash may vary against a constant that the input holds by chance, and a count against a
+    /// stored limit. So each of these inputs, which fail the compare, must show that its stored side
+    /// is read from the input, and that writing the computed side there makes it pass.
+    fn adopt_if_proven<'a>(
         &mut self,
         key: (u32, bool),
-        base: &[u8],
+        inputs: impl Iterator<Item = &'a Vec<u8>>,
         logger: &mut Logger,
     ) -> Result<()> {
-        let (mut input, mut log) = (base.to_vec(), Vec::new());
-        self.known.insert(key, 1.0);
-        self.repair(&mut input, &mut log, logger)?;
-        let mut unequal = log.iter().filter(|it| it.left != it.right);
-        if unequal.any(|compare| compare.site == key.0) {
+        let (mut log, mut proofs) = (Vec::new(), 0);
+        for input in inputs {
+            if !self.reads_stored_side(key, input, logger)? {
+                continue;
+            }
+            self.known.insert(key, 1.0);
+            self.repair(&mut input.clone(), &mut log, logger)?;
             self.known.remove(&key);
+            let fails = |it: &Compare| it.site == key.0 && it.left != it.right;
+            proofs += usize::from(!log.iter().any(fails));
+        }
+        if 2 * proofs > PROOFS {
+            self.known.insert(key, 1.0);
         }
         Ok(())
+    }
+
+    /// Whether changing the stored side in the input changes that side of the compare, and no other.
+    fn reads_stored_side(
+        &mut self,
+        (site, is_right): (u32, bool),
+        input: &[u8],
+        logger: &mut Logger,
+    ) -> Result<bool> {
+        let (mut input, mut log) = (input.to_vec(), Vec::new());
+        logger(&input, &mut log)?;
+        let failed = log.iter().find(|it| it.site == site && it.left != it.right);
+        let Some(&failed) = failed else {
+            return Ok(false);
+        };
+        let Some(mend) = Mend::find(&failed, is_right, &input, 1.0) else {
+            return Ok(false);
+        };
+        let stored = &mut input[mend.position..][..mend.bytes.len()];
+        // Neither the old value nor the computed one, with which the compare may not be logged.
+        stored[0] ^= if stored[0] ^ mend.bytes[0] == 1 { 2 } else { 1 };
+        self.repair(&mut input, &mut log, logger)?;
+        let before = sides(&failed, is_right);
+        let same_execution = |it: &&Compare| (it.site, it.hit) == (site, failed.hit);
+        let after = log
+            .iter()
+            .find(same_execution)
+            .map(|it| sides(it, is_right));
+        Ok(after.is_some_and(|after| after.0 != before.0 && after.1 == before.1))
     }
 }
 

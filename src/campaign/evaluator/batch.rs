@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{Evaluator, Find, Source};
 use crate::batch::Batch;
 use crate::campaign::clock::Clock;
-use crate::coverage::{self, Novelty};
+use crate::coverage::Novelty;
 use crate::target::{Notable, Verdict};
 
 /// A slow target gets this many runs in a batch instead, if they fit in this time.
@@ -51,7 +51,9 @@ impl Evaluator<'_> {
         while next < batch.len() {
             self.checkpoint()?;
             let passes_limit = self.limits.runs_left() < (batch.len() - next) as u64;
-            next = if passes_limit || self.executors.needs_single_runs() {
+            // Only whole traces are hashed in a batch.
+            let leaves_out_edges = need == Need::Hashes && self.parent.varies;
+            next = if passes_limit || leaves_out_edges || self.executors.needs_single_runs() {
                 let (hash, find) = self.evaluate_one(batch.get(next), source(next))?;
                 self.hashes.push(hash);
                 self.finds.extend(find.map(|find| (next, find)));
@@ -155,13 +157,6 @@ impl Evaluator<'_> {
         let find = self.judge(input, run, source)?;
         self.keep_unconfirmed()?;
         Ok((hash, find))
-    }
-
-    fn hash_of(&self, verdict: Verdict) -> u64 {
-        match self.objective.is_expected(verdict) {
-            true => coverage::hash(self.trace()),
-            false => NO_HASH,
-        }
     }
 
     pub(super) fn count_runs(&mut self, runs: usize) {

@@ -229,6 +229,7 @@ impl Evaluator<'_> {
         self.limits.note_find();
         self.note_sign_of_life();
         let reward = if new_edge {
+            self.last_new_edge = self.clock.now();
             NEW_EDGE_REWARD
         } else {
             NEW_COUNT_REWARD

@@ -5,6 +5,7 @@
 mod batch;
 mod checkpoint;
 mod dry_run;
+mod equivalence;
 mod health_checks;
 mod judge;
 mod saved;
@@ -29,11 +30,10 @@ use super::queue::Queue;
 use crate::compare::Compare;
 use crate::config::Config;
 use crate::corpus::{Corpus, Effort, Entry};
-use crate::coverage;
 use crate::feedback::{Feedbacks, MaxFeedback};
 use crate::plugin::Hooks;
 use crate::rng::Rng;
-use crate::status::Snapshot;
+use crate::status::{AcceleratorMode, Snapshot};
 pub use crate::store::Source;
 use crate::store::Store;
 use crate::sync::Imports;
@@ -52,6 +52,7 @@ pub struct Evaluator<'a> {
     policy: Policy,
     /// Its time is the clock's to tell.
     spent: Spent,
+    last_new_edge: Duration,
     parent: Parent,
     /// Of the last batch, each with its index there.
     finds: Vec<(usize, Find)>,
@@ -68,6 +69,8 @@ struct Parent {
     /// The cycles before its turn; none during the dry run.
     cycles: Option<u64>,
     timeouts_in_a_row: u32,
+    /// Its trace varies, so hashes leave out the unstable edges.
+    varies: bool,
 }
 
 impl<'a> Evaluator<'a> {
@@ -95,6 +98,7 @@ impl<'a> Evaluator<'a> {
             limits,
             policy,
             spent: Spent::default(),
+            last_new_edge: Duration::ZERO,
             parent: Parent::default(),
             finds: Vec::new(),
             hashes: Vec::new(),
@@ -141,20 +145,6 @@ impl<'a> Evaluator<'a> {
         self.feedbacks.maxima.pick_holder(rng)
     }
 
-    /// Gives the entry these bytes if they still have its trace, as the file must not lose coverage
-    /// to a fluke.
-    pub fn replace_entry(&mut self, data: &[u8]) -> Result<Option<Rc<[u8]>>> {
-        let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
-        let (index, trace) = (self.parent.index, self.executors.trace());
-        if !self.objective.is_expected(run.verdict) || coverage::hash(trace) != self.entry().hash {
-            return Ok(None);
-        }
-        self.store.replace_entry(self.parent.id, data)?;
-        self.imports.peers.note_own(data);
-        self.queue.corpus.shorten(index, data.len(), trace);
-        Ok(Some(self.queue.remember(index, data)))
-    }
-
     pub fn mark_deterministic_done(&self) -> Result<()> {
         self.store.mark_deterministic_done(self.parent.id)
     }
@@ -186,6 +176,18 @@ impl<'a> Evaluator<'a> {
         Ok(())
     }
 
+    pub fn measures_stack_depth(&self) -> bool {
+        self.executors.target.accelerator().mode != AcceleratorMode::Off
+    }
+
+    /// The bytes of stack that the target uses on this input, if it ends well and they can be
+    /// measured. The run is not judged.
+    pub fn stack_depth(&mut self, input: &[u8]) -> Result<Option<u32>> {
+        self.checkpoint()?;
+        self.count_runs(1);
+        self.executors.stack_depth(input)
+    }
+
     /// The user's custom mutators.
     pub fn hooks(&mut self) -> &mut Hooks {
         &mut self.executors.hooks
@@ -201,6 +203,10 @@ impl<'a> Evaluator<'a> {
 
     pub fn since(&self, earlier: Spent) -> Spent {
         self.spent() - earlier
+    }
+
+    pub fn time_without_new_edge(&self) -> Duration {
+        self.clock.now().saturating_sub(self.last_new_edge)
     }
 
     /// How many mutants of the entry fit in this time.

@@ -75,7 +75,7 @@ fn save_state(evaluator: &Evaluator) -> Result<()> {
         unstable_edges: Cow::Borrowed(&evaluator.feedbacks.unstable_edges),
         saved_crashes: objective.counts.saved_crashes,
         saved_hangs: objective.counts.saved_hangs,
-        timeout: evaluator.executors.timeouts.run,
+        timeout: evaluator.executors.timeouts.usual,
     };
     let mut bytes = postcard::to_extend(&state, vec![VERSION])?;
     let known = (queue.corpus.entries().iter()).filter(|it| it.metadata != Metadata::default());

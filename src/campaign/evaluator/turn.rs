@@ -28,7 +28,11 @@ impl Evaluator<'_> {
             id: entry.id,
             cycles: Some(scheduler.cycle().done),
             timeouts_in_a_row: 0,
+            varies: entry.variable && self.policy.ignores_unstable_edges,
         };
+        if self.policy.keeps_slow_finds {
+            self.executors.timeouts.fit_entry(entry.cost);
+        }
         self.clock.expect(entry.cost);
         self.monitor.show(|snapshot| {
             snapshot.progress.current_entry = entry.id;

@@ -88,6 +88,14 @@ impl Executors {
         })
     }
 
+    /// See [`Executor::stack_depth`].
+    pub fn stack_depth(&mut self, input: &[u8]) -> Result<Option<u32>> {
+        self.requested += 1;
+        (self.hooks).around(input, |input| {
+            self.target.stack_depth(input, self.timeouts.run)
+        })
+    }
+
     /// The signal with which a sanitizer build crashes on this input.
     pub fn run_sanitizers(&mut self, input: &[u8]) -> Result<Option<i32>> {
         self.hooks.around(input, |input| {
@@ -102,7 +110,7 @@ impl Executors {
 
     pub fn describe(&self, snapshot: &mut Snapshot) {
         let (info, accelerator) = (self.target.info(), self.target.accelerator());
-        snapshot.runs.timeout_ms = self.timeouts.run.as_millis() as u64;
+        snapshot.runs.timeout_ms = self.timeouts.usual.as_millis() as u64;
         snapshot.runs.slowest_ms = snapshot
             .runs
             .slowest_ms

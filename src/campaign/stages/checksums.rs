@@ -9,11 +9,9 @@ use super::stage::{Stage, Turn, stage_if};
 use crate::campaign::evaluator::Evaluator;
 use crate::campaign::mutators::Mutators;
 use crate::config::{Config, Technique};
-use crate::mutate::{HavocWeights, MutationContext};
 
 /// The mutants of one turn. Each takes two logged runs or more.
 const MUTANTS: usize = 32;
-/// An entry is left for this turn once this many mutants in a row have broken no checksum.
 const UNGUARDED_MUTANTS: usize = 6;
 /// A prime above the longest input, so that a sweep meets every value at every position once.
 const SWEEP_STRIDE: usize = 1_048_583;
@@ -23,14 +21,7 @@ pub fn search(config: &Config) -> Option<Box<dyn Stage>> {
 }
 
 pub fn havoc(config: &Config) -> Option<Box<dyn Stage>> {
-    let weights = HavocWeights::new(false);
-    stage_if(
-        is_wanted(config),
-        RepairedHavoc {
-            weights,
-            swept: HashMap::new(),
-        },
-    )
+    stage_if(is_wanted(config), RepairedHavoc::default())
 }
 
 fn is_wanted(config: &Config) -> bool {
@@ -55,14 +46,26 @@ impl Stage for ChecksumSearch {
     ) -> Result<()> {
         self.visits.note(evaluator.entry());
         evaluator.enter("checksums");
-        logged_search::run(turn, evaluator, &mut mutators.batch, |logger| {
+        logged_search::run(turn, evaluator, |logger| {
             (mutators.checksums).search(&turn.data, &mut mutators.rng, logger)
         })
     }
 }
 
+/// Counts the mutants in a row that needed no repair.
+#[derive(Default)]
+pub struct Unguarded(usize);
+
+impl Unguarded {
+    /// Whether the entry is best left to the stages that run without a log.
+    pub fn is_enough(&mut self, was_repaired: bool) -> bool {
+        self.0 = if was_repaired { 0 } else { self.0 + 1 };
+        self.0 >= UNGUARDED_MUTANTS
+    }
+}
+
+#[derive(Default)]
 struct RepairedHavoc {
-    weights: HavocWeights,
     /// By entry id: the position and value, as one number, that were written last.
     swept: HashMap<u32, usize>,
 }
@@ -78,37 +81,24 @@ impl Stage for RepairedHavoc {
         evaluator: &mut Evaluator,
         mutators: &mut Mutators,
     ) -> Result<()> {
-        let (rng, mutant) = (&mut mutators.rng, &mut mutators.mutant);
         let fields = evaluator.entry().metadata.size_fields.clone();
-        let donor = evaluator.donor(rng)?;
-        let context = MutationContext {
-            donor: donor.as_ref().map_or(&[], |(_, donor)| donor),
-            block_classes: 1,
-            ..MutationContext::new(turn.search, &mutators.vocabulary)
-        };
-        self.weights.prepare(&context, mutators.is_exploiting);
+        let fields = fields.as_deref().unwrap_or_default();
+        let donor = evaluator.donor(&mut mutators.rng)?;
+        let donor = donor.as_ref().map_or(&[][..], |(_, donor)| donor);
         let swept = self.swept.entry(evaluator.entry().id).or_default();
         evaluator.enter("checksums");
-        logged_search::run(turn, evaluator, &mut mutators.batch, |logger| {
-            let (mut log, mut unguarded) = (Vec::new(), 0);
+        logged_search::run(turn, evaluator, |logger| {
+            let (mut log, mut unguarded) = (Vec::new(), Unguarded::default());
             for _ in 0..MUTANTS {
                 let mut input = turn.data.to_vec();
-                if rng.below(2) == 0 {
+                if mutators.rng.one_in(2) && !input.is_empty() {
                     // Compares of single bytes are not logged, and havoc is too slow here to pass them.
-                    let pairs = input.len() * 256;
-                    *swept = (*swept + SWEEP_STRIDE) % pairs;
+                    *swept = (*swept + SWEEP_STRIDE) % (input.len() * 256);
                     input[*swept / 256] = *swept as u8;
                 } else {
-                    mutant.reset(&input, fields.as_deref().unwrap_or_default());
-                    // Few changes, as the format behind a checksum is rarely forgiving.
-                    for _ in 0..1 << rng.below(3) {
-                        self.weights.apply(mutant, rng, &context);
-                    }
-                    mutant.finish(rng, &context).clone_into(&mut input);
+                    input = mutators.near_mutant(turn.search, &input, fields, donor);
                 }
-                let was_guarded = mutators.checksums.repair(&mut input, &mut log, logger)?;
-                unguarded = if was_guarded { 0 } else { unguarded + 1 };
-                if unguarded == UNGUARDED_MUTANTS {
+                if unguarded.is_enough(mutators.checksums.repair(&mut input, &mut log, logger)?) {
                     break;
                 }
             }

@@ -18,6 +18,8 @@ pub fn colour(
         return Ok(input.to_vec());
     }
     evaluator.enter("colorization");
+    // That finds the edges that vary, which hashes then leave out.
+    evaluator.entry_hash(input)?;
     let is_random = search.compares.random_colours;
     mutate::colour(input, is_random, max_runs, rng, |batch, hashes| {
         evaluator.evaluate(batch, Need::Hashes, |_| Source::stacked(1))?;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::checksums::Unguarded;
 use super::colorization::colour;
 use super::logged_search;
 use super::stage::{Stage, Turn, stage_if};
@@ -149,12 +150,16 @@ impl Stage for Compares {
         if mutators.checksums.is_empty() {
             return Ok(());
         }
-        logged_search::run(turn, evaluator, batch, |logger| {
+        logged_search::run(turn, evaluator, |logger| {
+            let mut unguarded = Unguarded::default();
             for patch in solution.patches.iter().take(REPAIRED_PATCHES) {
                 mutant.reset(input, fields.as_deref().unwrap_or_default());
                 patch.apply(mutant);
                 let mut patched = mutant.finish(rng, &context).to_vec();
-                (mutators.checksums).repair(&mut patched, &mut self.coloured_log, logger)?;
+                let log = &mut self.coloured_log;
+                if unguarded.is_enough(mutators.checksums.repair(&mut patched, log, logger)?) {
+                    break;
+                }
             }
             Ok(())
         })

@@ -79,7 +79,7 @@ impl Stage for Walk {
             Self::BytesThatMatter => evaluator.entry_mut().metadata.walked_in_part = true,
         }
         turn.has_walked = true;
-        let mut walk = DeterministicWalk::new(input, evaluator.entry().hash, options);
+        let mut walk = DeterministicWalk::new(input, evaluator.entry_hash(input)?, options);
         if let Some(only) = only {
             walk = walk.confine(only);
         }

@@ -50,6 +50,7 @@ impl Stage for Equations {
             .iter()
             .filter(|it| it.kind == CompareKind::Integer && it.left != it.right);
         let mut sites = Vec::from_iter(unequal.map(|compare| compare.site));
+        // A build's log is in the order of sites.
         sites.dedup();
         let attempts = |site: &u32| self.attempts.get(site).copied().unwrap_or(0);
         sites.retain(|site| {
@@ -61,7 +62,7 @@ impl Stage for Equations {
         for &site in &sites {
             *self.attempts.entry(site).or_default() += 1;
         }
-        logged_search::run(turn, evaluator, &mut mutators.batch, |logger| {
+        logged_search::run(turn, evaluator, |logger| {
             mutate::solve_branches(&turn.data, &log, &sites, &mut |input, log| {
                 checksums.repair(&mut input.to_vec(), log, logger).map(drop)
             })

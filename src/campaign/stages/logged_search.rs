@@ -20,7 +20,6 @@ const BATCH_SIZE: usize = 64;
 pub fn run(
     turn: &Turn,
     evaluator: &mut Evaluator,
-    batch: &mut Batch,
     search: impl FnOnce(&mut Logger) -> Result<()>,
 ) -> Result<()> {
     let (start, time) = (
@@ -32,13 +31,12 @@ pub fn run(
             .evaluate(batch, Need::Every, |_| Source::stacked(1))
             .map(|_| batch.clear())
     };
-    batch.clear();
+    let batch = &mut Batch::default();
     search(&mut |input, log| {
         log.clear();
         if evaluator.since(start).time < time {
             evaluator.log_mutant(input, log)?;
-            if turn.search.allows_len(input.len()) && (!turn.search.only_ascii || input.is_ascii())
-            {
+            if turn.search.allows(input) {
                 batch.push(input);
             }
         }

@@ -7,12 +7,17 @@ mod colorization;
 mod compares;
 mod custom;
 mod deterministic;
+mod distance;
 mod equations;
 mod harness;
 mod havoc;
 mod logged_search;
+mod reduce;
+mod repetition;
 mod size_fields;
+mod stack_depth;
 mod stage;
+mod templates;
 mod trim;
 
 use anyhow::Result;
@@ -37,15 +42,19 @@ pub struct Table {
     charged: &'static [(Constructor, Share)],
 }
 
-/// The default search. Trimming and size fields pay only through later stages, so their shares are
-/// fixed.
+/// The default search. A stage that pays only through later stages, or in crashes, has a fixed share.
 pub const ADAPTIVE: Table = Table {
     first: &[
         (trim::favored, Fixed(0.06)),
+        (reduce::new, Fixed(0.02)),
         (size_fields::new, Fixed(0.04)),
+        (templates::generalize, Fixed(0.05)),
         (checksums::search, Fixed(0.02)),
         (compares::new, Learned([0.05, 0.15, 0.5])),
         (equations::new, Learned([0.02, 0.08, 0.4])),
+        (distance::new, Learned([0.03, 0.08, 0.3])),
+        (repetition::new, Fixed(0.04)),
+        (stack_depth::new, Fixed(0.015)),
         (deterministic::where_affordable, Learned([0.01, 0.02, 0.3])),
         (deterministic::if_asked, Unlimited),
     ],
@@ -54,6 +63,7 @@ pub const ADAPTIVE: Table = Table {
         (havoc::of_record_holders, Unlimited),
         (harness::new, Learned([0.2, 0.5, 0.9])),
         (checksums::havoc, Learned([0.05, 0.4, 0.8])),
+        (templates::recombine, Learned([0.02, 0.15, 0.5])),
         (havoc::new, Rest),
         (havoc::splice, Learned([0.01, 0.04, 0.3])),
     ],

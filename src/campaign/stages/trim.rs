@@ -10,7 +10,6 @@ use crate::batch::Batch;
 use crate::campaign::evaluator::{Evaluator, Need, Source};
 use crate::campaign::mutators::Mutators;
 use crate::config::{Config, Technique};
-use crate::plugin::harness::HarnessMutator;
 
 const MIN_LEN: usize = 5;
 const MIN_BLOCK: usize = 4;
@@ -73,10 +72,10 @@ enum Trim {
 
 impl Stage for Trim {
     fn is_due(&mut self, _: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
-        // Such inputs have a form that only the harness knows how to keep.
-        let has_own_form = (mutators.harness.as_ref()).is_some_and(HarnessMutator::replaces_havoc);
         let entry = evaluator.entry();
-        !entry.done.trim && !has_own_form && (entry.standing.favored || *self == Self::Classic)
+        !entry.done.trim
+            && !mutators.has_own_form()
+            && (entry.standing.favored || *self == Self::Classic)
     }
 
     fn run(
@@ -88,13 +87,14 @@ impl Stage for Trim {
         evaluator.entry_mut().done.trim = true;
         evaluator.enter("trim");
         let before = turn.data.len();
-        let trimmed = match trim_by_plugins(&turn.data, evaluator)? {
+        let hash = evaluator.entry_hash(&turn.data)?;
+        let trimmed = match trim_by_plugins(&turn.data, hash, evaluator)? {
             Some(trimmed) => trimmed,
             None if before < MIN_LEN => return Ok(()),
-            None => self.cut(turn, evaluator, &mut mutators.batch)?,
+            None => self.cut(turn, hash, evaluator, &mut mutators.batch)?,
         };
         if trimmed[..] != turn.data[..]
-            && let Some(data) = evaluator.replace_entry(&trimmed)?
+            && let Some(data) = evaluator.replace_entry(&trimmed, hash)?
         {
             turn.data = data;
         }
@@ -107,12 +107,18 @@ impl Stage for Trim {
 }
 
 impl Trim {
-    fn cut(&self, turn: &Turn, evaluator: &mut Evaluator, batch: &mut Batch) -> Result<Vec<u8>> {
+    fn cut(
+        &self,
+        turn: &Turn,
+        hash: u64,
+        evaluator: &mut Evaluator,
+        batch: &mut Batch,
+    ) -> Result<Vec<u8>> {
         let guesses = match self {
             Self::Favored => evaluator.runs_in(GUESSING_TIME).clamp(1, MAX_GUESSES),
             Self::Classic => 1,
         };
-        let (start, hash) = (evaluator.spent(), evaluator.entry().hash);
+        let start = evaluator.spent();
         let mut data = turn.data.to_vec();
         let (mut cuts, mut tried, mut candidate) = (Cuts::new(data.len()), Vec::new(), Vec::new());
         while evaluator.since(start).time < turn.time_limit() {
@@ -153,8 +159,8 @@ impl Trim {
 }
 
 /// None if no custom mutator trims.
-fn trim_by_plugins(input: &[u8], evaluator: &mut Evaluator) -> Result<Option<Vec<u8>>> {
-    let (hash, mut trimmed) = (evaluator.entry().hash, None);
+fn trim_by_plugins(input: &[u8], hash: u64, evaluator: &mut Evaluator) -> Result<Option<Vec<u8>>> {
+    let mut trimmed = None;
     for index in 0..evaluator.hooks().plugins.len() {
         if !evaluator.hooks().plugins[index].trims() {
             continue;

@@ -268,6 +268,7 @@ fn compares(flags: &Flags, env: &UserEnvironment) -> CompareConfig {
         transforms: options.transforms,
         random_colours: options.random_colours,
         skip_seeds: env.is_set("AFL_CMPLOG_ONLY_NEW"),
+        distance: flags.search.value_profile.unwrap_or_default(),
     }
 }
 

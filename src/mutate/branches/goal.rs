@@ -11,7 +11,7 @@ pub struct Sides {
 }
 
 impl Sides {
-    fn of(compare: &Compare) -> Option<Self> {
+    pub fn of(compare: &Compare) -> Option<Self> {
         let (left, right) = (compare.left.bytes(), compare.right.bytes());
         let is_integer = compare.kind == CompareKind::Integer && left.len() == right.len();
         (is_integer && (1..=8).contains(&left.len())).then(|| Self {
@@ -28,6 +28,11 @@ impl Sides {
 
     pub fn distance(self) -> u64 {
         self.left.abs_diff(self.right)
+    }
+
+    /// The shorter way round, so that it holds for signed sides too.
+    pub fn nearness(self) -> u64 {
+        self.gap().min(self.gap().wrapping_neg() & mask(self.width))
     }
 
     /// Unsigned or signed. Floats of one sign are ordered as their bits are, or the other way round.

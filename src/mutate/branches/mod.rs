@@ -14,6 +14,7 @@ use anyhow::Result;
 use crate::compare::{Compare, Logger};
 use equations::{EquationSolver, IntegerField};
 use goal::Goal;
+pub use goal::Sides;
 
 /// The most compares that one input is worked on for.
 const MAX_GOALS: usize = 16;

@@ -5,7 +5,7 @@ mod blocks;
 mod classic;
 mod crossover;
 mod numerals;
-mod syntax;
+pub(super) mod syntax;
 #[cfg(test)]
 mod tests;
 mod text;

@@ -1,0 +1,95 @@
+//! Tells whether another input has the entry's coverage, and lets one that has take its place.
+
+use std::rc::Rc;
+
+use anyhow::Result;
+
+use super::{Evaluator, NO_HASH, Source};
+use crate::campaign::policy::Repeats;
+use crate::coverage;
+use crate::target::Verdict;
+
+impl Evaluator<'_> {
+    /// The hash of every input with the coverage of the entry, whose bytes these are.
+    pub fn entry_hash(&mut self, data: &[u8]) -> Result<u64> {
+        let recorded = self.entry().hash;
+        if !self.policy.ignores_unstable_edges || self.feedbacks.unstable_edges.is_empty() {
+            return Ok(recorded);
+        }
+        self.checkpoint()?;
+        let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
+        self.count_runs(1);
+        let is_as_recorded = !self.parent.varies && self.hash_of(run.verdict) == recorded;
+        if is_as_recorded || !self.objective.is_expected(run.verdict) {
+            return Ok(recorded);
+        }
+        // One repeat, which is all that a find gets, misses most of the edges that vary.
+        let varying = self.policy.calibration.varying;
+        let repeats = Repeats {
+            stable: varying,
+            varying,
+        };
+        self.assess(data, run, repeats, Source::at(0))?;
+        self.entry_mut().variable = true;
+        self.parent.varies = true;
+        Ok(self.stable_hash(&self.first_trace))
+    }
+
+    /// Gives the entry these bytes if they still have this hash, as the file must not lose coverage
+    /// to a fluke.
+    pub fn replace_entry(&mut self, data: &[u8], hash: u64) -> Result<Option<Rc<[u8]>>> {
+        let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
+        if hash == NO_HASH || self.hash_of(run.verdict) != hash {
+            return Ok(None);
+        }
+        self.store.replace_entry(self.parent.id, data)?;
+        self.imports.peers.note_own(data);
+        let (index, trace) = (self.parent.index, self.executors.trace());
+        let entry = &mut self.queue.corpus[index];
+        entry.hash = coverage::hash(trace);
+        if self.policy.times_replacements && !run.duration.is_zero() {
+            entry.cost = entry.cost.min(self.clock.cost(run.duration, trace));
+        }
+        self.queue.corpus.shorten(index, data.len(), trace);
+        Ok(Some(self.queue.remember(index, data)))
+    }
+
+    /// Whether these bytes run in under half the entry's time.
+    pub fn is_much_faster(&mut self, data: &[u8]) -> Result<bool> {
+        let run = self.executors.run(data, self.executors.timeouts.run)?;
+        self.count_runs(1);
+        let cost = self.clock.cost(run.duration, self.executors.trace());
+        let is_timed = run.verdict == Verdict::Ok && !run.duration.is_zero();
+        Ok(is_timed && cost * 2 < self.entry().cost)
+    }
+
+    /// Of the last run.
+    pub(super) fn hash_of(&self, verdict: Verdict) -> u64 {
+        match self.objective.is_expected(verdict) {
+            true if self.parent.varies => self.stable_hash(self.trace()),
+            true => coverage::hash(self.trace()),
+            false => NO_HASH,
+        }
+    }
+
+    fn stable_hash(&self, trace: &[u8]) -> u64 {
+        let mut stable = trace.to_vec();
+        for &edge in &self.feedbacks.unstable_edges {
+            if let Some(count) = stable.get_mut(edge as usize) {
+                *count = 0;
+            }
+        }
+        coverage::hash(&stable)
+    }
+
+    /// The stable edges of the last run that the fewest entries hit.
+    pub fn rarest_edges(&self) -> Vec<u32> {
+        let stable = coverage::hits(self.trace()).map(|(edge, _)| edge);
+        let stable = stable.filter(|edge| !self.feedbacks.unstable_edges.contains(edge));
+        let counted =
+            Vec::from_iter(stable.map(|edge| (self.corpus().entries_hitting(edge), edge)));
+        let fewest = counted.iter().map(|&(count, _)| count).min();
+        let rarest = counted.iter().filter(|&&(count, _)| Some(count) == fewest);
+        rarest.map(|&(_, edge)| edge).collect()
+    }
+}

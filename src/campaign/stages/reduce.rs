@@ -1,0 +1,77 @@
+//! Replaces an entry by a mutant that has its coverage, and is shorter or much faster.
+//!
+//! Trimming only cuts aligned blocks, and only once.
+
+use anyhow::Result;
+
+use super::stage::{Stage, Turn, stage_if};
+use crate::campaign::evaluator::{Evaluator, Need, Source};
+use crate::campaign::mutators::Mutators;
+use crate::config::{Config, Technique};
+
+/// An entry is slow if it takes this many times as long as the typical one.
+const SLOW: f64 = 4.0;
+/// The mutants of a slow entry that are timed.
+const TIMED_MUTANTS: usize = 4;
+const MUTANTS: usize = 64;
+
+pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
+    let search = &config.search;
+    let is_allowed = search.uses(Technique::Trim) && search.uses(Technique::Reduce);
+    stage_if(is_allowed && config.studies_entries(), Reduce)
+}
+
+struct Reduce;
+
+impl Stage for Reduce {
+    fn is_due(&mut self, _: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
+        let entry = evaluator.entry();
+        entry.standing.favored && entry.done.trim && !mutators.has_own_form()
+    }
+
+    fn run(
+        &mut self,
+        turn: &mut Turn,
+        evaluator: &mut Evaluator,
+        mutators: &mut Mutators,
+    ) -> Result<()> {
+        // A custom mutator that trims knows of a form that havoc would break.
+        if evaluator.hooks().plugins.iter().any(|it| it.trims()) {
+            return Ok(());
+        }
+        evaluator.enter("reduce");
+        let (len, hash) = (turn.data.len(), evaluator.entry_hash(&turn.data)?);
+        let typical = evaluator.corpus().averages().typical_seconds;
+        let is_slow = evaluator.entry().cost.as_secs_f64() > SLOW * typical;
+        let size = evaluator.batch_size().min(MUTANTS);
+        mutators.batch.clear();
+        for _ in 0..size * 8 {
+            let mutant = mutators.near_mutant(turn.search, &turn.data, &[], &[]);
+            if mutant.len() < len || (is_slow && mutant.len() == len) {
+                mutators.batch.push(&mutant);
+            }
+            if mutators.batch.len() == size || mutators.batch.is_full() {
+                break;
+            }
+        }
+        let batch = &mutators.batch;
+        evaluator.evaluate(batch, Need::Hashes, |_| Source::stacked(1))?;
+        let hashes = evaluator.hashes().iter().enumerate();
+        let equal = hashes.filter(|&(_, &other)| other == hash);
+        let mut equal = Vec::from_iter(equal.map(|(index, _)| batch.get(index)));
+        equal.sort_by_key(|mutant| mutant.len());
+        let mut best = equal.first().filter(|shortest| shortest.len() < len);
+        for mutant in equal.iter().take(if is_slow { TIMED_MUTANTS } else { 0 }) {
+            if evaluator.is_much_faster(mutant)? {
+                best = Some(mutant);
+                break;
+            }
+        }
+        if let Some(best) = best
+            && let Some(data) = evaluator.replace_entry(best, hash)?
+        {
+            turn.data = data;
+        }
+        Ok(())
+    }
+}
