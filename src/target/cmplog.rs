@@ -1,6 +1,7 @@
-//! Reads the CmpLog segment, in the three layouts of AFL++ 4.00 to 4.40.
+//! Reads the CmpLog segment, in the three layouts of AFL++ 4.00 to 5.03.
 //!
-//! The segment is a header for each of 65536 sites, then a row of operands for each.
+//! The segment is a header for each of 65536 sites, then a row of operands for each. 5.03 keeps the
+//! layout of 4.22, and appends an id and a predicate for each row.
 
 use super::handshake::Protocol;
 use super::program::{Mark, Program};
@@ -14,8 +15,18 @@ const ROUTINE_SLOTS: usize = 16;
 /// Set in the length of an operand of `strcmp` and its kin.
 const TEXT_FLAG: u8 = 0x80;
 
+/// Where 5.03 notes which site has taken each row. Earlier runtimes leave zeros there.
+const SITE_IDS: usize = SITES * (FROM_4_22.header_len + FROM_4_22.row_len);
+const SITE_ID_LEN: usize = 4;
+const PREDICATES: usize = SITE_IDS + SITES * SITE_ID_LEN;
+const PREDICATE_LEN: usize = 2;
+/// A site of 5.03 can take only one of this many neighbouring rows.
+const ROWS_PER_SET: usize = 4;
+/// Where a routine's record of 5.03 has the `n` of `strncmp` and its kin, or else 0.
+const COMPARED_LEN: usize = 71;
+
 /// Runtimes attach the segment without checking its size, so it is sized for the largest layout.
-pub const SEGMENT_LEN: usize = SITES * (FROM_4_22.header_len + FROM_4_22.row_len);
+pub const SEGMENT_LEN: usize = PREDICATES + SITES * PREDICATE_LEN;
 
 /// Sizes and offsets are in bytes. Each pair holds the left operand's, then the right one's.
 #[derive(Debug, PartialEq, Eq)]
@@ -73,6 +84,30 @@ struct Header {
     is_routine: bool,
 }
 
+/// Frees every row for a new server, whose sites have other addresses and so other ids.
+pub fn forget_sites(segment: SharedBytes) {
+    segment.slice(SITE_IDS..SEGMENT_LEN).clear();
+}
+
+fn has_site_id(segment: SharedBytes, site: usize) -> bool {
+    let mut id = [0; SITE_ID_LEN];
+    segment.read(SITE_IDS + site * SITE_ID_LEN, &mut id);
+    id != [0; SITE_ID_LEN]
+}
+
+/// A full set would drop the compares of every later site for good. Other sets are left alone, so
+/// that their sites keep their numbers from run to run.
+fn free_full_sets(segment: SharedBytes) {
+    const SET_LEN: usize = ROWS_PER_SET * SITE_ID_LEN;
+    let mut ids = vec![0; PREDICATES - SITE_IDS];
+    segment.read(SITE_IDS, &mut ids);
+    for (start, set) in (SITE_IDS..).step_by(SET_LEN).zip(ids.chunks(SET_LEN)) {
+        if !set.as_chunks().0.contains(&[0; SITE_ID_LEN]) {
+            segment.slice(start..start + SET_LEN).clear();
+        }
+    }
+}
+
 impl Layout {
     /// No field names the layout: the greeting and the runtime's strings must tell.
     /// None for a runtime older than 4.00c.
@@ -99,14 +134,18 @@ impl Layout {
     pub fn read(&self, segment: SharedBytes, out: &mut Vec<Compare>) {
         let (mut headers, mut row) = (vec![0; SITES * self.header_len], vec![0; self.row_len]);
         segment.read(0, &mut headers);
-        let mut previous = None;
+        let (mut previous, mut has_ids) = (None, false);
         for (offset, _) in coverage::hits(&headers) {
             let site = offset as usize / self.header_len;
             if previous.replace(site) != Some(site) {
                 let header = self.header(&headers[site * self.header_len..]);
                 segment.read(headers.len() + site * self.row_len, &mut row);
-                self.read_row(site as u32, &header, &row, out);
+                has_ids |= has_site_id(segment, site);
+                self.read_row(site as u32, &header, &row, has_ids, out);
             }
+        }
+        if has_ids {
+            free_full_sets(segment);
         }
     }
 
@@ -130,14 +169,21 @@ impl Layout {
         }
     }
 
-    fn read_row(&self, site: u32, header: &Header, row: &[u8], out: &mut Vec<Compare>) {
+    fn read_row(
+        &self,
+        site: u32,
+        header: &Header,
+        row: &[u8],
+        has_ids: bool,
+        out: &mut Vec<Compare>,
+    ) {
         let (slots, record_len) = match header.is_routine {
             true => (ROUTINE_SLOTS, self.routine_len),
             false => (INTEGER_SLOTS, self.integer_len),
         };
         for (hit, record) in (0..).zip(row.chunks_exact(record_len).take(header.hits.min(slots))) {
             let (kind, [left, right]) = match header.is_routine {
-                true => self.routine(record),
+                true => self.routine(record, has_ids),
                 false => (CompareKind::Integer, self.integers(record, header.width)),
             };
             // Runtimes before 4.07c fill only half of a routine's slots.
@@ -162,12 +208,16 @@ impl Layout {
         })
     }
 
-    /// Text is cut before its terminator.
-    fn routine(&self, record: &[u8]) -> (CompareKind, [Operand; 2]) {
+    /// Text is cut before its terminator, and operands where the routine stopped comparing.
+    fn routine(&self, record: &[u8], has_ids: bool) -> (CompareKind, [Operand; 2]) {
+        let capacity = match record.get(COMPARED_LEN) {
+            Some(&len @ 1..) if has_ids => self.routine_capacity.min(len.into()),
+            _ => self.routine_capacity,
+        };
         let is_text = record[self.routine_lens[0]] & TEXT_FLAG != 0;
         let operands = [0, 1].map(|side| {
             let len = usize::from(record[self.routine_lens[side]] & !TEXT_FLAG);
-            let bytes = &record[self.routine_bytes[side]..][..len.min(self.routine_capacity)];
+            let bytes = &record[self.routine_bytes[side]..][..len.min(capacity)];
             let end = memchr::memchr(0, bytes).filter(|_| is_text);
             Operand::new(&bytes[..end.unwrap_or(bytes.len())])
         });
@@ -179,5 +229,48 @@ impl Layout {
             },
             operands,
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Logs `strncmp("abcdef", "uvwxyz", 3)` in a row.
+    fn log_strncmp(segment: SharedBytes, site: usize) {
+        segment.write(site * 2, &(1u16 | 1 << 11).to_le_bytes());
+        let record = SITES * 2 + site * FROM_4_22.row_len;
+        segment.write(record, b"abcdef");
+        segment.write(record + 32, b"uvwxyz");
+        segment.write(record + 64, &[TEXT_FLAG | 7; 2]);
+        segment.write(record + COMPARED_LEN, &[3]);
+    }
+
+    #[test]
+    fn the_segment_ends_where_that_of_5_03_does() {
+        assert_eq!(
+            [SITE_IDS, PREDICATES, SEGMENT_LEN],
+            [151_126_016, 151_388_160, 151_519_232]
+        );
+    }
+
+    #[test]
+    fn a_log_of_5_03_is_cut_to_the_compared_length_and_its_full_sets_are_freed() {
+        let mut bytes = vec![0; SEGMENT_LEN];
+        let segment = SharedBytes::from(bytes.as_mut_slice());
+        let wanted = || {
+            let mut log = Vec::new();
+            FROM_4_22.read(segment, &mut log);
+            log[0].right.bytes().to_vec()
+        };
+        log_strncmp(segment, 4);
+        assert_eq!(wanted(), b"uvwxyz");
+
+        segment.write(SITE_IDS, &[1; 7 * SITE_ID_LEN]);
+        assert_eq!(wanted(), b"uvw");
+        let taken = || Vec::from_iter((0..8).filter(|&site| has_site_id(segment, site)));
+        assert_eq!(taken(), [4, 5, 6]);
+        forget_sites(segment);
+        assert_eq!(taken(), [0; 0]);
     }
 }

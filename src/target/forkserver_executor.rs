@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::cmplog::Layout;
+use super::cmplog::{self, Layout};
 use super::environment::{is_deferred, is_persistent};
 use super::fork_sample::ForkSample;
 use super::forkserver::{Forkserver, Lost};
@@ -415,6 +415,9 @@ impl ForkserverExecutor {
     /// Leaves no server if another try may succeed.
     fn reconnect(&mut self) -> Result<()> {
         self.map_is_clear = false;
+        if let Some(log) = &self.spawner.compare_log {
+            cmplog::forget_sites(log.bytes());
+        }
         // A deferred target may look at its input as it starts, and this one may be the culprit.
         self.spawner.input.write(&[])?;
         let connection = match self.spawner.connect() {
