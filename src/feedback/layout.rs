@@ -8,13 +8,24 @@ use crate::shared_bytes::SharedBytes;
 pub struct MaxFeedback {
     /// The bit of the forkserver's greeting that announces it.
     pub option: u32,
+    pub place: Place,
     pub slots: usize,
     /// Each slot is a little-endian integer of 1 to 8 bytes.
     pub slot_bytes: usize,
+    /// In this share of the turns, havoc also mutates one of the record holders.
+    pub share_of_turns: f64,
     /// Holds the best input for each slot, in the instance directory.
     pub folder: &'static str,
     /// What finds that descend from those inputs are credited to.
     pub stage: &'static str,
+}
+
+#[derive(Debug)]
+pub enum Place {
+    /// After the hit counts.
+    End,
+    /// At this offset, among hit counts that leave room for it.
+    At(usize),
 }
 
 #[derive(Clone, Debug)]
@@ -23,6 +34,8 @@ pub struct MapLayout {
     pub edges: usize,
     /// Each with its offset.
     pub maxima: Vec<(usize, &'static MaxFeedback)>,
+    /// The option bits of regions that are kept out of the trace, but whose values do not matter.
+    pub ignored: u32,
     /// Counters that a tool adds to the target lie beyond its own map.
     pub min_trace_len: usize,
 }
@@ -32,14 +45,20 @@ impl MapLayout {
     pub fn new(table: &[&'static MaxFeedback], map_size: usize, options: u32) -> Self {
         let (mut edges, mut maxima) = (map_size, Vec::new());
         for &feedback in table.iter().rev().filter(|it| options & it.option != 0) {
-            if let Some(offset @ 1..) = edges.checked_sub(feedback.slots * feedback.slot_bytes) {
-                maxima.insert(0, (offset, feedback));
-                edges = offset;
+            let len = feedback.slots * feedback.slot_bytes;
+            match feedback.place {
+                Place::End if len < edges => {
+                    edges -= len;
+                    maxima.insert(0, (edges, feedback));
+                }
+                Place::At(offset) if offset + len <= edges => maxima.insert(0, (offset, feedback)),
+                _ => {}
             }
         }
         Self {
             edges,
             maxima,
+            ignored: 0,
             min_trace_len: 0,
         }
     }
@@ -58,15 +77,33 @@ impl MapLayout {
     pub fn take_slots(&self, map: SharedBytes, values: &mut Vec<u64>) {
         values.clear();
         for &(offset, feedback) in &self.maxima {
-            let bytes = offset..offset + feedback.slots * feedback.slot_bytes;
-            values.extend(bytes.clone().step_by(feedback.slot_bytes).map(|at| {
-                let mut value = [0; 8];
-                map.read(at, &mut value[..feedback.slot_bytes]);
-                u64::from_le_bytes(value)
-            }));
-            map.slice(bytes).clear();
+            let (first, width) = (values.len(), feedback.slot_bytes);
+            values.resize(first + feedback.slots, 0);
+            let starts = (offset..).step_by(GROUP * width);
+            for (start, group) in starts.zip(values[first..].chunks_mut(GROUP)) {
+                take_group(map.slice(start..start + group.len() * width), width, group);
+            }
         }
     }
+}
+
+/// Most slots of a large region stay 0, so they are looked at this many at a time.
+pub const GROUP: usize = 64;
+
+/// `values` starts as zeros.
+fn take_group(slots: SharedBytes, width: usize, values: &mut [u64]) {
+    // A whole word can be read at the last slot too.
+    let mut bytes = [0; (GROUP + 1) * size_of::<u64>()];
+    slots.read(0, &mut bytes[..slots.len()]);
+    if bytes[..slots.len()].iter().fold(0, |any, byte| any | byte) == 0 {
+        return;
+    }
+    let mask = u64::MAX >> (64 - 8 * width);
+    for (index, value) in values.iter_mut().enumerate() {
+        let word = bytes[index * width..].first_chunk();
+        *value = word.map_or(0, |word| u64::from_le_bytes(*word) & mask);
+    }
+    slots.clear();
 }
 
 #[cfg(test)]
@@ -75,8 +112,10 @@ mod tests {
 
     const WIDE: MaxFeedback = MaxFeedback {
         option: 1,
+        place: Place::End,
         slots: 1,
         slot_bytes: 8,
+        share_of_turns: 1.0,
         folder: "",
         stage: "",
     };
@@ -100,6 +139,21 @@ mod tests {
         layout(3).take_slots(map.as_mut_slice().into(), &mut values);
         assert_eq!(values, [257, 5, 256]);
         assert_eq!(map[..4], [9, 9, 9, 0]);
+    }
+
+    #[test]
+    fn afl_5_has_the_c11_word_among_the_edges_and_the_bug_map_after_ijon() {
+        let size = 128 + 65_536 + 4096 + 65_536;
+        let layout = MapLayout::new(crate::feedback::MAX_FEEDBACKS, size, 0x2400_0010);
+        let offsets = Vec::from_iter(layout.maxima.iter().map(|(offset, _)| *offset));
+        assert_eq!((layout.edges, offsets), (65_664, vec![1, 65_664, 69_760]));
+
+        let (mut map, mut values) = (vec![0; size], Vec::new());
+        map[..6].copy_from_slice(&[9, 1, 0, 0, 1, 9]);
+        map[size - 4] = 64;
+        layout.take_slots(map.as_mut_slice().into(), &mut values);
+        assert_eq!((values[0], values[512 + 16_384]), (0x0100_0001, 64));
+        assert_eq!((&map[..6], map[size - 4]), (&[9, 0, 0, 0, 0, 9][..], 0));
     }
 
     #[test]

@@ -3,6 +3,8 @@
 //!
 //! A [`MapLayout`] describes the regions, both for rfuzz and for the library inside the target.
 
+mod bug_map;
+mod c11;
 mod ijon;
 mod layout;
 mod maxima;
@@ -19,8 +21,11 @@ use crate::coverage::{Novelty, Virgin};
 use crate::problem::Problem;
 use crate::status::CoverageStats;
 
-/// The regions that may follow the hit counts, in the order in which they lie in the map.
-pub const MAX_FEEDBACKS: &[&MaxFeedback] = &[&ijon::MAXIMA];
+/// The regions beside the hit counts, in the order in which they lie in the map.
+pub const MAX_FEEDBACKS: &[&MaxFeedback] = &[&c11::MAXIMA, &ijon::MAXIMA, &bug_map::MAXIMA];
+
+/// The option bit of the region that `AFL_NO_C11` switches off.
+pub const C11_OPTION: u32 = c11::MAXIMA.option;
 
 /// All that runs have reached so far.
 pub struct Feedbacks {

@@ -24,9 +24,11 @@ mod stats;
 #[cfg(test)]
 mod text_tests;
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use xxhash_rust::xxh3::xxh3_64;
 
 use self::directory::Directory;
 pub use self::directory::write_problem;
@@ -250,7 +252,10 @@ impl Store {
 
     pub fn load_record_holders(&self, folder: &str) -> Vec<Vec<u8>> {
         let files = read::inputs_in(&self.directory.join(folder));
-        files.iter().flat_map(|file| read::input(file)).collect()
+        // One input often holds the records of many slots.
+        let mut seen = HashSet::new();
+        let inputs = files.iter().flat_map(|file| read::input(file));
+        inputs.filter(|input| seen.insert(xxh3_64(input))).collect()
     }
 
     /// Writes only the tokens that differ from those on disk.

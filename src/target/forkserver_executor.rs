@@ -21,7 +21,7 @@ use super::spec::{Launcher, TargetSpec};
 use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::coverage::Sweeper;
-use crate::feedback::{Feedbacks, MAX_FEEDBACKS, MapLayout};
+use crate::feedback::{C11_OPTION, Feedbacks, MAX_FEEDBACKS, MapLayout};
 use crate::problem::Problem;
 use crate::{log, signals};
 
@@ -42,6 +42,7 @@ pub struct TargetInfo {
     pub modes: Vec<String>,
     pub auto_dictionary: Vec<Vec<u8>>,
     pub has_builtin_compare_log: bool,
+    pub logs_allocation_sizes: bool,
     pub has_harness_mutator: bool,
     pub may_load_libraries: bool,
     pub is_harness: bool,
@@ -104,6 +105,12 @@ impl ForkserverExecutor {
             hello,
             map_size,
         } = connection;
+        if let bits @ 1.. = hello.unknown_options() {
+            let name = spawner.spec.program.display();
+            log::warn(format!(
+                "{name} announces forkserver options that rfuzz does not know, and ignores: {bits:#x}"
+            ));
+        }
         let layout = spawner.spec.log_compares.then(|| {
             let running = running_program(&spawner.spec, &server);
             Layout::detect(hello.protocol, running.as_ref().unwrap_or(&spawner.program))
@@ -462,6 +469,9 @@ fn describe(spawner: &Spawner, connection: &Connection, start_time: Duration) ->
     let (spec, program, hello) = (&spawner.spec, &spawner.program, &connection.hello);
     let mut layout = MapLayout::new(MAX_FEEDBACKS, connection.map_size, hello.options);
     layout.min_trace_len = spec.min_trace_len;
+    if spec.is_set("AFL_NO_C11") {
+        layout.ignored = hello.options & C11_OPTION;
+    }
     let modes = [
         ("qemu", spec.launcher == Launcher::Qemu),
         ("frida", spec.launcher == Launcher::Frida),
@@ -483,6 +493,7 @@ fn describe(spawner: &Spawner, connection: &Connection, start_time: Duration) ->
             .collect(),
         auto_dictionary: hello.dictionary.clone(),
         has_builtin_compare_log: program.has(Mark::BuiltinCompareLog),
+        logs_allocation_sizes: hello.logs_allocation_sizes(),
         has_harness_mutator: program.has(Mark::HarnessMutator),
         is_persistent: is_persistent(spec, program),
         is_harness: program.has(Mark::Harness),

@@ -25,8 +25,13 @@ mod versioned {
     pub const VERSION: u32 = 1;
     pub const MAP_SIZE: u32 = 0x1;
     pub const SHARED_INPUT: u32 = 0x2;
+    /// Runs are reported through a futex instead of the pipe. rfuzz never offers one.
+    pub const FUTEX_LOOP: u32 = 0x4;
+    pub const ALLOCATION_SIZES: u32 = 0x8;
+    /// Its hooks do nothing without a segment of their own.
+    pub const VALUE_PROFILE: u32 = 0x20;
     pub const DICTIONARY: u32 = 0x800;
-    pub const KNOWN: u32 = MAP_SIZE | SHARED_INPUT | DICTIONARY;
+    pub const KNOWN: u32 = MAP_SIZE | SHARED_INPUT | ALLOCATION_SIZES | VALUE_PROFILE | DICTIONARY;
 }
 
 const MAX_DICTIONARY_LEN: u32 = 0x00ff_ffff;
@@ -64,6 +69,25 @@ pub struct Hello {
     /// The versioned protocol's option bits, which announce regions of the map.
     pub options: u32,
     pub dictionary: Vec<Vec<u8>>,
+}
+
+impl Hello {
+    /// Whether its compare log also holds the sizes of allocations.
+    pub fn logs_allocation_sizes(&self) -> bool {
+        self.options & versioned::ALLOCATION_SIZES != 0
+    }
+
+    pub fn unknown_options(&self) -> u32 {
+        unknown_among(self.options)
+    }
+}
+
+fn region_options() -> u32 {
+    MAX_FEEDBACKS.iter().fold(0, |bits, it| bits | it.option)
+}
+
+fn unknown_among(options: u32) -> u32 {
+    options & !(versioned::KNOWN | region_options())
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -141,15 +165,18 @@ fn greet_versioned(wire: &mut impl Wire, first: u32) -> Result<Hello, Failure> {
     }
     wire.send(!first)?;
     let options = wire.word()?;
-    let regions = MAX_FEEDBACKS.iter().fold(0, |bits, it| bits | it.option);
-    if let unknown @ 1.. = options & !(KNOWN | regions) {
-        return Err(Failure::UnknownOptions(unknown));
+    if options & FUTEX_LOOP != 0 {
+        return Err(Failure::UnknownOptions(FUTEX_LOOP));
     }
     let map_size = (options & MAP_SIZE != 0).then(|| wire.word()).transpose()?;
     let dictionary = read_dictionary_if(wire, options & DICTIONARY != 0)?;
     let last = wire.word()?;
-    if last & !(options & regions) != first {
-        return Err(Failure::Nonsense(last, "the end of its greeting"));
+    if last & !(options & region_options()) != first {
+        // An unknown option does no harm unless it adds words.
+        return Err(match unknown_among(options) {
+            0 => Failure::Nonsense(last, "the end of its greeting"),
+            unknown => Failure::UnknownOptions(unknown),
+        });
     }
     Ok(Hello {
         protocol: Protocol::Versioned,
@@ -265,9 +292,22 @@ mod tests {
         assert_eq!(converse(&[0xeffe_0008]).0, Err(Failure::Refused(8)));
         assert_eq!(converse(&[0x4146_4c02]).0, Err(Failure::UnknownVersion(2)));
         assert_eq!(
-            converse(&[0x4146_4c01, 0x13]).0,
-            Err(Failure::UnknownOptions(0x10))
+            converse(&[0x4146_4c01, 0x7]).0,
+            Err(Failure::UnknownOptions(0x4))
         );
+        assert_eq!(
+            converse(&[0x4146_4c01, 0x41, 64, 7, 0x4146_4c01]).0,
+            Err(Failure::UnknownOptions(0x40))
+        );
+    }
+
+    #[test]
+    fn the_options_of_afl_5_are_known_and_one_that_adds_no_word_is_let_through() {
+        let hello = converse(&[0x4146_4c01, 0x2000_0079, 64, 0x4146_4c01])
+            .0
+            .unwrap();
+        assert_eq!(hello.unknown_options(), 0x40);
+        assert!(hello.logs_allocation_sizes());
     }
 
     proptest! {

@@ -29,6 +29,8 @@ pub enum Mark {
     Runtime420,
     /// The runtime is 4.22a or later.
     Runtime422,
+    /// AFL++ 5's bug oracles can end it.
+    BugOracles,
     /// `rfuzz cc` built it.
     BuiltinCompareLog,
     /// It has a libFuzzer harness.
@@ -42,7 +44,7 @@ pub enum Mark {
     ThreadSanitizer,
 }
 
-const SIGNATURES: [(&str, Mark); 15] = [
+const SIGNATURES: [(&str, Mark); 16] = [
     ("__AFL_SHM_ID", Mark::Instrumented),
     ("##SIG_AFL_PERSISTENT##", Mark::Persistent),
     ("##SIG_AFL_DEFER_FORKSRV##", Mark::Deferred),
@@ -50,6 +52,7 @@ const SIGNATURES: [(&str, Mark); 15] = [
     ("afl-compiler-rt++4.20", Mark::Runtime420),
     ("afl-compiler-rt++4.21", Mark::Runtime420),
     ("AFL_OLD_FORKSERVER", Mark::Runtime422),
+    ("[afl-bug] ", Mark::BugOracles),
     ("##SIG_RFUZZ_CMPLOG##", Mark::BuiltinCompareLog),
     ("##SIG_RFUZZ_MUTATOR##", Mark::HarnessMutator),
     ("LLVMFuzzerInitialize", Mark::Harness),
@@ -142,6 +145,11 @@ impl Program {
 
     pub fn has(&self, mark: Mark) -> bool {
         self.marks.contains(&mark)
+    }
+
+    /// The exit code by which its bug oracles report a finding, if it has any.
+    pub fn oracle_exit_code(&self) -> Option<u8> {
+        self.has(Mark::BugOracles).then_some(134)
     }
 
     /// Whether a sanitizer reserves terabytes of address space for its shadow memory.
