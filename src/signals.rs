@@ -6,9 +6,10 @@ use anyhow::{Context, Result};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
 static STOP: AtomicBool = AtomicBool::new(false);
+static SYNC: AtomicBool = AtomicBool::new(false);
 static SKIP: AtomicBool = AtomicBool::new(false);
 
-/// From now on SIGINT, SIGTERM and SIGHUP request a stop, and SIGUSR1 a skip.
+/// From now on SIGINT, SIGTERM and SIGHUP request a stop, SIGUSR1 a skip and SIGUSR2 a sync.
 ///
 /// The handlers lack `SA_RESTART`, so a blocking call on the main thread fails with `EINTR`.
 /// SIGPIPE needs nothing: Rust ignores it from the start.
@@ -16,6 +17,7 @@ pub fn install() -> Result<()> {
     set(Signal::SIGINT, SigHandler::Handler(on_signal))?;
     set(Signal::SIGTERM, SigHandler::Handler(on_signal))?;
     set(Signal::SIGUSR1, SigHandler::Handler(on_signal))?;
+    set(Signal::SIGUSR2, SigHandler::Handler(on_signal))?;
     // A write past `ulimit -f` then fails like one to a full disk. Targets would inherit
     // an ignored signal, but not a handler.
     set(Signal::SIGXFSZ, SigHandler::Handler(on_signal))?;
@@ -32,6 +34,7 @@ pub fn install() -> Result<()> {
         Signal::SIGTERM,
         Signal::SIGHUP,
         Signal::SIGUSR1,
+        Signal::SIGUSR2,
     ];
     SigSet::from_iter(ours)
         .thread_unblock()
@@ -56,6 +59,7 @@ fn set(signal: Signal, handler: SigHandler) -> Result<SigHandler> {
 extern "C" fn on_signal(signal: libc::c_int) {
     match signal {
         libc::SIGUSR1 => SKIP.store(true, Ordering::Relaxed),
+        libc::SIGUSR2 => SYNC.store(true, Ordering::Relaxed),
         libc::SIGXFSZ => {}
         _ => request_stop(),
     }
@@ -79,4 +83,9 @@ pub fn stop_requested() -> bool {
 /// Whether SIGUSR1 asked, since the last call, to abandon the current entry.
 pub fn take_skip_request() -> bool {
     SKIP.load(Ordering::Relaxed) && SKIP.swap(false, Ordering::Relaxed)
+}
+
+/// Whether SIGUSR2 asked, since the last call, to look for other instances' finds at once.
+pub fn take_sync_request() -> bool {
+    SYNC.swap(false, Ordering::Relaxed)
 }

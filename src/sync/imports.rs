@@ -9,6 +9,7 @@ use super::remote::Link;
 use super::{Import, Peers};
 use crate::config::Config;
 use crate::status::Snapshot;
+use crate::{log, signals};
 
 /// Taken at a time, which bounds both memory and the pause in our own fuzzing.
 const PORTION: usize = 32;
@@ -32,6 +33,9 @@ impl Imports {
 
     /// The next input to run. Asking again means that it has run, unless it was put back.
     pub fn next(&mut self) -> Result<Option<Import>> {
+        if signals::take_sync_request() {
+            self.sync_now();
+        }
         if self.waiting.is_empty() {
             self.peers.commit()?;
             self.waiting.extend(self.peers.poll(PORTION));
@@ -42,6 +46,17 @@ impl Imports {
             }
         }
         Ok(self.waiting.pop_front())
+    }
+
+    fn sync_now(&mut self) {
+        if !self.peers.is_enabled() {
+            return log::info("SIGUSR2 asks for a sync, but AFL_NO_SYNC is set");
+        }
+        log::info("Syncing now, as SIGUSR2 asks");
+        self.peers.list_again();
+        if let Some(link) = &self.link {
+            link.sync_now();
+        }
     }
 
     pub fn put_back(&mut self, import: Import) {

@@ -139,6 +139,19 @@ impl Peers {
         imports
     }
 
+    pub fn is_enabled(&self) -> bool {
+        self.is_enabled
+    }
+
+    /// Lists every directory that sends no events, whatever its time of change says.
+    pub fn list_again(&mut self) {
+        self.root_clock = ListingClock::default();
+        for (key, source) in self.sources.iter_mut().enumerate() {
+            source.forget_listing();
+            source.visit(key, &mut self.notifier, &mut self.campaign);
+        }
+    }
+
     /// Whether the last poll left nothing for the next one.
     pub fn is_idle(&self) -> bool {
         self.sources.iter().all(PeerFolder::is_drained)

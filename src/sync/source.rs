@@ -123,6 +123,13 @@ impl PeerFolder {
         }
     }
 
+    /// Makes a listing due at the next visit.
+    pub fn forget_listing(&mut self) {
+        if let Some(progress) = &mut self.progress {
+            progress.clock = ListingClock::default();
+        }
+    }
+
     /// None while a sibling is still copying seeds, which may turn out to be ours.
     fn begin(&self, folder: &Metadata, campaign: &mut Campaign) -> Option<Progress> {
         let mut progress = Progress {

@@ -120,7 +120,7 @@ impl Supervisor<'_> {
             let lap = stopwatch.lap();
             self.slots.iter_mut().for_each(|slot| slot.end_if_hung(lap));
             self.give_up_if_hopeless()?;
-            self.pass_on_skip_request();
+            self.pass_on_requests();
             if tick == 0 && self.slots[0].has_opened_directory() {
                 observe(&self.snapshots());
             }
@@ -188,14 +188,16 @@ impl Supervisor<'_> {
         }
     }
 
-    fn pass_on_skip_request(&self) {
-        if signals::take_skip_request() {
-            // Until it has set its handlers, SIGUSR1 would kill a worker.
+    fn pass_on_requests(&self) {
+        let skip = signals::take_skip_request().then_some(Signal::SIGUSR1);
+        let sync = signals::take_sync_request().then_some(Signal::SIGUSR2);
+        for signal in skip.into_iter().chain(sync) {
+            // Until it has set its handlers, either signal would kill a worker.
             let fuzzing = self
                 .slots
                 .iter()
                 .filter(|slot| slot.snapshot.phase == Phase::Fuzzing);
-            fuzzing.for_each(|slot| slot.signal(Signal::SIGUSR1));
+            fuzzing.for_each(|slot| slot.signal(signal));
         }
     }
 

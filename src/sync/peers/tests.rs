@@ -190,3 +190,17 @@ fn an_rfuzz_siblings_shared_seeds_and_trimmed_entries_are_not_read() {
         assert_eq!(bench.imports_through("next"), ["next"]);
     });
 }
+
+#[test]
+fn listing_again_finds_a_file_that_left_the_time_of_its_folder_unchanged() {
+    let mut bench = Bench::new(false);
+    let folder = File::open(bench.path("one", "")).unwrap();
+    let time = folder.metadata().unwrap().modified().unwrap();
+    bench.put("one", "id:000000,op:havoc", "unannounced");
+    let file = File::open(bench.path("one", "id:000000,op:havoc")).unwrap();
+    file.set_modified(std::time::UNIX_EPOCH).unwrap();
+    folder.set_modified(time).unwrap();
+    bench.peers.list_again();
+    assert!(!bench.peers.is_idle());
+    assert_eq!(bench.imports_through("unannounced"), ["unannounced"]);
+}

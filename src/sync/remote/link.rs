@@ -111,6 +111,11 @@ impl Link {
         inputs.into_iter().map(import).collect()
     }
 
+    /// Has the thread publish and poll without waiting for its next round.
+    pub fn sync_now(&self) {
+        self.shared.lock().is_sync_requested = true;
+    }
+
     /// Gives the figures for the next status record. Nothing is exchanged before the seeds have run.
     pub fn report(&mut self, snapshot: &Snapshot) {
         if snapshot.phase != Phase::Starting {

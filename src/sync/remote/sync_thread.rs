@@ -29,6 +29,7 @@ pub struct LinkState {
     pub status: RemoteStatus,
     /// When the thread began the task that it is in.
     pub busy_since: Option<Instant>,
+    pub is_sync_requested: bool,
 }
 
 impl SharedState {
@@ -85,6 +86,10 @@ impl SyncThread {
         while stop.recv_timeout(self.pause()) == Err(RecvTimeoutError::Timeout) {
             if self.shared.lock().snapshot.is_none() {
                 continue;
+            }
+            if std::mem::take(&mut self.shared.lock().is_sync_requested) {
+                let (due, now) = (&mut self.due, Instant::now());
+                (due.poll, due.scan_crashes, due.scan_queue, due.retry) = (now, now, now, now);
             }
             self.look_around();
             if Instant::now() >= self.due.retry {
