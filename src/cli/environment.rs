@@ -10,7 +10,7 @@ use super::values::{self, Parsed};
 use super::variables;
 use crate::config::Secrets;
 use crate::problem::Problem;
-use crate::target::{InputSpec, TargetSpec};
+use crate::target::{Confinement, InputSpec, TargetSpec};
 use crate::tools::Context;
 
 pub struct UserEnvironment {
@@ -145,6 +145,10 @@ impl UserEnvironment {
             show_output: self.is_set("AFL_DEBUG_CHILD"),
             allow_cores: self.exists("AFL_ALLOW_CORES"),
             no_accelerator: self.is_nonzero("RFUZZ_NO_ACCEL"),
+            confinement: Confinement {
+                choice: self.is_nonzero("RFUZZ_CONFINE").then_some(true),
+                allowed: Vec::new(),
+            },
             ..TargetSpec::default()
         })
     }

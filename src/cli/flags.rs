@@ -9,6 +9,7 @@ use clap::{Args, ValueHint};
 use super::values::{self, CompareOptions, FormatChoice, InstanceName, Timeout};
 use crate::config::{DistanceStart, Focus, Power, Technique};
 use crate::target::MemoryLimit;
+use crate::tools::ConfineFlags;
 
 #[derive(Args)]
 pub struct Flags {
@@ -69,6 +70,8 @@ pub struct LaunchFlags {
     /// Also run new inputs through this sanitizer build; repeatable
     #[arg(short = 'w', long, value_name = "PROGRAM")]
     pub sanitizer_build: Vec<PathBuf>,
+    #[command(flatten)]
+    pub confinement: ConfineFlags,
     /// Use the plain forkserver, without batching or rewinding
     #[arg(long)]
     pub no_accel: bool,

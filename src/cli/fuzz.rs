@@ -44,6 +44,7 @@ pub fn run(flags: &Flags, env: &UserEnvironment, command_line: Vec<OsString>) ->
         let names = env.iter().map(|(name, _)| name);
         variables::misspellings(names).iter().for_each(log::warn);
     }
+    crate::target::note_confinement(&config.target);
     // Not the whole config, which holds the user's environment.
     log::debug(format!(
         "{:?}",

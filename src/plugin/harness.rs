@@ -26,7 +26,7 @@ use nix::unistd::Pid;
 use super::channel::{MutatorSocket, Patience};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::problem::Problem;
-use crate::target::TargetSpec;
+use crate::target::{Sandbox, TargetSpec};
 use crate::{log, signals};
 
 const PROTOCOL_VERSION: u32 = 1;
@@ -157,6 +157,7 @@ struct Server {
     /// The bytes of the last frame.
     payload: Vec<u8>,
     outgoing: Vec<u8>,
+    _sandbox: Option<Sandbox>,
 }
 
 impl Server {
@@ -164,8 +165,12 @@ impl Server {
     fn start(spec: &TargetSpec, path: &Path) -> io::Result<(Self, u8)> {
         let limit = spec.handshake_timeout.unwrap_or(START_LIMIT);
         let (channel, theirs) = MutatorSocket::open(up_to(limit))?;
+        let sandbox = Sandbox::new(spec, ".".as_ref(), None).map_err(io::Error::other)?;
         let mut server = Self {
-            child: command(spec, path).stdin(theirs).spawn()?,
+            child: command(spec, path, sandbox.as_ref())?
+                .stdin(theirs)
+                .spawn()?,
+            _sandbox: sandbox,
             channel: BufReader::with_capacity(1 << 16, channel),
             payload: Vec::new(),
             outgoing: Vec::new(),
@@ -266,8 +271,8 @@ fn nonsense() -> io::Error {
 }
 
 /// The target's own command, since `LLVMFuzzerInitialize` may need its arguments and variables.
-fn command(spec: &TargetSpec, path: &Path) -> Command {
-    let mut command = Command::new(path);
+fn command(spec: &TargetSpec, path: &Path, sandbox: Option<&Sandbox>) -> io::Result<Command> {
+    let mut command = Command::new(std::path::absolute(path)?);
     command.args(&spec.args).env_clear();
     command.envs(
         spec.environment
@@ -288,5 +293,8 @@ fn command(spec: &TargetSpec, path: &Path) -> Command {
     if let Some(user) = spec.user {
         command.uid(user);
     }
-    command
+    if let Some(sandbox) = sandbox {
+        sandbox.confine(&mut command)?;
+    }
+    Ok(command)
 }

@@ -13,6 +13,7 @@ use super::directory::Directory;
 use super::files;
 use super::layout::{CMDLINE, SETUP, TARGET};
 use super::records::{self, JsonPath};
+use crate::log;
 use crate::target::TargetSpec;
 
 /// How the target was run. Of afl-fuzz's campaigns less may be known.
@@ -42,6 +43,8 @@ pub struct RecordedTarget {
     pub force_persistent: bool,
     /// `AFL_DEFER_FORKSRV`.
     pub force_deferred: bool,
+    /// Under `--confine`, the places of `--confine-allow`.
+    pub confined_to: Option<Vec<PathBuf>>,
 }
 
 impl RecordedTarget {
@@ -69,6 +72,8 @@ struct TargetRecord {
     sanitizer_options: Option<Vec<(JsonPath, JsonPath)>>,
     force_persistent: bool,
     force_deferred: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    confined_to: Option<Vec<JsonPath>>,
 }
 
 impl TargetRecord {
@@ -93,6 +98,14 @@ impl TargetRecord {
             sanitizer_options: Some(options.map(record).collect()),
             force_persistent: target.force_persistent,
             force_deferred: target.force_deferred,
+            confined_to: (target.confinement.is_on()).then(|| {
+                target
+                    .confinement
+                    .allowed
+                    .iter()
+                    .map(JsonPath::new)
+                    .collect()
+            }),
         }
     }
 
@@ -116,11 +129,17 @@ impl TargetRecord {
             sanitizer_options: self.sanitizer_options.map(restore),
             force_persistent: self.force_persistent,
             force_deferred: self.force_deferred,
+            confined_to: (self.confined_to)
+                .map(|places| places.into_iter().map(JsonPath::restore).collect()),
         }
     }
 }
 
 pub fn save(directory: &Directory, target: &TargetSpec) -> Result<()> {
+    let earlier: Option<TargetRecord> = records::load(&directory.join(TARGET));
+    if target.confinement.choice.is_none() && earlier.is_some_and(|it| it.confined_to.is_some()) {
+        log::warn("this campaign was confined, and resumes without --confine");
+    }
     directory.replace(CMDLINE, &one_per_line(&argv_of(target)))?;
     // afl-fuzz passes over a peer whose `cmdline` is of the current second, until its next sync
     // ten minutes later. Instances that are started together would all be such peers.

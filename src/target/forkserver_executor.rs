@@ -98,7 +98,7 @@ impl ForkserverExecutor {
     pub fn start(mut spawner: Spawner) -> Result<Self> {
         let started = Instant::now();
         let connection = spawner.connect()?;
-        spawner.input.keep_neighbours();
+        spawner.keep_files();
         let info = describe(&spawner, &connection, started.elapsed());
         let Connection {
             server,
@@ -145,7 +145,7 @@ impl ForkserverExecutor {
             extras: std::mem::take(&mut self.spawner.extras),
         });
         self.server = self.spawner.connect_alike(&self.hello, timeout)?;
-        self.spawner.input.keep_neighbours();
+        self.spawner.keep_files();
         Ok(self.server.is_some())
     }
 
@@ -200,6 +200,23 @@ impl ForkserverExecutor {
         if !std::mem::take(&mut self.map_is_clear) {
             self.spawner.map.bytes().slice(0..self.info.map_len).clear();
         }
+    }
+
+    /// Removes the files that a confined target's runs have left. A persistent process may still
+    /// need its own, so they stay while it lives, and it is ended if they pile up.
+    #[inline]
+    pub fn sweep_files(&mut self) {
+        let Some(sandbox) = &mut self.spawner.sandbox else {
+            return;
+        };
+        if let Some(server) = (self.server.as_mut()).filter(|it| it.resting_child().is_some()) {
+            if !sandbox.is_crowded() {
+                return;
+            }
+            server.retire_child();
+            self.history.ended(false);
+        }
+        sandbox.sweep();
     }
 
     pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
@@ -370,6 +387,7 @@ impl ForkserverExecutor {
     ) -> Result<Option<Run>> {
         self.server()?;
         self.prepare_map();
+        self.sweep_files();
         let Some(server) = &mut self.server else {
             return Ok(None);
         };
@@ -449,7 +467,7 @@ impl ForkserverExecutor {
                 .cure("resume with `-i -`, which measures the queue again")
                 .into());
         }
-        self.spawner.input.keep_neighbours();
+        self.spawner.keep_files();
         self.server = Some(connection.server);
         Ok(())
     }

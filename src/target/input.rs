@@ -1,10 +1,10 @@
 //! The file through which the target gets its input: by name, or as its standard input.
 
 use std::ffi::OsString;
-use std::fs::{self, File, Metadata, OpenOptions};
+use std::fs::{self, File, Metadata, OpenOptions, Permissions};
 use std::io::{self, Seek};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, fchown};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
@@ -23,7 +23,7 @@ pub enum InputFile {
 impl InputFile {
     pub fn new(spec: &TargetSpec) -> Result<Self> {
         if let Some(path) = &spec.input.file {
-            Named::at(path, None, spec.user).map(Self::Named)
+            Named::at(path, None, spec).map(Self::Named)
         } else if spec.has_placeholder() {
             Named::temporary(spec).map(Self::Named)
         } else {
@@ -38,6 +38,14 @@ impl InputFile {
         match self {
             Self::Stdin(_) => None,
             Self::Named(named) => Some(&named.path),
+        }
+    }
+
+    /// Where a confined target may write: the file's private folder, or else the file.
+    pub fn place(&self) -> Option<&Path> {
+        match self {
+            Self::Stdin(_) => None,
+            Self::Named(named) => Some(named.scratch.as_ref().map_or(&named.path, Scratch::path)),
         }
     }
 
@@ -141,6 +149,8 @@ pub struct Named {
     file: File,
     identity: Identity,
     user: Option<u32>,
+    /// A confined target's right to write a `-f` file is tied to that very file.
+    keeps_inode: bool,
     scratch: Option<Scratch>,
 }
 
@@ -153,15 +163,16 @@ fn identity(facts: &Metadata) -> Identity {
 
 impl Named {
     fn temporary(spec: &TargetSpec) -> Result<Self> {
-        let scratch = make_scratch(spec)?;
+        let scratch =
+            Scratch::for_target(spec).map_err(|(parent, error)| cannot_write(&parent, &error))?;
         let mut name = OsString::from(".cur_input");
         if let Some(extension) = &spec.input.extension {
             name.extend([".".as_ref(), extension.as_os_str()]);
         }
-        Self::at(&scratch.path().join(name), Some(scratch), spec.user)
+        Self::at(&scratch.path().join(name), Some(scratch), spec)
     }
 
-    fn at(path: &Path, scratch: Option<Scratch>, user: Option<u32>) -> Result<Self> {
+    fn at(path: &Path, scratch: Option<Scratch>, spec: &TargetSpec) -> Result<Self> {
         if path.metadata().is_ok_and(|facts| !facts.is_file()) {
             let what = format!("the input file {} is not a regular file", path.display());
             return Err(Problem::new(what)
@@ -169,12 +180,15 @@ impl Named {
                 .into());
         }
         let path = std::path::absolute(path)?;
-        let (file, identity) = create(&path, user).map_err(|error| cannot_write(&path, &error))?;
+        let (user, keeps_inode) = (spec.user, spec.confinement.is_on() && scratch.is_none());
+        let (file, identity) =
+            create(&path, user, keeps_inode).map_err(|error| cannot_write(&path, &error))?;
         Ok(Self {
             path,
             file,
             identity,
             user,
+            keeps_inode,
             scratch,
         })
     }
@@ -196,12 +210,12 @@ impl Named {
 
     #[cold]
     fn replace(&mut self) -> io::Result<()> {
-        let created = create(&self.path, self.user);
+        let created = create(&self.path, self.user, self.keeps_inode);
         (self.file, self.identity) = match (created, &mut self.scratch) {
             // The target has put a directory in its place, or removed the one around it.
             (Err(_), Some(scratch)) => {
                 scratch.renew()?;
-                create(&self.path, self.user)?
+                create(&self.path, self.user, self.keeps_inode)?
             }
             (created, _) => created?,
         };
@@ -209,31 +223,24 @@ impl Named {
     }
 }
 
-/// Unlinks first, so as never to write through a link to some other file.
-fn create(path: &Path, user: Option<u32>) -> io::Result<(File, Identity)> {
-    let _ = fs::remove_file(path);
+/// Never writes through a link to some other file.
+fn create(path: &Path, user: Option<u32>, keeps_inode: bool) -> io::Result<(File, Identity)> {
+    const MODE: u32 = 0o600;
     let mut options = OpenOptions::new();
-    let file = options
-        .read(true)
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(path)?;
+    options.read(true).write(true).mode(MODE);
+    let owner = user.unwrap_or(nix::unistd::geteuid().as_raw());
+    let is_reusable = |it: Metadata| it.is_file() && it.nlink() == 1 && it.uid() == owner;
+    if keeps_inode && path.symlink_metadata().is_ok_and(is_reusable) {
+        fs::set_permissions(path, Permissions::from_mode(MODE))?;
+        options.truncate(true).custom_flags(libc::O_NOFOLLOW);
+    } else {
+        let _ = fs::remove_file(path);
+        options.create_new(true);
+    }
+    let file = options.open(path)?;
     if user.is_some() {
         fchown(&file, user, None)?;
     }
     let identity = identity(&file.metadata()?);
     Ok((file, identity))
-}
-
-/// In RAM, unless the user chose a place or the machine has none.
-fn make_scratch(spec: &TargetSpec) -> Result<Scratch> {
-    let within = |parent: &Path| {
-        Scratch::within(parent, spec.user).map_err(|error| cannot_write(parent, &error))
-    };
-    match &spec.input.directory {
-        Some(parent) => within(parent),
-        None => within("/dev/shm".as_ref())
-            .or_else(|_| within(spec.variable("TMPDIR").unwrap_or("/tmp".as_ref()).as_ref())),
-    }
 }

@@ -14,8 +14,11 @@ use nix::sys::memfd::{MFdFlags, memfd_create};
 
 use super::forkserver_executor::ForkserverExecutor;
 use super::outcome::{CrashKind, Run};
+use super::refusals::{self, Refusal, RefusalWatch, with_refusals};
 use super::spawner::Spawner;
 use super::spec::TargetSpec;
+use crate::coverage;
+use crate::problem::Problem;
 
 /// What a run prints beyond this is lost. Nothing reads the pipe meanwhile, so it must not block.
 const OUTPUT_BYTES: i32 = 1 << 20;
@@ -29,9 +32,21 @@ pub struct Inspection {
     pub touched_input: Option<bool>,
     /// It read its standard input although the input was in a file.
     pub read_other_stdin: bool,
+    /// What `--confine` has refused since the copy started. Not known if faults are watched.
+    pub refusals: Vec<Refusal>,
+    /// Those that the run reached, in order. Only for a run with refusals.
+    pub edges: Vec<u32>,
 }
 
 impl Inspection {
+    /// Adds the refusals to a problem's evidence, with their own cure.
+    pub fn name_refusals(&self, problem: Problem) -> Problem {
+        let cures = refusals::cure(&self.refusals).into_iter();
+        cures.fold(with_refusals(problem, &self.refusals), |problem, cure| {
+            problem.evidence(format!("if that is the cause, {cure}"))
+        })
+    }
+
     pub fn hides_fault(&self) -> bool {
         matches!(
             self.run.crash_kind,
@@ -51,6 +66,15 @@ pub struct Inspector {
 impl Inspector {
     /// With `watches_faults`, a hidden fault makes a run a crash, wherever tracing is allowed.
     pub fn start(spec: &TargetSpec, watches_faults: bool) -> Result<Self> {
+        Self::start_with(spec, watches_faults, false)
+    }
+
+    /// A copy to which the calls that `--confine` refuses seem to succeed.
+    pub fn with_stand_ins(spec: &TargetSpec) -> Result<Self> {
+        Self::start_with(spec, false, true)
+    }
+
+    fn start_with(spec: &TargetSpec, watches_faults: bool, has_stand_ins: bool) -> Result<Self> {
         let mut spec = TargetSpec {
             saves_hidden_faults: false,
             ..spec.clone()
@@ -58,7 +82,7 @@ impl Inspector {
         // python-afl would otherwise die of a signal before the exception is printed.
         spec.extra_environment
             .push(("PYTHON_AFL_SIGNAL".into(), "0".into()));
-        if watches_faults {
+        if watches_faults || spec.confinement.is_on() {
             // The leak checker traces the process itself.
             let mut options = spec
                 .variable("LSAN_OPTIONS")
@@ -69,6 +93,12 @@ impl Inspector {
                 .push(("LSAN_OPTIONS".into(), options));
         }
         let mut spawner = Spawner::new(&spec)?;
+        // A process can have only one tracer.
+        let sandbox = spawner.sandbox.as_ref().filter(|_| !watches_faults);
+        spawner.refusal_watch = sandbox.map(|it| match has_stand_ins {
+            true => RefusalWatch::with_stand_ins(it, spec.user),
+            false => RefusalWatch::new(it),
+        });
         let (output, sink) = io::pipe()?;
         let _ = fcntl(&sink, FcntlArg::F_SETPIPE_SZ(OUTPUT_BYTES));
         fcntl(&sink, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
@@ -110,7 +140,13 @@ impl Inspector {
             stdin.map(|fd| nix::unistd::lseek(fd, 0, nix::unistd::Whence::SeekCur) != Ok(0));
         let was_notified = notifier.map(|it| it.read_events().is_ok());
         let is_visible = !self.executor.hello.shared_input && !input.is_empty();
+        let watch = self.executor.spawner.refusal_watch.as_ref();
+        let refusals = watch.map(RefusalWatch::refusals).unwrap_or_default();
+        let trace = (!refusals.is_empty()).then(|| self.executor.trace());
+        let hits = trace.into_iter().flat_map(coverage::hits);
         Ok(Inspection {
+            edges: hits.map(|(edge, _)| edge).collect(),
+            refusals,
             run,
             output: self.take_output(),
             touched_input: has_moved.max(was_notified).filter(|_| is_visible),

@@ -1,10 +1,10 @@
 //! A private directory for the input, and for whatever the target writes beside it.
 
 use std::ffi::OsString;
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, chown};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +12,9 @@ use std::time::Duration;
 use nix::fcntl::{Flock, FlockArg};
 
 use super::process::Janitor;
+use super::spec::TargetSpec;
 
+pub const FOLDER_MODE: u32 = 0o700;
 const PREFIX: &str = "rfuzz-input-";
 /// A directory this old was not caught between its creation and its lock.
 const STALE_AGE: Duration = Duration::from_secs(60);
@@ -53,6 +55,17 @@ impl Scratch {
         Ok(scratch)
     }
 
+    /// In RAM, unless the user chose a place or the machine has none. An error names the place.
+    pub fn for_target(spec: &TargetSpec) -> Result<Self, (PathBuf, io::Error)> {
+        let within =
+            |parent: &Path| Self::within(parent, spec.user).map_err(|error| (parent.into(), error));
+        match &spec.input.directory {
+            Some(parent) => within(parent),
+            None => within("/dev/shm".as_ref())
+                .or_else(|_| within(spec.variable("TMPDIR").unwrap_or("/tmp".as_ref()).as_ref())),
+        }
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -85,21 +98,25 @@ impl Scratch {
             .filter(|entry| !self.kept.contains(&entry.file_name()));
         for path in Vec::from_iter(litter.map(|entry| entry.path())) {
             self.is_littered = true;
-            let _ = fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path));
+            remove(&path);
         }
     }
 
     fn contents(&self) -> impl Iterator<Item = fs::DirEntry> + use<> {
         // The target may have put a link to some other folder in its place.
-        let is_own = self.path.symlink_metadata().is_ok_and(|it| it.is_dir());
-        let listing = is_own.then(|| fs::read_dir(&self.path).ok());
+        let listing = is_folder(&self.path).then(|| fs::read_dir(&self.path).ok());
         listing.flatten().into_iter().flatten().flatten()
     }
 
-    /// Makes the directory anew, and empty.
+    /// Makes the directory empty, and anew if it has gone.
     pub fn renew(&mut self) -> io::Result<()> {
+        // A confined target's right to write is tied to this very directory.
+        if is_folder(&self.path) && open_up(&self.path).is_ok() {
+            self.contents().for_each(|entry| remove(&entry.path()));
+            return Ok(());
+        }
         let _ = fs::remove_dir_all(&self.path);
-        DirBuilder::new().mode(0o700).create(&self.path)?;
+        DirBuilder::new().mode(FOLDER_MODE).create(&self.path)?;
         self.lock = lock(&self.path);
         self.user
             .map_or(Ok(()), |_| chown(&self.path, self.user, None))
@@ -108,8 +125,32 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.path);
+        remove(&self.path);
     }
+}
+
+/// Removes a file or a whole folder, even one that the target has closed to its owner.
+pub fn remove(path: &Path) {
+    let removed = fs::remove_file(path).or_else(|_| fs::remove_dir_all(path));
+    if removed.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
+        let mut waiting = vec![path.to_owned()];
+        while let Some(folder) = waiting.pop() {
+            if is_folder(&folder) && open_up(&folder).is_ok() {
+                let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+                waiting.extend(entries.map(|entry| entry.path()));
+            }
+        }
+        let _ = fs::remove_dir_all(path);
+    }
+}
+
+/// A link to a folder is none.
+fn is_folder(path: &Path) -> bool {
+    path.symlink_metadata().is_ok_and(|it| it.is_dir())
+}
+
+fn open_up(folder: &Path) -> io::Result<()> {
+    fs::set_permissions(folder, Permissions::from_mode(FOLDER_MODE))
 }
 
 fn lock(folder: &Path) -> Option<Flock<File>> {

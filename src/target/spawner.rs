@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::File;
+use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::channel::{Channel, Silence};
+use super::confinement::Sandbox;
 use super::diagnosis::{MAP_TOO_SMALL, Postmortem};
 use super::environment::{Environment, is_persistent};
 use super::forkserver::{Forkserver, Rules};
@@ -17,6 +19,7 @@ use super::input::InputFile;
 use super::launcher::{self, Command};
 use super::process::{CONTROL_FD, Janitor, Launch, Process, Role, STATUS_FD};
 use super::program::{Mark, Program};
+use super::refusals::{self, RefusalWatch, with_refusals};
 use super::segment::Segment;
 use super::spec::{Launcher, TargetSpec};
 use super::transcript::Transcript;
@@ -61,6 +64,9 @@ pub struct Spawner {
     pub test_case: Segment,
     pub compare_log: Option<Segment>,
     pub input: InputFile,
+    pub sandbox: Option<Sandbox>,
+    /// Traces each server that is started.
+    pub refusal_watch: Option<RefusalWatch>,
     command: Command,
     null: File,
     _janitor: Arc<Janitor>,
@@ -75,7 +81,7 @@ pub struct Connection {
 }
 
 /// A server that has not, with its `waitpid` status if it ended.
-struct Refusal(Failure, Option<i32>);
+struct FailedStart(Failure, Option<i32>);
 
 impl Spawner {
     pub fn new(spec: &TargetSpec) -> Result<Self> {
@@ -94,8 +100,16 @@ impl Spawner {
             .unwrap_or(0)
             .max(spec.min_trace_len)
             .clamp(FIRST_MAP_CAPACITY, MAX_MAP_SIZE);
+        let mut command = launcher::command(spec, &program)?;
+        let input = InputFile::new(spec)?;
+        let sandbox = Sandbox::new(spec, ".".as_ref(), input.place())?;
+        if sandbox.is_some() {
+            command.path = std::path::absolute(&command.path)?;
+        }
         Ok(Self {
-            command: launcher::command(spec, &program)?,
+            command,
+            sandbox,
+            refusal_watch: None,
             spec: spec.clone(),
             program,
             extras: Extras::default(),
@@ -105,7 +119,7 @@ impl Spawner {
                 .log_compares
                 .then(|| segment(cmplog::SEGMENT_LEN))
                 .transpose()?,
-            input: InputFile::new(spec)?,
+            input,
             null: File::options()
                 .read(true)
                 .write(true)
@@ -118,6 +132,7 @@ impl Spawner {
     /// Starts a server, with a map as large as it needs, or explains why that cannot be done.
     pub fn connect(&mut self) -> Result<Connection> {
         loop {
+            self.sweep();
             let greeted = self.greet(None, self.handshake_timeout())?;
             let capacity = self.map.bytes().len();
             let needed = match greeted {
@@ -133,9 +148,9 @@ impl Spawner {
                     map_size
                 }
                 // A map that is too small makes one runtime refuse and another crash.
-                Err(refusal) => match self.size_after(&refusal)? {
+                Err(failed) => match self.size_after(&failed)? {
                     Some(size) if size > capacity => size,
-                    _ => return Err(self.diagnose(&refusal).into()),
+                    _ => return Err(self.diagnose(&failed).into()),
                 },
             };
             self.grow_map(needed)?;
@@ -162,6 +177,29 @@ impl Spawner {
         Ok(())
     }
 
+    /// Removes what a confined target has left in its working directory and its `TMPDIR`.
+    #[inline]
+    pub fn sweep(&mut self) {
+        if let Some(sandbox) = &mut self.sandbox {
+            sandbox.sweep();
+        }
+    }
+
+    /// What lies in the target's folders now, it made as it started, and may need in every run.
+    pub fn keep_files(&mut self) {
+        self.input.keep_neighbours();
+        if let Some(sandbox) = &mut self.sandbox {
+            sandbox.keep_contents();
+        }
+    }
+
+    /// Whether runs leave files that must be swept before the next.
+    pub fn is_littered(&self) -> bool {
+        let sweeps_each_run = !is_persistent(&self.spec, &self.program);
+        self.input.is_littered()
+            || (self.sandbox.as_ref()).is_some_and(|it| it.is_littered() && sweeps_each_run)
+    }
+
     pub fn explain(&self, failure: &Failure, status: Option<i32>, stderr: &str) -> Problem {
         let postmortem = Postmortem {
             spec: &self.spec,
@@ -182,7 +220,7 @@ impl Spawner {
         &self,
         stderr: Option<BorrowedFd<'_>>,
         timeout: Duration,
-    ) -> Result<Result<(Forkserver, Hello), Refusal>> {
+    ) -> Result<Result<(Forkserver, Hello), FailedStart>> {
         let (channel, ends) = Channel::new()?;
         let mut launch = self.launch(self.environment());
         launch
@@ -195,14 +233,17 @@ impl Spawner {
             let stops_itself = self.program.has(Mark::Persistent);
             launch.role = Role::ExecEachRun { stops_itself };
         }
-        let process = self.spawn(&launch)?;
+        let process = match &self.refusal_watch {
+            Some(watch) => self.spawn_watched(launch, watch)?,
+            None => self.spawn(&launch)?,
+        };
         // Only the server may hold these, or its death would go unseen.
         drop(ends);
 
         let mut server = Forkserver::new(process, channel, self.rules());
         Ok(match server.greet(timeout) {
             Ok(hello) => Ok((self.watched(server)?, hello)),
-            Err(failure) => Err(Refusal(failure, server.exit_status())),
+            Err(failure) => Err(FailedStart(failure, server.exit_status())),
         })
     }
 
@@ -237,7 +278,22 @@ impl Spawner {
         Process::spawn(launch).with_context(|| format!("cannot start {}", launch.path.display()))
     }
 
-    fn launch(&self, environment: Environment) -> Launch<'_> {
+    fn spawn_watched(&self, launch: Launch, watch: &RefusalWatch) -> Result<Process> {
+        let (gate, mut opener) = io::pipe()?;
+        let process = self.spawn(&Launch {
+            gate: Some(gate.as_fd()),
+            ..launch
+        })?;
+        // Where tracing is forbidden, the target runs all the same.
+        let _ = watch.attach(process.pid());
+        opener.write_all(&[0])?;
+        Ok(process)
+    }
+
+    fn launch(&self, mut environment: Environment) -> Launch<'_> {
+        for (name, value) in self.sandbox.iter().flat_map(Sandbox::variables) {
+            environment.set(name, value);
+        }
         let null = self.null.as_fd();
         let mut descriptors = Vec::new();
         if !self.spec.input.inherit_stdin {
@@ -273,6 +329,8 @@ impl Spawner {
             allow_cores: self.spec.allow_cores,
             user: self.spec.user,
             groups: &self.spec.groups,
+            confinement: (self.sandbox.as_ref()).map(|it| (it.ruleset(), it.working_dir())),
+            gate: None,
         }
     }
 
@@ -322,7 +380,7 @@ impl Spawner {
             .max(1))
     }
 
-    fn size_after(&self, Refusal(failure, _): &Refusal) -> Result<Option<usize>> {
+    fn size_after(&self, FailedStart(failure, _): &FailedStart) -> Result<Option<usize>> {
         match failure {
             Failure::Refused(MAP_TOO_SMALL) => self.ask_map_size(),
             Failure::Silence(Silence::Closed) if self.program.has(Mark::DumpsMapSize) => {
@@ -377,15 +435,21 @@ impl Spawner {
     }
 
     /// A fuzzed target's output goes nowhere, so it is started once more to hear it.
-    fn diagnose(&self, Refusal(failure, status): &Refusal) -> Problem {
+    fn diagnose(&mut self, FailedStart(failure, status): &FailedStart) -> Problem {
         let timeout = match failure {
             Failure::Silence(Silence::Expired) => self.handshake_timeout().min(RERUN_TIMEOUT),
             _ => self.handshake_timeout(),
         };
+        let watch = self.sandbox.as_ref().map(RefusalWatch::new);
+        let usual_watch = std::mem::replace(&mut self.refusal_watch, watch.clone());
         let stderr = Transcript::new().map(|transcript| {
             drop(self.greet(Some(transcript.sink()), timeout));
             transcript.finish()
         });
-        self.explain(failure, *status, &stderr.unwrap_or_default())
+        self.refusal_watch = usual_watch;
+        let refused = watch.map(|it| it.refusals()).unwrap_or_default();
+        let mut problem = self.explain(failure, *status, &stderr.unwrap_or_default());
+        problem.cure = refusals::cure(&refused).or(problem.cure);
+        with_refusals(problem, &refused)
     }
 }

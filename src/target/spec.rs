@@ -67,6 +67,7 @@ pub struct TargetSpec {
     pub saves_hidden_faults: bool,
     /// Start the target in its compare-logging role.
     pub log_compares: bool,
+    pub confinement: Confinement,
 }
 
 impl TargetSpec {
@@ -139,6 +140,36 @@ pub struct InputSpec {
     pub sent_by_plugin: bool,
     /// The target reads rfuzz's own stdin.
     pub inherit_stdin: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Confinement {
+    /// `--confine` or `--no-confine`. With neither, a replay does as its campaign did.
+    pub choice: Option<bool>,
+    /// `--confine-allow`, absolute and with no links.
+    pub allowed: Vec<PathBuf>,
+}
+
+impl Confinement {
+    pub fn is_on(&self) -> bool {
+        self.choice == Some(true)
+    }
+
+    /// Lets the target write in a folder of rfuzz's own.
+    pub fn allow(&mut self, folder: &Path) {
+        self.allowed.extend(folder.canonicalize());
+    }
+
+    /// The flags that ask another rfuzz for the same.
+    pub fn flags(&self) -> Vec<OsString> {
+        let places = self.allowed.iter();
+        let places = places.flat_map(|it| ["--confine-allow".into(), it.into()]);
+        match self.choice {
+            None => Vec::new(),
+            Some(false) => vec!["--no-confine".into()],
+            Some(true) => places.chain(["--confine".into()]).collect(),
+        }
+    }
 }
 
 /// The AFL++ helper that runs a binary with no instrumentation of its own.

@@ -4,6 +4,7 @@ mod campaigns;
 pub mod cc;
 pub mod check_accel;
 pub mod cmin;
+mod confine_flags;
 pub mod coverage;
 mod replay;
 pub mod report;
@@ -14,6 +15,7 @@ pub mod triage;
 
 use std::ffi::OsStr;
 
+pub use self::confine_flags::ConfineFlags;
 use crate::config::Secrets;
 use crate::target::TargetSpec;
 

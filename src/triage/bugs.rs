@@ -66,6 +66,8 @@ impl Bug<'_> {
         match self.method {
             _ if self.fault.is_hidden => through_rfuzz("--trace"),
             Some(Method::UnderForkserver | Method::AfterHistory) => through_rfuzz("--replay"),
+            // A shell would run the target unconfined.
+            _ if self.target.spec.confinement.is_on() => through_rfuzz("--trace"),
             Some(Method::Named | Method::NamedLeakCheck) => {
                 command::direct(&self.target.naming_input(), &self.input, class)
             }

@@ -99,6 +99,7 @@ pub fn triage_arguments(
     if let Some(file) = &target.given_file {
         words.extend(["-f".into(), file.into()]);
     }
+    words.extend(target.given_confinement.flags());
     if !target.given.is_empty() {
         words.push("--".into());
         words.extend(target.given.iter().cloned());

@@ -58,8 +58,9 @@ pub struct TriageProcess {
 impl TriageProcess {
     /// The helper dies with the calling thread.
     pub fn start(spec: &TargetSpec, instance: &Path) -> Option<Self> {
-        let mut command =
-            launch::rfuzz(spec, &["triage".into(), "--serve".into(), instance.into()]);
+        let mut arguments = vec!["triage".into(), "--serve".into(), instance.into()];
+        arguments.extend(spec.confinement.flags());
+        let mut command = launch::rfuzz(spec, &arguments);
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

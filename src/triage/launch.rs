@@ -14,7 +14,7 @@ use nix::unistd::{Gid, Uid, getpid, getppid, setgid, setgroups, setsid, setuid};
 
 use super::target::ReplayTarget;
 use crate::store::read::RecordedTarget;
-use crate::target::{Environment, InputFile, TargetSpec};
+use crate::target::{Environment, InputFile, Sandbox, TargetSpec};
 
 /// A plain report on stderr, with module offsets for us to resolve.
 const REPORT_OPTIONS: &str = "symbolize=0:log_path=stderr:color=never:print_summary=1:\
@@ -35,6 +35,7 @@ pub struct SanitizerChecks {
 pub fn target(
     target: &ReplayTarget,
     input: &InputFile,
+    sandbox: Option<&Sandbox>,
     checks: SanitizerChecks,
 ) -> io::Result<Command> {
     let spec = &target.spec;
@@ -56,8 +57,11 @@ pub fn target(
     if let Some(there) = &target.working_dir {
         command.current_dir(there);
     }
+    if let Some(sandbox) = sandbox {
+        sandbox.confine(&mut command)?;
+    }
     let groups = spec.groups.iter().copied().map(Gid::from_raw).collect();
-    confine(
+    set_apart(
         &mut command,
         Limits {
             memory: target.memory_limit(),
@@ -77,7 +81,7 @@ pub fn rfuzz(spec: &TargetSpec, arguments: &[OsString]) -> Command {
         SanitizerChecks::default(),
     ));
     command.stdin(Stdio::null()).stdout(Stdio::null());
-    confine(&mut command, Limits::default());
+    set_apart(&mut command, Limits::default());
     command
 }
 
@@ -110,7 +114,7 @@ struct Limits {
 }
 
 /// The process leads a session of its own, dumps no core, and dies with the thread that starts it.
-fn confine(command: &mut Command, limits: Limits) {
+fn set_apart(command: &mut Command, limits: Limits) {
     let parent = getpid();
     let prepare = move || {
         setsid()?;

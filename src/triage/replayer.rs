@@ -21,7 +21,7 @@ use super::watch::Watchlist;
 use crate::problem::Problem;
 use crate::signals;
 use crate::store::{Name, read};
-use crate::target::{Executor, InputFile, TargetSpec, Verdict};
+use crate::target::{Executor, InputFile, Sandbox, TargetSpec, Verdict};
 
 /// How often an input must run well before it is said not to crash.
 const ATTEMPTS: usize = 3;
@@ -176,6 +176,8 @@ impl<'a> Replayer<'a> {
         watchlist: Watchlist,
     ) -> Result<Trace> {
         let mut folder_owner = InputFile::new(&target.spec)?;
+        let base = target.working_dir.as_deref().unwrap_or(".".as_ref());
+        let sandbox = Sandbox::new(&target.spec, base, folder_owner.place())?;
         let wanted = folder_owner
             .path()
             .map(|it| it.with_file_name(target.input_name()));
@@ -187,7 +189,7 @@ impl<'a> Replayer<'a> {
         }
         let input = renamed.as_mut().unwrap_or(&mut folder_owner);
         input.write(data)?;
-        let command = launch::target(target, input, checks)?;
+        let command = launch::target(target, input, sandbox.as_ref(), checks)?;
         self.trace(
             command,
             self.settings.timeout,

@@ -9,7 +9,7 @@ use anyhow::Result;
 use super::binary;
 use crate::problem::Problem;
 use crate::store::read::{Instance, RecordedTarget};
-use crate::target::{Mark, Program, TargetSpec};
+use crate::target::{Confinement, Mark, Program, TargetSpec};
 
 /// Text in the `main` of AFL++'s driver and of libFuzzer, which replay only files that are named.
 const DRIVERS: [&str; 2] = ["This binary is built for", "ERROR: libFuzzer: "];
@@ -27,6 +27,8 @@ pub struct ReplayTarget {
     pub(super) given: Vec<OsString>,
     /// The `-f` of this triage, if one was given.
     pub(super) given_file: Option<PathBuf>,
+    /// What this triage itself was told of confinement.
+    pub(super) given_confinement: Confinement,
     /// Of the `-f` file that a private copy stands in for.
     file_name: Option<OsString>,
     /// The campaign's sanitizer options were recorded, and this is its target.
@@ -57,6 +59,7 @@ impl ReplayTarget {
         Ok(Self {
             given: given.to_vec(),
             given_file: template.input.file.clone(),
+            given_confinement: template.confinement.clone(),
             knows_options,
             ..target
         })
@@ -92,6 +95,7 @@ impl ReplayTarget {
             working_dir,
             given: Vec::new(),
             given_file: None,
+            given_confinement: Confinement::default(),
             file_name,
             knows_options: false,
         })
@@ -205,6 +209,12 @@ fn merge(recorded: RecordedTarget, mut spec: TargetSpec) -> Result<TargetSpec> {
     }
     spec.force_persistent |= recorded.force_persistent;
     spec.force_deferred |= recorded.force_deferred;
+    if let Some(places) = recorded.confined_to {
+        spec.confinement.choice.get_or_insert(true);
+        // The campaign may come from another machine.
+        let present = places.into_iter().filter(|place| place.exists());
+        spec.confinement.allowed.extend(present);
+    }
     spec.preload = spec.preload.or(recorded.preload);
     spec.memory_limit = spec.memory_limit.or(recorded.memory_limit);
     spec.crash_exit_code = spec.crash_exit_code.or(recorded.crash_exit_code);

@@ -26,6 +26,9 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(10);
 /// A campaign that ends before its first check gets one if it has made this many runs.
 const RUNS_WORTH_A_CHECK: u64 = 1000;
 
+/// A run whose system calls are traced gets this many times the usual timeout.
+const TRACING_SLOWDOWN: u32 = 10;
+
 /// When paths are compared.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Occasion {
@@ -146,6 +149,10 @@ impl Evaluator<'_> {
             CHECK_INTERVAL
         };
         self.health.next_check = Instant::now() + pause;
+        if self.health.spec.confinement.is_on() && !self.executors.hooks.wraps_runs() {
+            let inputs = Vec::from_iter(self.spread_of_entries()?.into_iter().map(|it| it.1));
+            self.health.look_for_refusals(&inputs, self.patience());
+        }
         let is_blind = !self.objective.has_coverage() || self.executors.hooks.wraps_runs();
         if is_blind || self.objective.explores_crashes {
             return Ok(());
@@ -306,6 +313,25 @@ impl Evaluator<'_> {
             return Ok(false);
         };
         self.health.report(Symptom::LateLibrary, problem);
+        self.set_aside(input, signal).map(|_| true)
+    }
+
+    /// Whether an input crashes or hangs only because the target is confined. If so, it is set aside.
+    pub(super) fn is_due_to_refusal(&mut self, input: &[u8], verdict: Verdict) -> Result<bool> {
+        let (signal, timeout) = match verdict {
+            Verdict::Crash { signal } => (signal, self.patience()),
+            // A true hang takes all of this time once more.
+            _ => (
+                0,
+                self.patience()
+                    .min(self.executors.timeouts.run * TRACING_SLOWDOWN),
+            ),
+        };
+        let processed = self.executors.hooks.processed();
+        let input = processed.as_deref().unwrap_or(input);
+        if !self.health.blames_refusal(input, verdict, timeout) {
+            return Ok(false);
+        }
         self.set_aside(input, signal).map(|_| true)
     }
 

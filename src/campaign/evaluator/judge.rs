@@ -93,6 +93,7 @@ impl Evaluator<'_> {
     ) -> Result<()> {
         if !self.objective.is_new_crash(input, self.executors.trace())
             || self.is_runtime_abort(input, signal)?
+            || self.is_due_to_refusal(input, Verdict::Crash { signal })?
         {
             return Ok(());
         }
@@ -155,7 +156,9 @@ impl Evaluator<'_> {
                 return self.judge_slow_run(input, run, source);
             }
         }
-        if self.objective.is_new_hang(self.executors.trace()) {
+        if self.objective.is_new_hang(self.executors.trace())
+            && !self.is_due_to_refusal(input, Verdict::Timeout)?
+        {
             let (lineage, processed) = (self.lineage(source), self.executors.hooks.processed());
             self.store.add_hang(
                 processed.as_deref().unwrap_or(input),

@@ -175,7 +175,8 @@ impl Diagnosis<'_> {
     fn problem(&self, what: &str) -> Problem {
         let program = log::harmless(&self.spec.program.to_string_lossy());
         let output = self.seen.as_ref().map_or(&[][..], |seen| &seen.output);
-        Problem::new(format!("{program} {what}")).quoting(output)
+        let problem = Problem::new(format!("{program} {what}")).quoting(output);
+        (self.seen.iter()).fold(problem, |problem, seen| seen.name_refusals(problem))
     }
 
     /// None unless the target was seen to leave its input alone.

@@ -5,6 +5,7 @@ pub mod diagnosis;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
+use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
@@ -12,11 +13,12 @@ use anyhow::Result;
 use crate::config::Search;
 use crate::log;
 use crate::problem::Problem;
-use crate::target::{Executor, Inspection, Inspector, TargetSpec};
+use crate::target::{Executor, Inspection, Inspector, RefusalEffect, TargetSpec, Verdict};
 
 /// Looking for hidden faults may take this long in a row; after that, only its share of the time.
 const BURST: Duration = Duration::from_millis(100);
 const TIME_SHARE: f64 = 0.01;
+const REFUSAL_TIME_SHARE: f64 = 0.002;
 /// An idle copy of the target is ended after this long, which frees its memory.
 const IDLE_LIMIT: Duration = Duration::from_secs(10);
 
@@ -27,6 +29,8 @@ pub enum Symptom {
     OnePath,
     LateLibrary,
     HiddenFault,
+    StarvedByRefusal,
+    FailsByRefusal,
 }
 
 pub struct Health {
@@ -49,6 +53,9 @@ pub struct Health {
     /// No second copy of the target starts.
     is_alone: bool,
     paid_off_at: Instant,
+    /// When the search for refusals that starve the campaign has had no more than its share.
+    refusals_paid_off_at: Instant,
+    has_noted_refusal: bool,
 }
 
 impl Health {
@@ -71,6 +78,8 @@ impl Health {
             problems: BTreeMap::new(),
             tracer: None,
             is_alone: false,
+            refusals_paid_off_at: Instant::now(),
+            has_noted_refusal: false,
             // A target that is slow to start is not held up by a second start at once.
             paid_off_at: Instant::now() + start_time.div_f64(TIME_SHARE),
         }
@@ -103,6 +112,37 @@ impl Health {
         let inspection = (!self.spec.input.sent_by_plugin).then(inspect)?.ok()?;
         self.runs.set(self.runs.get() + 1);
         Some(inspection)
+    }
+
+    /// Tells the user if `--confine` keeps the target from much of its code on one of these inputs.
+    pub fn look_for_refusals(&mut self, inputs: &[Rc<[u8]>], timeout: Duration) {
+        let began = Instant::now();
+        if began < self.refusals_paid_off_at || self.has(Symptom::StarvedByRefusal) {
+            return;
+        }
+        // The first check takes the first seed, and each later one another input.
+        let turn = (self.checks as usize - 1) % inputs.len().max(1);
+        let input = inputs.get(turn).map_or(&[][..], |it| it);
+        let effect = RefusalEffect::of(&self.spec, input, timeout);
+        self.refusals_paid_off_at = began + began.elapsed().div_f64(REFUSAL_TIME_SHARE);
+        let Some(effect) = effect else { return };
+        if let Some(problem) = effect.starvation() {
+            self.report(Symptom::StarvedByRefusal, problem);
+        } else if !std::mem::replace(&mut self.has_noted_refusal, true) {
+            let refusal = effect.first_refusal();
+            log::info(format!("the target goes on although {refusal}"));
+        }
+    }
+
+    /// Whether an input crashes or hangs only because of `--confine`. If so, the user is told.
+    pub fn blames_refusal(&mut self, input: &[u8], verdict: Verdict, timeout: Duration) -> bool {
+        let Some(problem) = RefusalEffect::false_verdict(&self.spec, input, verdict, timeout)
+        else {
+            return false;
+        };
+        let problem = problem.evidence("such inputs go to unconfirmed/");
+        self.report(Symptom::FailsByRefusal, problem);
+        true
     }
 
     pub fn can_afford_tracing(&mut self) -> bool {

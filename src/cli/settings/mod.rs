@@ -117,6 +117,7 @@ fn target(flags: &Flags, env: &UserEnvironment) -> Result<TargetSpec> {
     spec.memory_limit = flags.memory.and_then(|limit| limit.0);
     spec.uninstrumented = flags.uninstrumented;
     spec.no_accelerator |= flags.no_accel;
+    flags.confinement.apply(&mut spec)?;
     spec.saves_hidden_faults = flags.save_hidden_faults;
     spec.launcher = match (flags.qemu, flags.frida, flags.unicorn) {
         (true, _, _) => Launcher::Qemu,

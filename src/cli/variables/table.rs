@@ -91,6 +91,7 @@ pub const VARIABLES: &[Variable] = &[
     row(&["AFL_TESTCACHE_SIZE"], Same, "Megabytes of queue entries to keep in memory (50)."),
     row(&["AFL_TMPDIR"], Different, "Where the input file goes. Without it, the file is already in memory."),
     row(&["AFL_USE_FASAN"], Same, "Under `-O`, lift `-m` for the address sanitizer, whose runtime `AFL_PRELOAD` must name."),
+    row(&["RFUZZ_CONFINE"], New, "As `--confine`, unless it is `0`."),
     row(&["RFUZZ_MUTATOR_TIMEOUT"], New, "Milliseconds that one call of a custom mutator may take."),
     row(&["RFUZZ_NO_ACCEL"], New, "As `--no-accel`, unless it is `0`."),
     row(&["AFL_CRASHING_SEEDS_AS_NEW_CRASH"], NoEffect, "A crashing seed is always saved as a crash."),

@@ -49,6 +49,8 @@ impl PlanLoader {
         ];
         let variables = variables.map(|(name, path)| (name.into(), OsString::from(path)));
         spec.extra_environment.extend(variables);
+        // The library answers with links there.
+        spec.confinement.allow(folder);
     }
 
     /// Takes effect when the module is next loaded.

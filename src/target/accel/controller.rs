@@ -304,8 +304,8 @@ impl Controller {
         timeout: Duration,
     ) -> Result<BatchRun> {
         self.greet_server(executor)?;
-        // Only rfuzz sweeps up what a run leaves beside its input.
-        let most = if executor.spawner.input.is_littered() {
+        // Only rfuzz sweeps up what a run leaves in its folders.
+        let most = if executor.spawner.is_littered() {
             1
         } else {
             inputs.ends.len()

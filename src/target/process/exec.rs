@@ -4,7 +4,7 @@ use std::ffi::{CString, OsStr, OsString, c_char};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -32,6 +32,10 @@ pub struct Launch<'a> {
     pub allow_cores: bool,
     pub user: Option<u32>,
     pub groups: &'a [u32],
+    /// A Landlock ruleset, and the working directory that goes with it.
+    pub confinement: Option<(BorrowedFd<'a>, &'a Path)>,
+    /// The process waits for a byte from this pipe, so that a tracer can attach first.
+    pub gate: Option<BorrowedFd<'a>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -92,10 +96,17 @@ impl<'a> ExecImage<'a> {
 
     /// For a forked process with one thread.
     pub fn enter(&self) -> ! {
+        if let Some(gate) = self.launch.gate {
+            let _ = nix::unistd::read(gate, &mut [0]);
+        }
+        // First, as the ruleset's descriptor may have a number that another is moved to.
+        let confined = self.launch.confinement.map_or(Ok(()), |(ruleset, folder)| {
+            nix::unistd::chdir(folder).and_then(|()| restrict_self(ruleset))
+        });
         if self.place_descriptors().is_err() {
             exit(127);
         }
-        let errno = match self.become_target() {
+        let errno = match confined.and_then(|()| self.become_target()) {
             Ok(never) => match never {},
             Err(errno) => errno,
         };
@@ -174,6 +185,15 @@ impl<'a> ExecImage<'a> {
             .user
             .map_or(Ok(()), |id| setuid(Uid::from_raw(id)))
     }
+}
+
+/// Puts this thread, and all that it starts, under a Landlock ruleset for good.
+pub fn restrict_self(ruleset: BorrowedFd<'_>) -> nix::Result<()> {
+    // Without it, only root may.
+    nix::sys::prctl::set_no_new_privs()?;
+    // SAFETY: the call takes plain integers.
+    let result = unsafe { libc::syscall(libc::SYS_landlock_restrict_self, ruleset.as_raw_fd(), 0) };
+    Errno::result(result).map(drop)
 }
 
 /// The hard limit caps it, since only root may raise that.

@@ -17,7 +17,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::{Pid, getpgid};
 
-pub use exec::{Launch, Role};
+pub use exec::{Launch, Role, restrict_self};
 pub use janitor::Janitor;
 
 /// The descriptor from which a forkserver reads requests.

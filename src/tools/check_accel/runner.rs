@@ -54,6 +54,7 @@ impl Runner {
             no_accelerator,
             ..spec.clone()
         };
+        spec.confinement.allow(logs.path());
         for name in LOGGING_SANITIZERS {
             let mut options = OsString::from(spec.variable(name).unwrap_or_default());
             options.extend([

@@ -16,6 +16,7 @@ use anyhow::{Context as _, Result};
 
 use self::corpus::CoverageJob;
 use self::source_text::SourceTexts;
+use super::confine_flags::ConfineFlags;
 use super::replay::files;
 use super::replay::progress::ProgressMeter;
 use super::{Context, campaigns};
@@ -57,6 +58,8 @@ pub struct CoverageArgs {
     /// Turn the accelerator off
     #[arg(long)]
     no_accel: bool,
+    #[command(flatten)]
+    confinement: ConfineFlags,
     /// The target and its arguments; `@@` stands for the input file [default: the recorded ones]
     #[arg(last = true, value_name = "TARGET")]
     command: Vec<OsString>,
@@ -99,6 +102,7 @@ pub fn run(args: CoverageArgs, context: &Context) -> Result<ExitCode> {
     let mut template = context.target.clone();
     template.input.file = args.file.as_deref().map(std::path::absolute).transpose()?;
     template.no_accelerator |= args.no_accel;
+    args.confinement.apply(&mut template)?;
     let mut job = CoverageJob::new(
         args.campaign.as_deref(),
         &args.inputs,

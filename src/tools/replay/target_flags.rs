@@ -1,14 +1,16 @@
 //! The flags with which `showmap`, `cmin` and `tmin` all describe their target.
 
 use std::ffi::OsString;
+use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
 
 use crate::problem::Problem;
-use crate::target::{Launcher, MemoryLimit, TargetSpec};
+use crate::target::{self, Launcher, MemoryLimit, TargetSpec};
 use crate::tools::Context;
+use crate::tools::confine_flags::ConfineFlags;
 
 /// What `-t none` stands for, as in AFL++: every wait has a deadline.
 const NO_TIMEOUT: Duration = Duration::from_secs(120);
@@ -41,6 +43,8 @@ pub struct TargetFlags {
     /// Turn the accelerator off
     #[arg(long)]
     no_accel: bool,
+    #[command(flatten)]
+    confinement: ConfineFlags,
     /// The target and its arguments; `@@` stands for the input file
     #[arg(trailing_var_arg = true, required = true, value_name = "TARGET")]
     command: Vec<OsString>,
@@ -71,6 +75,11 @@ impl TargetFlags {
             (.., true) => Launcher::Unicorn,
             _ => Launcher::None,
         };
+        self.confinement.apply(&mut spec)?;
+        // Scripts run these tools once for each input.
+        if std::io::stderr().is_terminal() {
+            target::note_confinement(&spec);
+        }
         Ok(spec)
     }
 }

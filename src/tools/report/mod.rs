@@ -50,6 +50,8 @@ struct Member {
 }
 
 pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
+    let mut context = context.clone();
+    args.replays.confinement.apply(&mut context.target)?;
     let members: Vec<Member> = read::instances(&args.campaign)?
         .iter()
         .map(member)
@@ -80,7 +82,7 @@ pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
         .map(|(texts, coverage)| SourceView::new(coverage, texts, &rules));
 
     let bugs = match (!args.no_triage)
-        .then(|| triaged_bugs(&args, context, view.as_mut()))
+        .then(|| triaged_bugs(&args, &context, view.as_mut()))
         .transpose()
     {
         Ok(bugs) => bugs,

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
+use super::confine_flags::ConfineFlags;
 use super::replay::progress::ProgressMeter;
 use super::{Context, campaigns};
 use crate::sync::remote;
@@ -63,6 +64,8 @@ pub struct Replays {
     /// How many replays run at once [default: all allowed cores]
     #[arg(short, long, value_name = "N")]
     pub jobs: Option<NonZeroUsize>,
+    #[command(flatten)]
+    pub confinement: ConfineFlags,
     /// The command to replay on, such as a sanitizer build [default: the recorded one]
     #[arg(last = true, value_name = "TARGET")]
     pub command: Vec<OsString>,
@@ -95,6 +98,7 @@ pub fn run(args: TriageArgs, context: &Context) -> Result<ExitCode> {
     let (settings, command) = (args.replays.settings(), &args.replays.command);
     let mut template = context.target.clone();
     template.input.file = args.file.as_deref().map(std::path::absolute).transpose()?;
+    args.replays.confinement.apply(&mut template)?;
     if args.serve {
         triage::serve(&args.output, &template, settings)?;
         return Ok(ExitCode::SUCCESS);

@@ -1,0 +1,162 @@
+//! `--confine`: the folders in which a target may write, and the `rules` that keep it there.
+
+mod mirror;
+mod rules;
+mod swept_folder;
+
+use std::ffi::OsString;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+pub use self::rules::check_kernel;
+use self::swept_folder::{SweptFolder, Usage};
+use super::process::restrict_self;
+use super::scratch::Scratch;
+use super::spec::TargetSpec;
+use crate::log;
+use crate::problem::Problem;
+
+/// A target counts as one that leaves files until this many sweeps in a row have found none.
+const LITTER_MEMORY: u32 = 1000;
+/// What one persistent process may leave before it is replaced, and how often that is measured.
+const MOST_LITTER: Usage = Usage {
+    files: 1000,
+    bytes: 64 << 20,
+};
+const MEASURING_INTERVAL: Duration = Duration::from_millis(250);
+
+pub struct Sandbox {
+    ruleset: OwnedFd,
+    working_dir: PathBuf,
+    /// `TMPDIR` first. The working directory is missing if the user's own is an allowed place.
+    folders: Vec<SweptFolder>,
+    sweeps_until_tidy: u32,
+    measured: Instant,
+    _scratch: Scratch,
+}
+
+impl Sandbox {
+    /// None unless `spec` is confined. The target's relative paths start at `base`, and `input` is
+    /// its input file or the private folder around that.
+    pub fn new(spec: &TargetSpec, base: &Path, input: Option<&Path>) -> Result<Option<Self>> {
+        if !spec.confinement.is_on() {
+            return Ok(None);
+        }
+        check_kernel()?;
+        let base = base
+            .canonicalize()
+            .context("cannot find the working directory")?;
+        let no_room = |error: io::Error| {
+            Problem::new(format!("cannot make a folder for the target: {error}"))
+                .cure("make room in /dev/shm, or choose another place with AFL_TMPDIR")
+        };
+        let scratch = Scratch::for_target(spec).map_err(|(_, error)| no_room(error))?;
+        let mut places = spec.confinement.allowed.clone();
+        places.extend(input.and_then(|it| it.canonicalize().ok()));
+
+        let temporary = SweptFolder::create(scratch.path().join("tmp"), Vec::new(), spec.user);
+        let mut folders = vec![temporary.map_err(no_room)?];
+        let mut working_dir = base.clone();
+        if !places.iter().any(|place| base.starts_with(place)) {
+            let root = scratch.path().join("cwd");
+            let folder = mirror::create(&root, &base, spec, &places).map_err(no_room)?;
+            working_dir = folder.path().into();
+            folders.push(folder);
+        }
+        places.extend(folders.iter().map(|it| it.path().into()));
+        Ok(Some(Self {
+            ruleset: rules::ruleset(&places, spec.show_output)?,
+            working_dir,
+            folders,
+            sweeps_until_tidy: 0,
+            measured: Instant::now(),
+            _scratch: scratch,
+        }))
+    }
+
+    pub fn ruleset(&self) -> BorrowedFd<'_> {
+        self.ruleset.as_fd()
+    }
+
+    pub fn working_dir(&self) -> &Path {
+        &self.working_dir
+    }
+
+    pub fn temporary_dir(&self) -> &Path {
+        self.folders[0].path()
+    }
+
+    pub fn variables(&self) -> [(OsString, OsString); 2] {
+        [("TMPDIR", self.temporary_dir()), ("PWD", &self.working_dir)]
+            .map(|(name, path)| (name.into(), path.into()))
+    }
+
+    /// Confines a command whose program has an absolute path. Call it after `env_clear`.
+    pub fn confine(&self, command: &mut Command) -> io::Result<()> {
+        let ruleset = self.ruleset.try_clone()?;
+        command.current_dir(&self.working_dir);
+        command.envs(self.variables());
+        // SAFETY: the closure makes only system calls, and allocates nothing.
+        unsafe { command.pre_exec(move || Ok(restrict_self(ruleset.as_fd())?)) };
+        Ok(())
+    }
+
+    /// Puts the folders back as the target first found them.
+    pub fn sweep(&mut self) {
+        self.sweeps_until_tidy = self.sweeps_until_tidy.saturating_sub(1);
+        for folder in &mut self.folders {
+            if folder.sweep() {
+                self.sweeps_until_tidy = LITTER_MEMORY;
+            }
+        }
+    }
+
+    /// Has sweeps leave alone all that is there now.
+    pub fn keep_contents(&mut self) {
+        self.folders.iter_mut().for_each(SweptFolder::keep_contents);
+    }
+
+    /// Whether recent runs have left files.
+    pub fn is_littered(&self) -> bool {
+        self.sweeps_until_tidy > 0
+    }
+
+    /// Whether so much has piled up that a sweep must not wait. Cheap enough to ask for each run.
+    pub fn is_crowded(&mut self) -> bool {
+        if self.measured.elapsed() < MEASURING_INTERVAL {
+            return false;
+        }
+        let mut usage = Usage::default();
+        self.folders.iter().for_each(|it| it.measure(&mut usage));
+        self.measured = Instant::now();
+        usage.files > MOST_LITTER.files || usage.bytes > MOST_LITTER.bytes
+    }
+}
+
+impl Drop for Sandbox {
+    /// Unlike the removal of the scratch folder, a sweep gets into folders that the target has closed.
+    fn drop(&mut self) {
+        self.sweep();
+    }
+}
+
+/// One line for each way in which the host is less safe than the user may think.
+pub fn note_confinement(spec: &TargetSpec) {
+    let is_root = spec.user.unwrap_or(nix::unistd::geteuid().as_raw()) == 0;
+    match spec.confinement.choice {
+        None if is_root => {
+            log::info("the target runs as root and can change any file; --confine prevents that");
+        }
+        Some(true) => {
+            rules::kernel_gaps().into_iter().for_each(log::warn);
+            mirror::gap(Path::new(".")).into_iter().for_each(log::warn);
+        }
+        None | Some(false) => {}
+    }
+}
