@@ -230,6 +230,8 @@ pub struct CompareConfig {
     pub transforms: bool,
     /// `-l R`.
     pub random_colours: bool,
+    /// `-l Z`.
+    pub allocation_sizes: bool,
     /// `AFL_CMPLOG_ONLY_NEW`.
     pub skip_seeds: bool,
     /// `-r`.

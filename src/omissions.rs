@@ -24,6 +24,7 @@ pub enum Omission {
     Oversize,
     Hidden,
     Readme,
+    BesideCrash,
     InHiddenFolder,
     InSubfolder,
     InLinkedFolder,
@@ -39,6 +40,7 @@ impl Omission {
             Err(_) => Some(Self::Unreadable),
             Ok(folder) if folder.is_dir() => Some(Self::InSubfolder),
             Ok(other) if !other.is_file() => Some(Self::Special),
+            Ok(_) if is_beside_crash(path) => Some(Self::BesideCrash),
             Ok(file) if file.len() == 0 => Some(Self::Empty),
             Ok(_) if access(path, AccessFlags::R_OK).is_err() => Some(Self::Unreadable),
             Ok(file) => (file.len() > MAX_INPUT_LEN as u64).then_some(Self::Cut),
@@ -54,6 +56,7 @@ impl Omission {
             Self::Oversize => "over 1 MiB skipped",
             Self::Hidden => "hidden skipped",
             Self::Readme => "README skipped",
+            Self::BesideCrash => "traces or cores of crashes skipped",
             Self::InHiddenFolder => "in hidden folders skipped",
             Self::InSubfolder => "in subfolders skipped",
             Self::InLinkedFolder => "behind links to folders skipped",
@@ -62,6 +65,23 @@ impl Omission {
             Self::OtherInstance => "of other instances than default skipped",
         }
     }
+}
+
+/// Whether this is the `NAME.txt` or `NAME.core` that `AFL_CRASH_TRACES` puts beside a crash.
+/// `-e txt` gives crashes such names too, but then there is no `NAME`.
+pub fn is_beside_crash(path: &Path) -> bool {
+    fn name(path: &Path) -> std::borrow::Cow<'_, str> {
+        path.file_name().unwrap_or_default().to_string_lossy()
+    }
+    let is_among_crashes = || {
+        let is_named_so = name(path).starts_with("id") && name(path).contains(",sig");
+        let folder = path.parent().map(name).unwrap_or_default();
+        is_named_so || folder.split('.').next() == Some("crashes")
+    };
+    path.extension()
+        .is_some_and(|it| it == "txt" || it == "core")
+        && is_among_crashes()
+        && path.with_extension("").is_file()
 }
 
 /// For each reason, the number of files and the first path in sorted order. That one is the same

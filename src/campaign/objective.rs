@@ -1,19 +1,22 @@
 //! What the campaign is after: decides which crashes and hangs are new, and saves those.
 
+mod crash_command;
+mod crash_traces;
+
 use std::collections::HashSet;
-use std::ffi::OsString;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use self::crash_command::CrashCommand;
+use self::crash_traces::CrashTraces;
 use crate::config::{Config, TimeoutConfig};
 use crate::coverage::Virgin;
 use crate::status;
 use crate::store::{Origin, Store};
-use crate::target::Verdict;
-use crate::{log, signals, triage};
+use crate::target::{Cgroup, Verdict};
+use crate::{signals, triage};
 
 /// AFL++'s limits. Past them a target is failing in one way over and over.
 const MAX_BLIND_CRASHES: u32 = 25_600;
@@ -42,6 +45,7 @@ pub struct Objective {
     saved_now: u32,
     triage: Option<triage::Live>,
     on_crash: Option<CrashCommand>,
+    traces: Option<CrashTraces>,
 }
 
 impl Objective {
@@ -63,11 +67,8 @@ impl Objective {
             contents: config.target.uninstrumented.then(HashSet::new),
             saved_now: 0,
             triage: Some(triage),
-            on_crash: config.on_crash.clone().map(|line| CrashCommand {
-                line,
-                environment: config.target.environment.clone(),
-                running: Vec::new(),
-            }),
+            on_crash: (config.on_crash.clone()).map(|line| CrashCommand::new(line, &config.target)),
+            traces: CrashTraces::new(&config.target),
         }
     }
 
@@ -133,6 +134,14 @@ impl Objective {
 
     /// Has a saved crash grouped into a bug, in the background.
     pub fn examine(&mut self, crash: PathBuf) {
+        // Nothing would end the replay before the kernel ends the campaign.
+        let name = crash.file_name().unwrap_or_default().to_string_lossy();
+        if name.contains("+oom") && Cgroup::own().dies_as_a_whole() {
+            return;
+        }
+        if let Some(traces) = &mut self.traces {
+            traces.submit(crash.clone());
+        }
         if let Some(triage) = &mut self.triage {
             triage.submit(crash);
         }
@@ -159,6 +168,9 @@ impl Objective {
         if let Some(command) = &mut self.on_crash {
             command.reap();
         }
+        if let Some(traces) = &mut self.traces {
+            traces.advance();
+        }
         if self.explores_crashes {
             snapshot.target.modes.push("crash".to_owned());
         }
@@ -172,31 +184,14 @@ impl Objective {
             } else {
                 TRIAGE_GRACE
             };
+            let deadline = Instant::now() + grace;
+            if let Some(traces) = &mut self.traces {
+                traces.advance();
+            }
             self.counts.bugs = triage.finish(grace);
+            if let Some(traces) = self.traces.take() {
+                traces.finish(deadline);
+            }
         }
-    }
-}
-
-/// `-I`. It is not waited for, so a slow command does not hold up the campaign.
-struct CrashCommand {
-    line: OsString,
-    environment: Vec<(OsString, OsString)>,
-    running: Vec<Child>,
-}
-
-impl CrashCommand {
-    fn run(&mut self, crash: &std::path::Path) {
-        let mut shell = Command::new("/bin/sh");
-        shell.arg("-c").arg(&self.line).stdin(Stdio::null());
-        shell.env_clear().envs(self.environment.iter().cloned());
-        match shell.env("RFUZZ_CRASH_FILE", crash).spawn() {
-            Ok(child) => self.running.push(child),
-            Err(error) => log::warn(format!("cannot run the -I command: {error}")),
-        }
-    }
-
-    fn reap(&mut self) {
-        self.running
-            .retain_mut(|child| matches!(child.try_wait(), Ok(None)));
     }
 }

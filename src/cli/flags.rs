@@ -118,7 +118,7 @@ pub struct SearchFlags {
     /// CmpLog build for solving compares; 0 is the target itself, - is none
     #[arg(short = 'c', long, value_name = "PROGRAM")]
     pub cmplog: Option<PathBuf>,
-    /// Effort on compares: 1, 2 or 3, and letters of ATXRS [default: 2]
+    /// Effort on compares: 1, 2 or 3, and letters of ATXRSMZ [default: 2]
     #[arg(short = 'l', long, value_name = "LEVEL", value_parser = values::compare_options)]
     pub cmplog_level: Option<CompareOptions>,
     /// Steer towards untaken branches: 0 at once, N after N seconds without a new edge, -1 when starved [default: -1]
@@ -205,7 +205,7 @@ pub struct EndingFlags {
     /// Exit with status 2 if the campaign has saved a crash
     #[arg(long)]
     pub fail_on_crash: bool,
-    /// Shell command to run after each new crash is saved
+    /// Shell command to run after each new crash is saved; $1 is its file
     #[arg(short = 'I', long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
     pub on_crash: Option<OsString>,
     /// Title on the screen and in fuzzer_stats [default: the target]

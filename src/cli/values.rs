@@ -41,6 +41,7 @@ pub struct CompareOptions {
     pub arithmetic: bool,
     pub transforms: bool,
     pub random_colours: bool,
+    pub allocation_sizes: bool,
 }
 
 pub fn number<T: FromStr>(text: &str) -> Parsed<T> {
@@ -148,7 +149,10 @@ pub fn compare_options(text: &str) -> Parsed<CompareOptions> {
             b'A' | b'S' => options.arithmetic = true,
             b'T' | b'X' => options.transforms = true,
             b'R' => options.random_colours = true,
-            _ => return Err("expected a level 1, 2 or 3 and letters of ATXRS, as in 2AT".into()),
+            b'Z' => options.allocation_sizes = true,
+            // The solver always tries an inequality's bound and both of its neighbours.
+            b'M' => {}
+            _ => return Err("expected a level 1, 2 or 3 and letters of ATXRSMZ, as in 2AT".into()),
         }
     }
     Ok(options)
@@ -358,7 +362,7 @@ mod tests {
             level: Some(3),
             arithmetic: true,
             transforms: true,
-            random_colours: false,
+            ..CompareOptions::default()
         };
         assert_eq!(compare_options("3at"), Ok(expected));
         assert_eq!(compare_options("XA3"), Ok(expected));

@@ -14,7 +14,7 @@ use super::layout::{self, CRASHES, HANGS, HISTORY, PLOT, QUEUE, STATS, STATUS, U
 use super::names::Name;
 pub use super::plot::PlotRow;
 use super::{command, plot, records, stats};
-use crate::omissions::{Omission, Omissions};
+use crate::omissions::{Omission, Omissions, is_beside_crash};
 use crate::problem::Problem;
 use crate::status::Snapshot;
 
@@ -120,6 +120,7 @@ impl Instance {
         let mut files: Vec<PathBuf> = children
             .filter(|child| layout::is_folder_of(kind, &child.file_name().to_string_lossy()))
             .flat_map(|folder| inputs_in(&folder.path()))
+            .filter(|file| !is_beside_crash(file))
             .collect();
         sort_by_id(&mut files);
         files

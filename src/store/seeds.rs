@@ -20,7 +20,7 @@ use super::read;
 use super::records::{self, JsonPath};
 use crate::batch::MAX_INPUT_LEN;
 use crate::config::Config;
-use crate::omissions::{Omission, Omissions};
+use crate::omissions::{Omission, Omissions, is_beside_crash};
 use crate::problem::Problem;
 use crate::rng::Rng;
 use crate::{log, signals};
@@ -156,6 +156,9 @@ fn walk(start: &Path, excluded: &[&Path], omissions: &mut Omissions) -> Vec<Path
         match path.metadata() {
             Ok(file) if file.is_file() && name.is_some_and(is_readme) => {
                 omissions.note(Omission::Readme, &path)
+            }
+            Ok(file) if file.is_file() && name.is_some() && is_beside_crash(&path) => {
+                omissions.note(Omission::BesideCrash, &path)
             }
             Ok(file) if file.is_file() => files.push(path),
             Ok(other) if !other.is_dir() => omissions.note(Omission::Special, &path),

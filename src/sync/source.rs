@@ -12,6 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Import;
 use super::watch::{self, FileEvent, ListingClock, Notifier};
 use crate::batch::MAX_INPUT_LEN;
+use crate::omissions::is_beside_crash;
 use crate::store::layout::{QUEUE, README, SEEDS};
 use crate::store::read::{self, Instance};
 use crate::store::{Name, SeedRecord, SeedSet};
@@ -200,6 +201,9 @@ impl PeerFolder {
         let (file, arrival) = progress.ready.pop_first()?;
         let path = self.folder.join(&file.1);
         if self.instance.is_some() && is_second_hand(&path, arrival, campaign) {
+            return None;
+        }
+        if is_beside_crash(&path) {
             return None;
         }
         let data = (progress.is_rfuzz || progress.has_settled(&path, &file, arrival))

@@ -96,7 +96,7 @@ impl Postmortem<'_> {
         match (self.failure, limit_mb) {
             (Failure::Exec(errno), _) => self.exec_cure(Errno::from_raw(*errno)),
             (Failure::UnknownVersion(_) | Failure::UnknownOptions(_) | Failure::Nonsense(..), _) => {
-                "rebuild it with `rfuzz cc` or AFL++ 4.x, and keep it off descriptors 198 and 199".into()
+                "rebuild it with `rfuzz cc` or AFL++ 4.00 to 5.03, and keep it off descriptors 198 and 199".into()
             }
             (Failure::Refused(MAP_TOO_SMALL), _) => "set AFL_MAP_SIZE to the size that it needs".into(),
             (_, Some(_)) if self.program.has_shadow_memory() => {

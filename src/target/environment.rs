@@ -8,7 +8,7 @@ use super::program::{Mark, Program};
 use super::sanitizers;
 use super::spec::{Launcher, TargetSpec};
 
-const WITHHELD_PREFIXES: [&str; 5] = [
+const WITHHELD_PREFIXES: [&str; 7] = [
     // Keys to an object store.
     "AWS_",
     // What an outer fuzzer or an earlier run may have left.
@@ -17,6 +17,10 @@ const WITHHELD_PREFIXES: [&str; 5] = [
     "AFL_DUMP_MAP_SIZE",
     // The runtime would read its inputs from shared memory without saying so, and get none.
     "AFL_OLD_FORKSERVER",
+    // AFL++ 5's runtime would report its runs through a futex that nobody waits on.
+    "AFL_CHILD_SYNC_SHM",
+    // It would still write the C11 word among the hit counts, but no longer say so.
+    "AFL_NO_C11",
 ];
 
 /// What `afl-qemu-trace` gets, unless the user says otherwise.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use nix::unistd::Pid;
 
+use super::cgroup::Cgroup;
 use super::channel::{Budget, Channel, Silence};
 use super::fault_watch::FaultWatch;
 use super::handshake::{self, Failure, Hello, Wire};
@@ -106,6 +107,10 @@ impl Forkserver {
     pub fn greet(&mut self, timeout: Duration) -> Result<Hello, Failure> {
         let hello = handshake::greet(&mut TimedWire(&mut self.channel, Budget::new(timeout)))?;
         self.residents = [vec![self.pid()], self.process.roots()].concat();
+        if Cgroup::own().memory.is_some() {
+            // When memory runs out, the kernel should kill a run, which inherits this, and not rfuzz.
+            let _ = std::fs::write(format!("/proc/{}/oom_score_adj", self.pid()), "1000");
+        }
         Ok(hello)
     }
 
@@ -122,13 +127,17 @@ impl Forkserver {
     }
 
     pub fn limits_memory(&self) -> bool {
-        self.rules.rss_limit_mb.is_some()
+        self.rules.rss_limit_mb.is_some() || Cgroup::own().dies_as_a_whole()
     }
 
-    /// Whether the requested run holds more than its limit just now.
+    /// Whether the requested run holds more than its limit, or than the container can bear.
     pub fn is_out_of_memory(&self) -> bool {
         let rss = || procfs::rss_mb(self.announced_child().ok()?);
-        (self.rules.rss_limit_mb).is_some_and(|limit| self.has_forked() && rss() > Some(limit))
+        let is_too_much = |mb| {
+            self.rules.rss_limit_mb.is_some_and(|limit| mb > limit)
+                || Cgroup::own().is_endangered_by(mb << 20)
+        };
+        self.limits_memory() && self.has_forked() && rss().is_some_and(is_too_much)
     }
 
     /// The server's own `waitpid` status, if it has ended.
@@ -165,8 +174,9 @@ impl Forkserver {
             }
             if self.is_out_of_memory() {
                 self.kill()?;
-                // As the sanitizer would have ended it.
-                return Ok(Run::crash(libc::SIGABRT, CrashKind::OutOfMemory, spent));
+                // As the sanitizer, or else the kernel, would have ended it.
+                let signal = (self.rules.rss_limit_mb).map_or(libc::SIGKILL, |_| libc::SIGABRT);
+                return Ok(Run::crash(signal, CrashKind::OutOfMemory, spent));
             }
         }
         let mut waited = self.wait(&mut budget)?;

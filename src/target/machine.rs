@@ -6,6 +6,7 @@ use std::fs::read_to_string;
 
 use nix::sys::resource::{Resource, getrlimit};
 
+use super::cgroup::Cgroup;
 use super::spec::TargetSpec;
 use crate::log;
 
@@ -25,6 +26,11 @@ pub fn note_machine(spec: &TargetSpec, core: Option<usize>) {
     {
         log::info(format!(
             "the CPU governor is {governor}; `performance` may be faster"
+        ));
+    }
+    if let Some(cores) = Cgroup::own().cores.filter(|&cores| cores < 1.0) {
+        log::info(format!(
+            "the cgroup's CPU quota is {cores:.2} of a core, so fuzzing is that much slower"
         ));
     }
 }

@@ -5,6 +5,7 @@
 
 mod accel;
 mod affinity;
+mod cgroup;
 mod channel;
 mod cmplog;
 mod confinement;
@@ -34,7 +35,8 @@ mod spawner;
 mod spec;
 mod transcript;
 
-pub use affinity::{Affinity, allowed_cores, bind_to_core, run_as_batch_work};
+pub use affinity::{Affinity, allowed_cores, bind_to_core, move_to_better_core, run_as_batch_work};
+pub use cgroup::Cgroup;
 pub use confinement::{Sandbox, check_kernel, note_confinement};
 pub use environment::Environment;
 pub use executor::Executor;

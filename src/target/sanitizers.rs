@@ -143,8 +143,13 @@ pub fn crash_codes(spec: &TargetSpec, program: &Program) -> Vec<u8> {
         .has(Mark::MemorySanitizer)
         .then_some(MEMORY_EXIT_CODE);
     let leak = program.has(Mark::LeakSanitizer).then_some(LEAK_EXIT_CODE);
-    [memory, leak, spec.crash_exit_code]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        memory,
+        leak,
+        program.oracle_exit_code(),
+        spec.crash_exit_code,
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }

@@ -131,7 +131,8 @@ impl<'a> Replayer<'a> {
         whole_heap_stacks: bool,
     ) -> Result<Option<Evidence>> {
         let watchlist = Watchlist {
-            exit_code: self.target.spec.crash_exit_code,
+            exit_code: (self.target.spec.crash_exit_code)
+                .or(self.target.program.oracle_exit_code()),
             rss_limit: self
                 .target
                 .rss_limit()

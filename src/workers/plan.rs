@@ -5,12 +5,17 @@ use nix::sched::CpuSet;
 use super::Jobs;
 use super::channel::{Ticket, VARIABLE};
 use crate::config::{Affinity, Config, Deterministic, Focus, Power, Search};
+use crate::log;
 use crate::problem::Problem;
 use crate::store::layout;
-use crate::target::allowed_cores;
+use crate::target::{Cgroup, Program, allowed_cores};
 
 /// As many as a set of cores can name.
 const MAX_WORKERS: usize = CpuSet::count();
+/// Room for a worker, its cache, its forkservers and a run.
+const WORKER_MEMORY_MB: u64 = 128;
+/// ASan alone holds back 256 MB of freed memory.
+const SANITIZED_WORKER_MEMORY_MB: u64 = 512;
 const DEEPEST_COMPARE_LEVEL: u8 = 3;
 
 /// A way to search. What it leaves unset stays at the default.
@@ -62,7 +67,7 @@ const STRATEGIES: [Strategy; 8] = [
 /// The number of workers, if `config` allows for so many.
 pub fn count(config: &Config, jobs: Jobs) -> Result<usize, Problem> {
     let count = match jobs.count {
-        0 => usable_cores(),
+        0 => usable_cores().min(memory_allows(config)),
         count => count,
     };
     if count > MAX_WORKERS {
@@ -91,7 +96,48 @@ pub fn count(config: &Config, jobs: Jobs) -> Result<usize, Problem> {
 
 /// Counts a container's CPU quota as well as the allowed set.
 fn usable_cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
+    let quota = Cgroup::own()
+        .cores
+        .map_or(usize::MAX, |cores| cores as usize);
+    allowed_cores().len().min(quota).max(1)
+}
+
+fn worker_memory_mb(config: &Config) -> u64 {
+    let is_sanitized = Program::inspect(&config.target).is_ok_and(|it| it.has_shadow_memory());
+    match is_sanitized || !config.sanitizer_builds.is_empty() {
+        true => SANITIZED_WORKER_MEMORY_MB,
+        false => WORKER_MEMORY_MB,
+    }
+}
+
+/// The workers for which a container's memory limit has room, and at least one.
+fn memory_allows(config: &Config) -> usize {
+    let workers = |limit: u64| ((limit >> 20) / worker_memory_mb(config)).max(1) as usize;
+    Cgroup::own().memory.map_or(usize::MAX, workers)
+}
+
+/// Says which limit of the machine or the container does not fit `count` workers.
+pub fn note_limits(config: &Config, count: usize) {
+    let (cores, cgroup) = (allowed_cores().len(), Cgroup::own());
+    match cgroup.cores.filter(|&quota| quota < cores as f64) {
+        Some(quota) if count as f64 > quota.ceil() => log::warn(format!(
+            "{count} workers must share the cgroup's CPU quota of {quota:.2} cores; try: -j 0"
+        )),
+        _ if count > cores && config.affinity != Affinity::Unbound => {
+            log::warn(format!("{count} workers must take turns on {cores} cores."));
+        }
+        _ => {}
+    }
+    let room = memory_allows(config);
+    if let Some(limit) = cgroup.memory.filter(|_| room < count.max(usable_cores())) {
+        let (limit, each) = (limit >> 20, worker_memory_mb(config));
+        let fact =
+            format!("The cgroup's memory limit is {limit} MB, and a worker may need {each} MB");
+        match count > room {
+            true => log::warn(format!("{fact}; try: -j {room}")),
+            false => log::info(format!("{fact}.")),
+        }
+    }
 }
 
 /// The first worker is the instance that there would be without `-j`.
@@ -114,6 +160,7 @@ pub fn configure(mut config: Config, jobs: Jobs, ticket: Ticket) -> Config {
         .environment
         .retain(|(name, _)| name != VARIABLE);
     config.affinity = affinity(config.affinity, &allowed_cores(), ticket);
+    config.cache_bytes = (config.cache_bytes).min(Cgroup::own().cache_allowance(ticket.count));
     vary(&mut config.search, jobs, ticket);
     // The parent watches the limits on time, which are the whole campaign's.
     config.limits.parent_time = config.limits.time.take();

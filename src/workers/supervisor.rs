@@ -10,7 +10,7 @@ use nix::sys::signal::Signal;
 use super::channel::MAX_REPORT_BYTES;
 use super::slot::{Slot, WorkerExit};
 use super::{Jobs, plan};
-use crate::config::{Affinity, Config};
+use crate::config::Config;
 use crate::log::{self, Level};
 use crate::signals;
 use crate::status::unix_now;
@@ -54,12 +54,9 @@ pub fn run(
 }
 
 fn announce(config: &Config, count: usize) {
-    let cores = crate::target::allowed_cores().len();
     let plural = if count == 1 { "" } else { "s" };
     log::info(format!("Starting {count} worker{plural}."));
-    if count > cores && config.affinity != Affinity::Unbound {
-        log::warn(format!("{count} workers must take turns on {cores} cores."));
-    }
+    plan::note_limits(config, count);
 }
 
 /// The worker with the link may have stopped before the others made their last finds.

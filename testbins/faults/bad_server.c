@@ -16,7 +16,7 @@ static void greet(void) {
   if (is("sleeps")) pause();
   if (is("version-2")) send_word(VERSION_1 + 1);
   if (is("cannot-attach")) send_word(0xeffe0008);
-  greet_versioned(is("new-option") ? 0x11 : 1, is("huge-map") ? 0xfffffff0 : 64);
+  greet_versioned(is("new-option") ? 0x5 : 1, is("huge-map") ? 0xfffffff0 : 64);
 }
 
 int main(int argc, char **argv) {

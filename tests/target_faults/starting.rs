@@ -153,7 +153,7 @@ fn each_failed_greeting_shows_what_happened_and_the_targets_last_output() {
         ("crashes", "target binary crashed"),
         ("crashes", "SIGABRT"),
         ("version-2", "version 2"),
-        ("new-option", "0x10"),
+        ("new-option", "0x4"),
         ("cannot-attach", "could not attach"),
     ] {
         let campaign = Campaign::new(build("faults/bad_server.c", Toolchain::Gcc)).args([fault]);

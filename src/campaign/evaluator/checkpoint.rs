@@ -10,7 +10,7 @@ use crate::campaign::limits::Halt;
 use crate::config::Config;
 use crate::corpus::Scheduler;
 use crate::status::{Phase, Snapshot};
-use crate::{log, signals};
+use crate::{log, signals, target};
 
 /// AFL's limit, after which an entry is abandoned for this cycle.
 const MAX_TIMEOUTS_IN_A_ROW: u32 = 250;
@@ -78,6 +78,9 @@ impl Evaluator<'_> {
     fn do_chores(&mut self) -> Result<()> {
         let spent = self.spent;
         self.clock.tick(Instant::now());
+        if let Some(core) = target::move_to_better_core() {
+            self.show(|snapshot| snapshot.target.core = Some(core));
+        }
         self.import(IMPORT_TIME)?;
         self.check_health(false)?;
         self.clock.skip_to(Instant::now());

@@ -5,6 +5,7 @@ use anyhow::Result;
 use crate::campaign::timeouts::Timeouts;
 use crate::compare::Compare;
 use crate::config::{CompareSource, Config, Technique};
+use crate::problem::Problem;
 use crate::target::{Executor, TargetInfo, TargetSpec};
 use crate::{log, mapped};
 
@@ -37,6 +38,12 @@ impl CompareLog {
             })
         });
         let build = build.transpose()?;
+        let logs_sizes = |build: &Executor| build.info().logs_allocation_sizes;
+        if search.compares.allocation_sizes && !build.as_ref().is_some_and(logs_sizes) {
+            return Err(Problem::new("-l Z needs a CmpLog build that logs the sizes of allocations")
+                .cure("give -c one that AFL++ 5 built with AFL_LLVM_BUG_ALLOCSIZE_DERIVE=1 and without ASan, or drop the Z")
+                .into());
+        }
         let file = build.as_ref().and_then(|it| mapped::map(&it.info().path));
         Ok(Self {
             build_hash: file.map_or(0, |file| xxhash_rust::xxh3::xxh3_64(&file)),

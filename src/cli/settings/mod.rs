@@ -16,7 +16,7 @@ use crate::config::{
     PluginConfig, Remote, Search, Seeds, Sharing, Technique, TimeoutConfig,
 };
 use crate::problem::Problem;
-use crate::target::{Launcher, TargetSpec};
+use crate::target::{Cgroup, Launcher, TargetSpec};
 
 const EXAMPLE: &str = "rfuzz -i seeds -o out -- ./target @@";
 /// A target with a long `-t` may be as slow to start: it gets this many timeouts, if that is more than usual.
@@ -69,7 +69,9 @@ pub fn config(flags: &Flags, env: &UserEnvironment, command_line: Vec<OsString>)
             .parse("AFL_SAN_ABSTRACTION", values::sanitizer_trigger)?
             .unwrap_or_default(),
         on_crash: flags.ending.on_crash.clone(),
-        cache_bytes: (cache_mb as usize).saturating_mul(1 << 20),
+        cache_bytes: (cache_mb as usize)
+            .saturating_mul(1 << 20)
+            .min(Cgroup::own().cache_allowance(1)),
     })
 }
 
@@ -268,6 +270,7 @@ fn compares(flags: &Flags, env: &UserEnvironment) -> CompareConfig {
         arithmetic: options.arithmetic,
         transforms: options.transforms,
         random_colours: options.random_colours,
+        allocation_sizes: options.allocation_sizes,
         skip_seeds: env.is_set("AFL_CMPLOG_ONLY_NEW"),
         distance: flags.search.value_profile.unwrap_or_default(),
     }

@@ -40,7 +40,7 @@ pub fn in_directory(
 /// An empty crash is replayed like any other, and the README is no input.
 fn note_omission(path: &Path, omissions: &mut Omissions) {
     match read::omission(path) {
-        None | Some(Omission::Empty | Omission::Readme) => {}
+        None | Some(Omission::Empty | Omission::Readme | Omission::BesideCrash) => {}
         Some(reason) => omissions.note(reason, path),
     }
 }
