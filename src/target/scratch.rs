@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use nix::fcntl::{Flock, FlockArg};
@@ -15,6 +15,10 @@ use super::process::Janitor;
 use super::spec::TargetSpec;
 
 pub const FOLDER_MODE: u32 = 0o700;
+use crate::log;
+
+/// For the longest input, and as much output.
+const ROOM_MB: u64 = 2;
 const PREFIX: &str = "rfuzz-input-";
 /// A directory this old was not caught between its creation and its lock.
 const STALE_AGE: Duration = Duration::from_secs(60);
@@ -59,10 +63,24 @@ impl Scratch {
     pub fn for_target(spec: &TargetSpec) -> Result<Self, (PathBuf, io::Error)> {
         let within =
             |parent: &Path| Self::within(parent, spec.user).map_err(|error| (parent.into(), error));
+        let (memory, disk) = (
+            Path::new("/dev/shm"),
+            Path::new(spec.variable("TMPDIR").unwrap_or("/tmp".as_ref())),
+        );
         match &spec.input.directory {
             Some(parent) => within(parent),
-            None => within("/dev/shm".as_ref())
-                .or_else(|_| within(spec.variable("TMPDIR").unwrap_or("/tmp".as_ref()).as_ref())),
+            None if is_nearly_full(memory) => {
+                let scratch = within(disk).or_else(|error| within(memory).map_err(|_| error))?;
+                static SAID: Once = Once::new();
+                let place = scratch.path.parent().unwrap_or(disk).display();
+                SAID.call_once(|| {
+                    log::warn(format!(
+                        "/dev/shm has under {ROOM_MB} MB free, and the target's files go to {place}"
+                    ))
+                });
+                Ok(scratch)
+            }
+            None => within(memory).or_else(|_| within(disk)),
         }
     }
 
@@ -151,6 +169,13 @@ fn is_folder(path: &Path) -> bool {
 
 fn open_up(folder: &Path) -> io::Result<()> {
     fs::set_permissions(folder, Permissions::from_mode(FOLDER_MODE))
+}
+
+/// A full tmpfs still takes a new directory and an empty file. One without a limit has no blocks.
+fn is_nearly_full(folder: &Path) -> bool {
+    nix::sys::statvfs::statvfs(folder).is_ok_and(|it| {
+        it.blocks() > 0 && it.blocks_available().saturating_mul(it.fragment_size()) < ROOM_MB << 20
+    })
 }
 
 fn lock(folder: &Path) -> Option<Flock<File>> {

@@ -3,15 +3,15 @@
 use std::io::{self, PipeReader, Read};
 use std::os::fd::AsFd;
 use std::process::Command;
+use std::sync::Once;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
 use super::family::{Family, Strike, TraceEnd};
-use super::watch::{Sightings, Watchlist};
-use crate::ptrace;
-use crate::signals;
+use super::watch::{Sightings, Watchlist, status_field};
+use crate::{log, ptrace, signals};
 
 /// Reports come last, so the end of stderr is what is kept.
 const KEPT_STDERR_BYTES: usize = 256 << 10;
@@ -39,9 +39,8 @@ pub fn run(
     let (announce, running) = mpsc::channel();
     // A tracer waits for any child of its thread, so it gets a thread with no other children.
     std::thread::scope(|scope| {
-        let tracer = std::thread::Builder::new().spawn_scoped(scope, move || {
-            follow(command, &announce, watchlist.unwrap_or_default())
-        })?;
+        let tracer = std::thread::Builder::new()
+            .spawn_scoped(scope, move || follow(command, &announce, watchlist))?;
         let (stderr, was_cut) = watch(&running, stderr, timeout);
         let (end, strike, sightings) = tracer
             .join()
@@ -98,10 +97,19 @@ fn read_some(pipe: &mut PipeReader, kept: &mut Vec<u8>, patience_ms: u8) -> Opti
 fn follow(
     mut command: Command,
     announce: &Sender<i32>,
-    watchlist: Watchlist,
+    watchlist: Option<Watchlist>,
 ) -> io::Result<(TraceEnd, Option<Strike>, Sightings)> {
     let root = command.spawn()?.id() as i32;
     drop(command);
     let _ = announce.send(root);
-    Ok(Family::follow(root, watchlist))
+    if watchlist.is_some() && status_field(root, "TracerPid:").as_deref() == Some("0") {
+        static SAID: Once = Once::new();
+        SAID.call_once(|| {
+            log::warn(
+                "ptrace is forbidden here, so only sanitizer reports, assertions and panics have a \
+                 stack; try: a container with SYS_PTRACE",
+            );
+        });
+    }
+    Ok(Family::follow(root, watchlist.unwrap_or_default()))
 }
