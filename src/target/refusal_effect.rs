@@ -37,7 +37,8 @@ impl RefusalEffect {
         })
     }
 
-    /// Explains a crash or a timeout that the input causes only because of a refusal.
+    /// Explains a crash or a timeout that the input causes only because of a refusal. A crash
+    /// with signal 0 stands for any.
     pub fn false_verdict(
         spec: &TargetSpec,
         input: &[u8],
@@ -50,14 +51,11 @@ impl RefusalEffect {
             Verdict::Ok | Verdict::Interrupted => return None,
         };
         let effect = Self::of(spec, input, timeout)?;
-        let ends_well = match effect.with_stand_ins.run.verdict {
-            // A connection that only seems open cannot be written to.
-            Verdict::Crash { signal } => {
-                signal == libc::SIGPIPE && effect.refused.refusals.contains(&Refusal::Connect)
-            }
-            other => other == Verdict::Ok,
+        let is_repeated = match (verdict, effect.refused.run.verdict) {
+            (Verdict::Crash { signal: 0 }, Verdict::Crash { .. }) => true,
+            (reported, seen) => reported == seen,
         };
-        (ends_well && effect.refused.run.verdict == verdict)
+        (is_repeated && effect.unconfined_verdict() == Verdict::Ok)
             .then(|| effect.problem(&format!("{deed} only because it is confined")))
     }
 
@@ -73,8 +71,26 @@ impl RefusalEffect {
         })
     }
 
+    /// Explains a run that would crash, if a refusal did not turn it aside first.
+    pub fn hidden_crash(&self) -> Option<Problem> {
+        let would_crash = matches!(self.unconfined_verdict(), Verdict::Crash { .. });
+        (would_crash && self.refused.run.verdict == Verdict::Ok)
+            .then(|| self.problem("does not get as far as its crash because it is confined"))
+    }
+
     pub fn first_refusal(&self) -> &Refusal {
         &self.refused.refusals[0]
+    }
+
+    fn unconfined_verdict(&self) -> Verdict {
+        let Inspection { run, refusals, .. } = &self.with_stand_ins;
+        match run.verdict {
+            // A connection that only seems open cannot be written to.
+            Verdict::Crash {
+                signal: libc::SIGPIPE,
+            } if refusals.contains(&Refusal::Connect) => Verdict::Ok,
+            verdict => verdict,
+        }
     }
 
     fn problem(&self, what: &str) -> Problem {

@@ -178,11 +178,10 @@ impl Spawner {
     }
 
     /// Removes what a confined target has left in its working directory and its `TMPDIR`.
+    /// Returns whether there was anything.
     #[inline]
-    pub fn sweep(&mut self) {
-        if let Some(sandbox) = &mut self.sandbox {
-            sandbox.sweep();
-        }
+    pub fn sweep(&mut self) -> bool {
+        self.sandbox.as_mut().is_some_and(Sandbox::sweep)
     }
 
     /// What lies in the target's folders now, it made as it started, and may need in every run.

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow};
 
 use super::command;
 use super::fault::Fault;
+use super::refusals;
 use super::replayer::Replayer;
 use super::settings::{Method, Settings};
 use super::signature::Catalogue;
@@ -104,6 +105,15 @@ impl Bug<'_> {
         }
         Ok(())
     }
+
+    /// Puts it in the bug's detail if `--confine` has decided the replay.
+    fn note_refusal(&mut self) {
+        let (input, timeout) = (self.read_input().unwrap_or_default(), self.settings.timeout);
+        if let Some(problem) = refusals::explain(self.target, &input, self.reproduces(), timeout) {
+            problem.to_string().lines().for_each(log::warn);
+            self.fault.detail = Some(problem.what);
+        }
+    }
 }
 
 /// The bugs, those that reproduce first and then the commonest. After a stop request, those so far.
@@ -131,6 +141,9 @@ pub fn find_bugs<'a>(
         .filter(|bug| bug.reproduces() && !signals::stop_requested())
     {
         bug.confirm()?;
+    }
+    for bug in bugs.iter_mut().take_while(|_| !signals::stop_requested()) {
+        bug.note_refusal();
     }
     bugs.sort_by_key(|bug| (!bug.reproduces(), std::cmp::Reverse(bug.crashes.len())));
     Ok(bugs)

@@ -19,6 +19,7 @@ mod frame;
 mod helper;
 mod launch;
 mod live;
+mod refusals;
 mod replayer;
 mod runtime;
 mod sanitizer_report;
@@ -56,7 +57,8 @@ pub fn replay_hint(target: &TargetSpec, output: &Path) -> Option<String> {
         .iter()
         .any(|it| replayer::is_marked(&crash, it));
     let is_plain = !is_marked && !target.is_script() && read::history_dir(&crash).is_none();
-    Some(if is_plain {
+    // A shell would run the target unconfined.
+    Some(if is_plain && !target.spec.confinement.is_on() {
         command::direct(&target, &crash, None)
     } else {
         command::through_rfuzz(&target, "--trace", &crash, Settings::default())

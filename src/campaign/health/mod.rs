@@ -94,7 +94,8 @@ impl Health {
     }
 
     pub fn report(&mut self, symptom: Symptom, problem: Problem) {
-        if !self.has(symptom) {
+        let is_explained = symptom == Symptom::OnePath && self.has(Symptom::StarvedByRefusal);
+        if !self.has(symptom) && !is_explained {
             problem.to_string().lines().for_each(log::warn);
             self.problems.insert(symptom, problem);
         }

@@ -92,8 +92,10 @@ impl Sandbox {
         self.folders[0].path()
     }
 
-    pub fn variables(&self) -> [(OsString, OsString); 2] {
-        [("TMPDIR", self.temporary_dir()), ("PWD", &self.working_dir)]
+    pub fn variables(&self) -> impl Iterator<Item = (OsString, OsString)> {
+        // Some programs, such as byacc, take their folder from one of the other two.
+        let temporary = ["TMPDIR", "TMP", "TEMP"].map(|name| (name, self.temporary_dir()));
+        (temporary.into_iter().chain([("PWD", self.working_dir())]))
             .map(|(name, path)| (name.into(), path.into()))
     }
 
@@ -107,14 +109,15 @@ impl Sandbox {
         Ok(())
     }
 
-    /// Puts the folders back as the target first found them.
-    pub fn sweep(&mut self) {
+    /// Puts the folders back as the target first found them. Returns whether they had changed.
+    pub fn sweep(&mut self) -> bool {
         self.sweeps_until_tidy = self.sweeps_until_tidy.saturating_sub(1);
         for folder in &mut self.folders {
             if folder.sweep() {
                 self.sweeps_until_tidy = LITTER_MEMORY;
             }
         }
+        self.sweeps_until_tidy == LITTER_MEMORY
     }
 
     /// Has sweeps leave alone all that is there now.

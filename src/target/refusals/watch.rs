@@ -57,6 +57,10 @@ impl RefusalWatch {
             stand_ins: (self.stand_ins.clone()).map(|(folder, user)| StandIns::new(folder, user)),
             calls: HashMap::new(),
         };
+        if let Some((folder, _)) = &self.stand_ins {
+            // What is there before the target starts is never swept.
+            std::fs::create_dir_all(folder)?;
+        }
         let (attached, outcome) = mpsc::channel();
         // Only the thread that attaches may trace.
         let thread = std::thread::Builder::new().name("refusal-watch".into());

@@ -12,6 +12,7 @@ use crate::signals;
 use crate::target::{Executor, TargetSpec, Verdict};
 use crate::tools::replay::files::Input;
 use crate::tools::replay::progress::ProgressMeter;
+use crate::tools::replay::refusals::RefusalWarner;
 use crate::tools::replay::view::CountView;
 
 /// An input is a candidate only while it is among this many smallest to have some tuple. That
@@ -85,6 +86,7 @@ impl Survey<'_> {
         let mut shortlist = Shortlist::new(executor.info().map_len);
         let (mut findings, mut contents, mut data) =
             (SurveyResults::default(), HashSet::new(), Vec::new());
+        let mut refusals = RefusalWarner::default();
         let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
         for index in indices.take_while(|&index| index < self.inputs.len()) {
             progress.step();
@@ -99,6 +101,7 @@ impl Survey<'_> {
             if signals::stop_requested() {
                 bail!("interrupted, so nothing was written");
             }
+            refusals.check(self.spec, &data, verdict, self.timeout);
             let kind = match verdict {
                 Verdict::Ok => Wanted::Normal,
                 Verdict::Crash { .. } => Wanted::Crashes,

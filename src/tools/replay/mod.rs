@@ -2,5 +2,6 @@
 
 pub mod files;
 pub mod progress;
+pub mod refusals;
 pub mod target_flags;
 pub mod view;

@@ -14,6 +14,7 @@ use anyhow::{Context as _, Result, bail};
 use super::Context;
 use super::replay::files::{self, Input, InputFinder, Names};
 use super::replay::progress::ProgressMeter;
+use super::replay::refusals::RefusalWarner;
 use super::replay::target_flags::TargetFlags;
 use super::replay::view::{CountView, TraceFormat};
 use crate::batch::MAX_INPUT_LEN;
@@ -214,6 +215,7 @@ struct Mapper<'a> {
     /// Of the latest run.
     verdict: Verdict,
     mapped: usize,
+    refusals: RefusalWarner,
 }
 
 impl<'a> Mapper<'a> {
@@ -233,6 +235,7 @@ impl<'a> Mapper<'a> {
             format,
             verdict: Verdict::Ok,
             mapped: 0,
+            refusals: RefusalWarner::default(),
         })
     }
 
@@ -242,6 +245,7 @@ impl<'a> Mapper<'a> {
         if signals::stop_requested() {
             bail!("interrupted");
         }
+        (self.refusals).check(self.executor.spec(), input, self.verdict, self.timeout);
         let is_shown = match self.verdict {
             Verdict::Interrupted => false,
             _ if !self.args.cmin_format => true,

@@ -18,7 +18,7 @@ use super::replay::target_flags::TargetFlags;
 use super::replay::view::CountView;
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
-use crate::target::{Executor, Launcher, Mark, Program, TargetSpec, Verdict};
+use crate::target::{Executor, Launcher, Mark, Program, RefusalEffect, TargetSpec, Verdict};
 use crate::{log, signals};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -173,7 +173,10 @@ impl<'a> Judge<'a> {
             (Some(Ending::Crash), false) if !is_exact => (Ending::Crash, Vec::new()),
             (Some(ending), false) => (ending, self.traces_of(input)?),
         };
-        Ok(Goal { ending, traces })
+        match self.false_verdict(ending, input) {
+            Some(problem) => Err(problem.into()),
+            None => Ok(Goal { ending, traces }),
+        }
     }
 
     /// A persistent process takes other edges on its first input, so a second run counts too.
@@ -202,7 +205,20 @@ impl<'a> Judge<'a> {
 
     fn keeps(&mut self, goal: &Goal, candidate: &[u8]) -> Result<bool> {
         let ends_alike = self.run(candidate)? == Some(goal.ending);
-        Ok(ends_alike && (goal.traces.is_empty() || goal.traces.contains(&self.tuples())))
+        Ok(ends_alike
+            && (goal.traces.is_empty() || goal.traces.contains(&self.tuples()))
+            && self.false_verdict(goal.ending, candidate).is_none())
+    }
+
+    /// Explains an ending that is only due to `--confine`.
+    fn false_verdict(&self, ending: Ending, input: &[u8]) -> Option<Problem> {
+        let verdict = match ending {
+            Ending::Normal => Verdict::Ok,
+            Ending::Crash => Verdict::Crash { signal: 0 },
+            Ending::Hang => Verdict::Timeout,
+        };
+        let timeout = self.args.target.timeout.unwrap_or(DEFAULT_TIMEOUT);
+        RefusalEffect::false_verdict(self.executor.spec(), input, verdict, timeout)
     }
 
     /// None if the forkserver was lost.
