@@ -15,7 +15,7 @@ fn tool(campaign: &Campaign, words: &[&str]) -> Finished {
 fn every_tool_that_takes_a_command_confines_it() {
     let host = Host::new();
     let campaign = host.campaign(deeds().finish(), 0);
-    let campaign = campaign.args(["input", "@@", "each", &host.aim("remove"), "new=output"]);
+    let campaign = campaign.args(["input", "@@", "each", &host.aim("remove"), "write=output"]);
     let allow = format!("--confine-allow={}", host.report.display());
     for words in [
         &["showmap", "-o", "map"][..],
@@ -26,7 +26,7 @@ fn every_tool_that_takes_a_command_confines_it() {
         &["coverage", "-i", "in"],
     ] {
         tool(&campaign, &[words, &[&allow]].concat()).expect_success();
-        host.expect(&["remove: refused", "new: ok"]);
+        host.expect(&["remove: refused", "write: ok"]);
     }
 }
 

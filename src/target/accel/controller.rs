@@ -334,6 +334,10 @@ impl Controller {
             self.runs_seen = executor.runs;
             self.weigh(executor, &batch_run);
         }
+        // Each input must find a confined target's folders swept, so these run again, one by one.
+        if self.mode == Mode::Rewind && batch_run.passed > 0 && executor.spawner.sweep() {
+            (batch_run.passed, batch_run.end) = (0, BatchEnd::Unrun);
+        }
         self.rest();
         Ok(batch_run)
     }
