@@ -3,13 +3,19 @@
 mod common;
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::io::Write;
+use std::path::Path;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+use std::time::Duration;
 
 use common::*;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use nix::sys::stat::Mode;
+use nix::unistd::{Pid, mkfifo};
 
 /// Makes the machine's file systems read-only, apart from the campaign's folder. `/dev/shm` is left
 /// to the test.
@@ -224,14 +230,13 @@ fn a_run_is_ended_before_the_kernel_would_kill_the_whole_container() {
     assert_eq!(container.instance().contents("crashes")[0][0], b'H');
 }
 
-/// An instance on two real cores, each with a made-up hyperthread, whose loads the test dictates.
+/// Two real cores, each with a made-up hyperthread, whose loads the test dictates.
 struct SharedHost {
     container: Container,
     /// The real cores, then their siblings.
     cores: [usize; 4],
-    /// Busy and idle, for each of them.
-    ticks: [(u64, u64); 4],
-    stat: File,
+    /// The index of the one that is busy, if it is one.
+    busy: Arc<AtomicUsize>,
 }
 
 impl SharedHost {
@@ -249,27 +254,67 @@ impl SharedHost {
             let list = format!("cpu/cpu{core}/topology/thread_siblings_list");
             folder.write(list, format!("{core},{sibling}\n"));
         }
+        let (stat, busy) = (folder.path("stat"), Arc::new(AtomicUsize::new(usize::MAX)));
+        mkfifo(&stat, Mode::S_IRWXU).unwrap();
+        let dictated = Arc::clone(&busy);
+        thread::spawn(move || serve_stat(&stat, cores, &dictated));
         Self {
-            stat: File::create(folder.path("stat")).unwrap(),
-            ticks: [(0, 0); 4],
-            cores,
             container,
+            cores,
+            busy,
         }
     }
 
-    /// Lets time pass, so much that the instance's own work is lost in it.
-    fn tick(&mut self, busy: usize) {
-        let mut text = String::new();
-        for (index, (core, ticks)) in self.cores.iter().zip(&mut self.ticks).enumerate() {
-            *(if index == busy {
-                &mut ticks.0
-            } else {
-                &mut ticks.1
-            }) += 1000;
-            text += &format!("cpu{core} {:12} 0 0 {:12} 0 0 0 0\n", ticks.0, ticks.1);
-        }
-        self.stat.write_all_at(text.as_bytes(), 0).unwrap();
+    fn fuzz(&self, flags: &str) -> Command {
+        let [first, second, ..] = self.cores;
+        let line = format!(
+            "exec taskset -c {first},{second} $rfuzz -i in -o out -t 5000 {flags} -- $target"
+        );
+        let mut command = self.container.command("sound.c", &line);
+        command.env_remove("AFL_NO_AFFINITY");
+        command
     }
+
+    fn shown_core(&self) -> Option<usize> {
+        Some(self.container.instance().try_stats()?.count("cpu_affinity") as usize)
+    }
+
+    fn first_choice(&self) -> usize {
+        run(&mut self.fuzz("-E 20")).expect_success();
+        self.shown_core().unwrap()
+    }
+}
+
+/// Each reader finds that time has passed, so much that the instance's own work is lost in it.
+fn serve_stat(pipe: &Path, cores: [usize; 4], busy: &AtomicUsize) {
+    let mut ticks = [[0u64; 2]; 4];
+    while let Ok(mut reader) = File::options().write(true).open(pipe) {
+        let mut text = String::new();
+        for (index, (core, ticks)) in cores.iter().zip(&mut ticks).enumerate() {
+            ticks[usize::from(index != busy.load(Ordering::Relaxed))] += 100_000;
+            text += &format!("cpu{core} {} 0 0 {} 0 0 0 0\n", ticks[0], ticks[1]);
+        }
+        let _ = reader.write_all(text.as_bytes());
+        drop(reader);
+        // The reader sees the end only while no writer has the pipe open.
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
+#[test]
+fn the_first_core_is_one_that_is_idle_and_has_an_idle_hyperthread() {
+    let host = SharedHost::new();
+    for (busy, best) in [(0, 1), (1, 0), (2, 1), (3, 0)] {
+        host.busy.store(busy, Ordering::Relaxed);
+        assert_eq!(host.first_choice(), host.cores[best], "{busy} is busy");
+    }
+}
+
+#[test]
+fn instances_that_cannot_see_each_other_do_not_all_start_on_one_core() {
+    let host = SharedHost::new();
+    let first = host.first_choice();
+    wait_until("another core", || host.first_choice() != first);
 }
 
 /// The cores of the process and of each below it.
@@ -289,28 +334,23 @@ fn bindings(pid: Pid) -> Vec<String> {
 
 #[test]
 fn an_instance_and_its_target_leave_a_core_or_a_hyperthread_that_unseen_work_takes() {
-    let mut host = SharedHost::new();
-    host.tick(0);
-    let [first, second, ..] = host.cores;
-    let line = format!("exec taskset -c {first},{second} $rfuzz -i in -o out -t 5000 -- $target");
-    let mut command = host.container.command("sound.c", &line);
-    let mut unshare = Process::spawn(command.env_remove("AFL_NO_AFFINITY"));
-    let (instance, outer) = (host.container.instance(), unshare.pid());
-    unshare.wait_until("fuzzing", || {
-        host.tick(0);
-        instance.try_stats().is_some()
-    });
+    let host = SharedHost::new();
+    host.busy.store(0, Ordering::Relaxed);
+    let mut unshare = Process::spawn(&mut host.fuzz(""));
+    unshare.wait_until("fuzzing", || host.shown_core().is_some());
+    let outer = unshare.pid();
     let children = fs::read_to_string(format!("/proc/{outer}/task/{outer}/children")).unwrap();
     let fuzzer = Pid::from_raw(children.trim().parse().unwrap());
 
-    for (busy, best) in [(0, second), (1, first), (2, second)] {
+    for (busy, best) in [(1, host.cores[0]), (2, host.cores[1])] {
+        host.busy.store(busy, Ordering::Relaxed);
         unshare.wait_until(&format!("core {best} while number {busy} is busy"), || {
-            host.tick(busy);
-            let mut cores = bindings(fuzzer);
-            // Helpers that were started before the binding have none.
-            cores.retain(|list| list.parse::<usize>().is_ok());
-            let shown = instance.stats().count("cpu_affinity") as usize;
-            cores.len() > 2 && cores.iter().all(|core| *core == best.to_string()) && shown == best
+            // Helpers that were started before the binding have a list of cores.
+            let lists = bindings(fuzzer);
+            let cores = Vec::from_iter(lists.iter().flat_map(|list| list.parse::<usize>()));
+            cores.len() > 2
+                && cores.iter().all(|&core| core == best)
+                && host.shown_core() == Some(best)
         });
     }
     kill(fuzzer, Signal::SIGINT).unwrap();
