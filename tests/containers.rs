@@ -208,7 +208,8 @@ fn under_a_memory_limit_the_kernel_is_told_to_kill_the_target_first() {
     let line = "
         $rfuzz -i in -o out -t 5000 -- $target & fuzzer=$!
         until [ -e out/default/fuzzer_stats ]; do kill -0 $fuzzer; sleep 0.05; done
-        echo target $(cat /proc/$(pgrep -ox program)/oom_score_adj)
+        server=$(grep -lsx program /proc/*/comm | cut -d/ -f3 | sort -n | head -1)
+        echo target $(cat /proc/$server/oom_score_adj)
         [ $(cat /proc/$fuzzer/oom_score_adj) = $(cat /proc/self/oom_score_adj) ]";
     let container = with_cgroup(&[("memory.max", "900000000")]);
     run(&mut container.command("program.c", line))
