@@ -163,7 +163,7 @@ fn each_variable_listed_as_honoured_changes_the_config() {
     let read_elsewhere = "AFL_DEBUG AFL_NO_UI AFL_FORCE_UI AFL_NO_COLOR AFL_IGNORE_UNKNOWN_ENVS
         AFL_STATSD AFL_STATSD_HOST AFL_STATSD_PORT AFL_STATSD_TAGS_FLAVOR AFL_QEMU_CUSTOM_BIN AFL_USE_FASAN
         AFL_FRIDA_PERSISTENT_ADDR AFL_PRELOAD_DISCRIMINATE_FORKSERVER_PARENT AFL_SKIP_CPUFREQ
-        AFL_I_DONT_CARE_ABOUT_MISSING_CRASHES";
+        AFL_I_DONT_CARE_ABOUT_MISSING_CRASHES AFL_CRASH_TRACES AFL_NO_C11 AFL_QEMU_MODE";
     let described = |variable: &[(&str, &str)]| {
         let mut config = with("", &[variable, &[("AFL_PYTHON_MODULE", "base")]].concat());
         config.target.environment.clear();
