@@ -189,6 +189,8 @@ struct ring {
   struct order order;
   // For stdin, its name in `/proc`.
   char input_path[RING_PATH_BYTES];
+  // The files to remove after a rewound run, each ended by a NUL, and then an empty name.
+  char outputs[RING_PATH_BYTES];
   // Input `n` is `inputs[bounds[n]..bounds[n + 1]]`.
   uint32_t bounds[RING_BOUNDS];
   uint8_t inputs[RING_INPUT_BYTES];

@@ -1,5 +1,6 @@
 #include "rewind.h"
 
+#include <fcntl.h>
 #include <signal.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
@@ -172,6 +173,14 @@ static bool needs_rfuzz(int status) {
          ring->report.unrun;
 }
 
+// Each run of a confined target must find its folders as the first did.
+static void remove_outputs(void) {
+  for (const char *path = ring->outputs; *path; path++) {
+    SYS(unlinkat, AT_FDCWD, path, 0);
+    while (*path) path++;
+  }
+}
+
 void rewind_finish_run(int status) {
   rewind_phase = PHASE_BETWEEN;
   attributes_stop_timers();
@@ -182,6 +191,7 @@ void rewind_finish_run(int status) {
     report_cause(obstacle);
     really_exit(status);
   }
+  if (has_effects) remove_outputs();
   bool parks = needs_rfuzz(status) || !batch_advance(status);
   if (parks) {
     park(status);

@@ -178,7 +178,7 @@ impl Spawner {
     }
 
     /// Removes what a confined target has left in its working directory and its `TMPDIR`.
-    /// Returns whether there was anything.
+    /// Returns whether there was more than its known outputs.
     #[inline]
     pub fn sweep(&mut self) -> bool {
         self.sandbox.as_mut().is_some_and(Sandbox::sweep)

@@ -150,6 +150,26 @@ fn a_persistent_process_that_piles_up_files_is_replaced() {
 }
 
 #[test]
+fn long_batches_find_known_outputs_removed_and_run_again_after_a_new_one() {
+    let campaign = (Campaign::new(deeds().finish()).env("RFUZZ_CONFINE", "1")).args([
+        "each",
+        "!new=output",
+        "!new=~/output",
+        "!write=old",
+        "R!new=rare",
+    ]);
+    campaign.scratch.write("old", "old");
+    for number in 0..1500 {
+        let first = if number / 10 == 100 { 'R' } else { 'a' };
+        (campaign.scratch).write(format!("in/{number:04}"), format!("{first}{number:04}"));
+    }
+    let summary = crate::common::accel::check_accel(&campaign, 0).expect_success();
+    summary
+        .expect_text(r#""crashes":0,"#)
+        .expect_text(r#""accel_mode":"rewind""#);
+}
+
+#[test]
 fn rewound_runs_agree_with_forks() {
     let host = Host::new();
     let campaign = (Campaign::new(deeds().asan().finish()).env("RFUZZ_CONFINE", "1")).args([

@@ -172,6 +172,8 @@ pub struct RingLayout {
     pub order: Order,
     /// For stdin, its name in `/proc`.
     pub input_path: [std::ffi::c_char; RING_PATH_BYTES],
+    /// The files to remove after a rewound run, each ended by a NUL, and then an empty name.
+    pub outputs: [std::ffi::c_char; RING_PATH_BYTES],
     /// Input `n` is `inputs[bounds[n]..bounds[n + 1]]`.
     pub bounds: [u32; RING_BOUNDS],
     pub inputs: [u8; RING_INPUT_BYTES],

@@ -55,7 +55,6 @@ pub fn run(
     timeout: Duration,
 ) -> Result<BatchRun> {
     executor.prepare_map();
-    executor.sweep_files();
     executor
         .spawner
         .deliver(first, executor.hello.shared_input)?;

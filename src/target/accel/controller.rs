@@ -304,7 +304,12 @@ impl Controller {
         timeout: Duration,
     ) -> Result<BatchRun> {
         self.greet_server(executor)?;
-        // Only rfuzz sweeps up what a run leaves in its folders.
+        // A fork may have left a new output, which the library must know of.
+        executor.sweep_files();
+        if let Some(sandbox) = &executor.spawner.sandbox {
+            self.ring.set_outputs(sandbox.outputs());
+        }
+        // Only rfuzz sweeps up anything else that a run leaves in its folders.
         let most = if executor.spawner.is_littered() {
             1
         } else {

@@ -22,6 +22,7 @@ use super::record::RunRecord;
 use crate::compare::{Compare, CompareKind, Operand};
 use crate::feedback::{MAX_FEEDBACKS, MapLayout};
 use crate::shared_bytes::SharedBytes;
+use crate::target::confinement::MAX_OUTPUTS_BYTES;
 
 macro_rules! offset {
     ($($field:ident).+) => { offset_of!(RingLayout, $($field).+) };
@@ -115,6 +116,14 @@ impl Ring {
         self.bytes()
             .write(offset!(order.input_inode), &inode.to_ne_bytes());
         Ok(())
+    }
+
+    /// A list that is too long is left out: its runs are made one by one.
+    pub fn set_outputs(&mut self, paths: &[u8]) {
+        const { assert!(MAX_OUTPUTS_BYTES == RING_PATH_BYTES) };
+        if paths.len() <= MAX_OUTPUTS_BYTES {
+            self.bytes().write(offset!(outputs), paths);
+        }
     }
 
     pub fn set(&mut self, field: OrderField, value: u32) {

@@ -7,6 +7,7 @@ mod swept_folder;
 use std::ffi::OsString;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -22,8 +23,10 @@ use super::spec::TargetSpec;
 use crate::log;
 use crate::problem::Problem;
 
-/// A target counts as one that leaves files until this many sweeps in a row have found none.
-const LITTER_MEMORY: u32 = 1000;
+/// After a sweep has found more than the known outputs, this many runs are made one by one.
+const LITTER_MEMORY: u32 = 256;
+/// The room that the accelerator has for the paths of outputs.
+pub const MAX_OUTPUTS_BYTES: usize = 4096;
 /// What one persistent process may leave before it is replaced, and how often that is measured.
 const MOST_LITTER: Usage = Usage {
     files: 1000,
@@ -37,6 +40,8 @@ pub struct Sandbox {
     /// `TMPDIR` first. The working directory is missing if the user's own is an allowed place.
     folders: Vec<SweptFolder>,
     sweeps_until_tidy: u32,
+    /// See [`Self::outputs`].
+    outputs: Vec<u8>,
     measured: Instant,
     _scratch: Scratch,
 }
@@ -75,6 +80,7 @@ impl Sandbox {
             working_dir,
             folders,
             sweeps_until_tidy: 0,
+            outputs: vec![0],
             measured: Instant::now(),
             _scratch: scratch,
         }))
@@ -109,25 +115,46 @@ impl Sandbox {
         Ok(())
     }
 
-    /// Puts the folders back as the target first found them. Returns whether they had changed.
+    /// Puts the folders back as the target first found them. Returns whether that took more than
+    /// removing [`Self::outputs`].
     pub fn sweep(&mut self) -> bool {
         self.sweeps_until_tidy = self.sweeps_until_tidy.saturating_sub(1);
+        let mut is_surprise = false;
         for folder in &mut self.folders {
-            if folder.sweep() {
-                self.sweeps_until_tidy = LITTER_MEMORY;
-            }
+            is_surprise |= folder.sweep();
         }
-        self.sweeps_until_tidy == LITTER_MEMORY
+        if is_surprise {
+            self.sweeps_until_tidy = LITTER_MEMORY;
+            self.list_outputs();
+        }
+        is_surprise
     }
 
     /// Has sweeps leave alone all that is there now.
     pub fn keep_contents(&mut self) {
         self.folders.iter_mut().for_each(SweptFolder::keep_contents);
+        self.list_outputs();
     }
 
-    /// Whether recent runs have left files.
+    /// The paths of the files that runs are known to leave, each ended by a NUL, then an empty one.
+    pub fn outputs(&self) -> &[u8] {
+        &self.outputs
+    }
+
+    /// Whether removing [`Self::outputs`] may not be enough between runs.
     pub fn is_littered(&self) -> bool {
-        self.sweeps_until_tidy > 0
+        self.sweeps_until_tidy > 0 || self.outputs.len() > MAX_OUTPUTS_BYTES
+    }
+
+    fn list_outputs(&mut self) {
+        let mut paths = Vec::new();
+        self.folders
+            .iter()
+            .for_each(|it| it.list_outputs(&mut paths));
+        let names = paths
+            .iter()
+            .flat_map(|it| [it.as_os_str().as_bytes(), b"\0"]);
+        self.outputs = names.flatten().chain(&[0]).copied().collect();
     }
 
     /// Whether so much has piled up that a sweep must not wait. Cheap enough to ask for each run.

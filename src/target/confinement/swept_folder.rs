@@ -2,18 +2,23 @@
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, DirBuilder, DirEntry, File, Metadata, Permissions};
+use std::fs::{self, DirBuilder, DirEntry, File, FileTimes, Metadata, Permissions};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, DirEntryExt, MetadataExt, PermissionsExt, fchown, symlink};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+use nix::sys::statvfs::FsFlags;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 
 use crate::target::scratch::{FOLDER_MODE, remove};
 
-/// A quick sweep misses a link that was replaced, so after this many the folder is listed.
-const MAX_QUICK_SWEEPS: u32 = 64;
+/// A quick sweep misses a link that was replaced, so the folder is listed at least this often.
+const LISTING_INTERVAL: Duration = Duration::from_millis(10);
+const MAX_OUTPUTS: usize = 8;
+/// A copy that runs only append to is made anew at this size.
+const MAX_UNREAD_BYTES: u64 = 16 << 20;
 
 /// What an entry is made from.
 #[derive(Clone)]
@@ -62,9 +67,13 @@ pub struct SweptFolder {
     swept: Stamp,
     /// Its size tells how many entries it has, as on tmpfs.
     counts_entries: bool,
-    /// What the last listing found. Most targets write the same files in every run.
-    litter: Vec<OsString>,
-    quick_sweeps: u32,
+    /// Reading a file sets its access time.
+    shows_reads: bool,
+    /// The files that runs have left most recently. Most targets write the same ones in every run.
+    outputs: Vec<OsString>,
+    /// When it was last listed, if that found nothing but outputs.
+    listed: Option<Instant>,
+    was_changed: bool,
 }
 
 impl SweptFolder {
@@ -77,8 +86,11 @@ impl SweptFolder {
         DirBuilder::new().mode(FOLDER_MODE).create(&path)?;
         let handle = File::open(&path)?;
         user.map_or(Ok(()), |_| fchown(&handle, user, None))?;
+        let system = fstatfs(&handle)?;
+        let is_tmpfs = system.filesystem_type() == TMPFS_MAGIC;
         let mut folder = Self {
-            counts_entries: fstatfs(&handle).is_ok_and(|it| it.filesystem_type() == TMPFS_MAGIC),
+            counts_entries: is_tmpfs,
+            shows_reads: is_tmpfs && !system.flags().contains(FsFlags::ST_NOATIME),
             path,
             handle,
             user,
@@ -87,8 +99,9 @@ impl SweptFolder {
             copies: HashMap::new(),
             folders: HashMap::new(),
             swept: Stamp::default(),
-            litter: Vec::new(),
-            quick_sweeps: 0,
+            outputs: Vec::new(),
+            listed: None,
+            was_changed: false,
         };
         for (name, original) in contents {
             folder.originals.insert(name.clone(), Some(original));
@@ -102,34 +115,40 @@ impl SweptFolder {
         &self.path
     }
 
-    /// Returns whether runs had changed anything.
+    /// Returns whether runs had done more than leave the known outputs.
     pub fn sweep(&mut self) -> bool {
         // The time is too coarse to show a change that closely follows a sweep.
-        let is_suspect = !self.litter.is_empty() || self.stamp() != self.swept;
-        let mut was_changed = is_suspect && (self.sweep_quickly() || self.sweep_by_listing());
-        for name in self.changed_copies() {
+        let is_suspect = self.was_changed || self.stamp() != self.swept;
+        let mut is_surprise = is_suspect && !self.sweep_quickly() && self.sweep_by_listing();
+        for name in self.changed_copies(self.shows_reads) {
             self.restore(&name);
             self.swept = self.stamp();
-            was_changed = true;
+            is_surprise = true;
         }
         for folder in self.folders.values_mut() {
-            was_changed |= folder.sweep();
+            is_surprise |= folder.sweep();
         }
-        was_changed
+        is_surprise
+    }
+
+    /// Adds the paths of the known outputs.
+    pub fn list_outputs(&self, paths: &mut Vec<PathBuf>) {
+        paths.extend(self.outputs.iter().map(|name| self.path.join(name)));
+        self.folders.values().for_each(|it| it.list_outputs(paths));
     }
 
     /// Has sweeps leave alone all that the target has made or changed so far.
     pub fn keep_contents(&mut self) {
         let strangers = self.contents().filter(|entry| !self.belongs(entry));
         let names = strangers.map(|entry| entry.file_name());
-        for name in Vec::from_iter(names.chain(self.changed_copies())) {
+        for name in Vec::from_iter(names.chain(self.changed_copies(false))) {
             self.links.remove(&name);
             self.copies.remove(&name);
             self.folders.remove(&name);
             self.originals.insert(name, None);
         }
         self.folders.values_mut().for_each(Self::keep_contents);
-        self.litter.clear();
+        self.outputs.retain(|it| !self.originals.contains_key(it));
         self.swept = self.stamp();
     }
 
@@ -137,7 +156,11 @@ impl SweptFolder {
     pub fn measure(&self, usage: &mut Usage) {
         let strangers = self.contents().filter(|entry| !self.belongs(entry));
         let mut waiting = Vec::from_iter(strangers.map(|entry| entry.path()));
-        waiting.extend(self.changed_copies().iter().map(|it| self.path.join(it)));
+        waiting.extend(
+            self.changed_copies(false)
+                .iter()
+                .map(|it| self.path.join(it)),
+        );
         while let Some(path) = waiting.pop() {
             let Ok(facts) = path.symlink_metadata() else {
                 continue;
@@ -152,39 +175,55 @@ impl SweptFolder {
         self.folders.values().for_each(|it| it.measure(usage));
     }
 
-    /// True if removing the same files as last time was enough.
-    fn sweep_quickly(&mut self) -> bool {
-        self.quick_sweeps += 1;
-        let unlink = |name: &OsString| {
-            !self.originals.contains_key(name)
-                && unlinkat(&self.handle, name.as_os_str(), UnlinkatFlags::NoRemoveDir).is_ok()
-        };
-        self.counts_entries
-            && self.quick_sweeps <= MAX_QUICK_SWEEPS
-            && !self.litter.is_empty()
-            && self.litter.iter().all(unlink)
-            && self.stamp().len == self.swept.len
+    /// True if removing the known outputs was enough.
+    fn sweep_quickly(&self) -> bool {
+        let is_recent = (self.listed).is_some_and(|it| it.elapsed() < LISTING_INTERVAL);
+        if !self.counts_entries || !is_recent || self.outputs.is_empty() {
+            return false;
+        }
+        for name in &self.outputs {
+            let _ = unlinkat(&self.handle, name.as_os_str(), UnlinkatFlags::NoRemoveDir);
+        }
+        self.stamp().len == self.swept.len
     }
 
+    /// Returns whether it found more than the known outputs.
     fn sweep_by_listing(&mut self) -> bool {
-        let had_litter = !self.litter.is_empty() && self.stamp() != self.swept;
+        let mut is_surprise = false;
         if self.stamp().mode != self.swept.mode {
             let _ = (self.handle).set_permissions(Permissions::from_mode(FOLDER_MODE));
+            is_surprise = true;
         }
         let (own, strangers): (Vec<_>, Vec<_>) = self.contents().partition(|it| self.belongs(it));
-        self.litter = strangers.iter().map(DirEntry::file_name).collect();
-        strangers.iter().for_each(|entry| remove(&entry.path()));
-
-        let mut has_restored = false;
+        for entry in &strangers {
+            is_surprise |= !self.note_output(entry);
+            remove(&entry.path());
+        }
         if own.len() < self.originals.len() {
             let is_gone = |name: &&OsString| self.path.join(name).symlink_metadata().is_err();
             for name in Vec::from_iter(self.originals.keys().filter(is_gone).cloned()) {
                 self.restore(&name);
-                has_restored = true;
+                is_surprise = true;
             }
         }
-        (self.swept, self.quick_sweeps) = (self.stamp(), 0);
-        had_litter || has_restored || !self.litter.is_empty()
+        self.swept = self.stamp();
+        self.listed = (!is_surprise).then(Instant::now);
+        self.was_changed = is_surprise || !strangers.is_empty();
+        is_surprise
+    }
+
+    /// Returns whether it was known as an output.
+    fn note_output(&mut self, entry: &DirEntry) -> bool {
+        let name = entry.file_name();
+        if self.originals.contains_key(&name) || entry.file_type().is_ok_and(|it| it.is_dir()) {
+            return false;
+        }
+        let is_known = self.outputs.contains(&name);
+        if !is_known {
+            self.outputs.insert(0, name);
+            self.outputs.truncate(MAX_OUTPUTS);
+        }
+        is_known
     }
 
     fn belongs(&self, entry: &DirEntry) -> bool {
@@ -203,9 +242,17 @@ impl SweptFolder {
         }
     }
 
-    fn changed_copies(&self) -> Vec<OsString> {
-        let now = |name: &OsStr| Stamp::of(self.path.join(name).symlink_metadata());
-        let changed = self.copies.iter().filter(|(name, was)| now(name) != **was);
+    /// With `excuses_unread`, not those that runs only write, as they do an output that existed.
+    fn changed_copies(&self, excuses_unread: bool) -> Vec<OsString> {
+        let has_changed = |name: &OsStr, was: Stamp| {
+            let facts = self.path.join(name).symlink_metadata();
+            let is_unread = facts.as_ref().is_ok_and(|it| it.atime() == 0);
+            let now = Stamp::of(facts);
+            let is_same_file = (now.inode, now.mode) == (was.inode, was.mode);
+            now != was
+                && !(excuses_unread && is_unread && is_same_file && now.len < MAX_UNREAD_BYTES)
+        };
+        let changed = self.copies.iter().filter(|it| has_changed(it.0, *it.1));
         changed.map(|(name, _)| name.clone()).collect()
     }
 
@@ -231,7 +278,8 @@ impl SweptFolder {
                 io::copy(&mut source, &mut copy)?;
                 copy.set_permissions(facts.permissions())?;
                 // With the original's time, a write shows however soon it comes.
-                copy.set_modified(facts.modified()?)?;
+                let times = FileTimes::new().set_modified(facts.modified()?);
+                copy.set_times(times.set_accessed(UNIX_EPOCH))?;
                 (self.user).map_or(Ok(()), |_| fchown(&copy, self.user, None))?;
                 self.copies.insert(name.into(), Stamp::of(copy.metadata()));
             }
