@@ -132,7 +132,7 @@ impl Summary {
             "Ran {inputs} inputs, {accelerated} of them accelerated: {crashes} crashed, {timeouts} timed out.\n\
              {fallback}{obstacles}\
              They took {with:.2} s with the accelerator and {without:.2} s without.\n\
-             InputList on which the target itself is unstable: {unstable}\n\
+             Inputs on which the target itself is unstable: {unstable}\n\
              Disagreements: {disagreements}\n"
         )
     }
