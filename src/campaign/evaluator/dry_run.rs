@@ -9,6 +9,7 @@ use anyhow::Result;
 use super::health_checks::{Occasion, STAND_IN_SEEDS};
 use super::{Evaluator, Source, saved};
 use crate::campaign::health::Symptom;
+use crate::campaign::health::Symptom;
 use crate::campaign::policy::Repeats;
 use crate::campaign::timeouts::{SeedTimes, Timeouts};
 use crate::config::Config;
@@ -152,7 +153,10 @@ impl DryRun {
             (
                 &self.crashed,
                 "results in a crash".to_owned(),
-                "saved in crashes/ and not fuzzed",
+                match evaluator.health.has(Symptom::FailsByRefusal) {
+                    true => "not fuzzed",
+                    false => "saved in crashes/ and not fuzzed",
+                },
             ),
             (
                 &self.timed_out,
