@@ -8,13 +8,41 @@ use std::process::Command;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
+/// The accelerator without rewinding.
+const AARCH64_BATCHING: [&str; 10] = [
+    "aarch64/novelty.c",
+    "batch.c",
+    "compares.c",
+    "depth.c",
+    "leaks.c",
+    "maxima.c",
+    "ring.c",
+    "server.c",
+    "symbols.c",
+    "trace.c",
+];
+/// The flags that only x86-64 takes start like this.
+const X86_64_FLAGS: [&str; 3] = ["-march=", "-fcf-protection", "-Wl,-Ttext-segment"];
+
 fn main() -> Result<()> {
     println!("cargo::rerun-if-changed=afl-rt/accel");
     println!("cargo::rerun-if-changed=afl-rt/coverage");
     build_escape()?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
-    build_library("afl-rt/accel", &out.join("librfuzz-accel.so"))?;
-    build_library("afl-rt/coverage", &out.join("librfuzz-coverage.so"))
+    let (accel, coverage) = (Path::new("afl-rt/accel"), Path::new("afl-rt/coverage"));
+    let processor = env::var("CARGO_CFG_TARGET_ARCH")?;
+    let (accel_sources, coverage_sources) = match processor.as_str() {
+        _ if env::var("CARGO_CFG_TARGET_ENV")? != "gnu" => Default::default(),
+        "x86_64" => (x86_64_sources(accel)?, x86_64_sources(coverage)?),
+        "aarch64" => (AARCH64_BATCHING.map(String::from).into(), Vec::new()),
+        _ => Default::default(),
+    };
+    build_library(accel, &accel_sources, &out.join("librfuzz-accel.so"))?;
+    build_library(
+        coverage,
+        &coverage_sources,
+        &out.join("librfuzz-coverage.so"),
+    )
 }
 
 /// Without unwind tables, a C++ exception that leaves a custom mutator aborts inside the call.
@@ -26,17 +54,18 @@ fn build_escape() -> Result<()> {
     Ok(build.flag("-fno-unwind-tables").try_compile("escape")?)
 }
 
-/// Leaves an empty file where the library cannot work, which rfuzz takes as its absence.
-fn build_library(folder: &str, library: &Path) -> Result<()> {
-    let folder = Path::new(folder);
-    let supported = env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64"
-        && env::var("CARGO_CFG_TARGET_ENV")? == "gnu";
-    if !supported {
+/// With no sources it leaves an empty file, which rfuzz takes as the library's absence.
+fn build_library(folder: &Path, sources: &[String], library: &Path) -> Result<()> {
+    if sources.is_empty() {
         return Ok(fs::write(library, [])?);
     }
+    let mut flags = flags(folder)?;
+    if env::var("CARGO_CFG_TARGET_ARCH")? != "x86_64" {
+        flags.retain(|flag| !X86_64_FLAGS.iter().any(|it| flag.starts_with(it)));
+    }
     let mut command = compiler(folder)?;
-    command.arg("-shared").args(sources(folder)?);
-    run(command.args(flags(folder)?).arg("-o").arg(library))
+    command.arg("-shared").args(sources);
+    run(command.args(flags).arg("-o").arg(library))
 }
 
 fn compiler(folder: &Path) -> Result<Command> {
@@ -48,7 +77,7 @@ fn compiler(folder: &Path) -> Result<Command> {
 }
 
 /// The names of a folder's C files, in an order that makes builds repeatable.
-fn sources(folder: &Path) -> Result<Vec<String>> {
+fn x86_64_sources(folder: &Path) -> Result<Vec<String>> {
     let mut names = Vec::new();
     for part in [".", "x86_64"] {
         for entry in fs::read_dir(folder.join(part))? {

@@ -7,6 +7,7 @@ call runs only what is missing for the same rfuzz.
 """
 
 import argparse
+import dataclasses
 import hashlib
 import json
 import os
@@ -22,6 +23,7 @@ from bench.programs import Program, programs, surveyed_programs
 from bench.races import ENVIRONMENT
 from bench.results import PROGRAM_MODES
 from bench.sandbox import Sandbox
+from platforms.glibcs import SUITES, Glibc
 
 FUZZ_SECONDS = 10
 TIMEOUT_MS = 100
@@ -37,18 +39,32 @@ def parse() -> argparse.Namespace:
     add("--programs", nargs="+", choices=list(surveyed_programs()), default=list(programs()))
     add("--survey", action="store_true", help="take the programs of survey.toml too")
     add("--mode", choices=PROGRAM_MODES, default="asan")
+    add("--glibc", choices=list(SUITES), help="use the glibc of this Debian suite")
     add("--mutations", type=int, default=112_000, help="for each program")
     add("--save", type=Path, default=Path("target/bench/differential"), metavar="DIR")
     args = parser.parse_args()
     if args.survey:
         args.programs = list(surveyed_programs())
+    args.glibc = args.glibc and Glibc.of(args.glibc)
     return args
+
+
+def linked_for(glibc: Glibc | None, program: Program) -> Program:
+    """Only a glibc older than the machine's needs a build of its own."""
+    if not glibc or glibc.runs_local_programs:
+        return program
+    flags = " ".join(glibc.flags)
+    lines = [f"export {name}={value!r}" for name, value in glibc.compiler_variables.items()]
+    script = "\n".join([*lines, f'CC="$CC {flags}" CXX="$CXX {flags}"', program.recipe.script])
+    return dataclasses.replace(program, recipe=dataclasses.replace(program.recipe, script=script))
 
 
 def check(args: argparse.Namespace, program: Program, findings: Path) -> Summary:
     with tempfile.TemporaryDirectory() as scratch:
         sandbox = Sandbox.within(Path(scratch))
         target = program.install(sandbox.folder, args.mode)
+        if args.glibc and args.glibc.runs_local_programs:
+            args.glibc.adopt(Path(target[0]))
 
         def rfuzz(*words: str | int | Path) -> str:
             command = sandbox.command([args.rfuzz, *map(str, words), "--", *target])
@@ -74,7 +90,9 @@ def main() -> None:
         # A copy is run, so the binary may be rebuilt.
         args.rfuzz = Path(shutil.copy(args.rfuzz, scratch))
         build = hashlib.sha1(args.rfuzz.read_bytes()).hexdigest()[:12]
-        chosen = [surveyed_programs()[name] for name in args.programs]
+        if args.glibc:
+            build += f"-glibc-{args.glibc.version.replace('.', '_')}"
+        chosen = [linked_for(args.glibc, surveyed_programs()[name]) for name in args.programs]
         for program in chosen:
             program.build(args.mode)
 

@@ -228,7 +228,7 @@ fn operands_of_libc_compares_solve_strings_with_no_cmplog_build() {
 
 #[test]
 fn targets_that_cannot_take_the_library_fall_back_and_say_why() {
-    let program = |toolchain| Build::new("program.c", toolchain);
+    let program = |toolchain| Build::new("program.c", toolchain).own_libc();
     let cases = [
         (
             program(Toolchain::RfuzzGcc).flags(["-static"]),
@@ -251,6 +251,17 @@ fn targets_that_cannot_take_the_library_fall_back_and_say_why() {
                 .text("accel_fallback")
                 .contains(reason)
         );
+        campaign.expect_crashes_replay();
+    }
+}
+
+#[test]
+#[cfg(target_arch = "aarch64")]
+fn an_ordinary_program_is_forked_where_there_is_no_rewinding() {
+    for toolchain in [Toolchain::Afl404, Toolchain::RfuzzGcc] {
+        let campaign = Campaign::new(build("program.c", toolchain)).until_crash();
+        campaign.run().expect_success();
+        accel::expect_fallback(&campaign, "rewinding needs x86-64");
         campaign.expect_crashes_replay();
     }
 }

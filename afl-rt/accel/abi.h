@@ -101,7 +101,7 @@ struct ALIGNED(4096) report {
   uint64_t cursor;
   // What the input took.
   uint64_t nanoseconds;
-  // The forkserver has forked through the library.
+  // The forkserver has forked through the library. The value is glibc's minor version.
   uint32_t hooked;
   // A `REFUSAL_` value.
   uint32_t refusal;
@@ -121,6 +121,8 @@ struct ALIGNED(4096) report {
   uint32_t leaked;
   // How deep the input went into the stack.
   uint32_t stack_bytes;
+  // A system call that is made often, at a place that cannot be patched.
+  uint32_t unpatched;
   uint64_t prelude_nanoseconds;
   // Running and undoing the last input of the order.
   uint64_t cost_nanoseconds;

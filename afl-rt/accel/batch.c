@@ -25,7 +25,7 @@ void batch_prepare(void) {
   if (ring->order.channel != CHANNEL_STDIN || failed(SYS(fstat, STDIN_FILENO, &status)) ||
       status.st_ino != ring->order.input_inode)
     return;
-  long writer = SYS(open, ring->input_path, O_WRONLY | O_CLOEXEC);
+  long writer = SYS(openat, AT_FDCWD, ring->input_path, O_WRONLY | O_CLOEXEC);
   stdin_writer = SYS(fcntl, writer, F_DUPFD_CLOEXEC, STATUS_FD + 1);
   stdin_reader = SYS(fcntl, STDIN_FILENO, F_DUPFD_CLOEXEC, STATUS_FD + 1);
   SYS(close, writer);
@@ -110,7 +110,7 @@ static bool write_to(long fd) {
 bool batch_write_file(void) {
   if (cursor == 0) return true;
   int flags = ring->order.channel == CHANNEL_FILE ? O_CREAT | O_NOFOLLOW | O_NONBLOCK : 0;
-  long fd = SYS(open, ring->input_path, O_WRONLY | O_CLOEXEC | flags, 0600);
+  long fd = SYS(openat, AT_FDCWD, ring->input_path, O_WRONLY | O_CLOEXEC | flags, 0600);
   if (failed(fd)) return false;
   bool written = write_to(fd);
   SYS(close, fd);

@@ -5,6 +5,7 @@
 #include <errno.h>
 
 #include "call_kinds.h"
+#include "cancel.h"
 #include "file_calls.h"
 #include "input_calls.h"
 #include "input_file.h"
@@ -30,8 +31,8 @@ bool calls_forward_outside(struct call *call) {
   void **own_recovery = recovery;
   input_file_make_real();
   lock_release();
-  forward(call);
-  if (call->result == -EINTR && signals_interrupted_wrongly()) forward(call);
+  cancel_forward(call);
+  if (call->result == -EINTR && signals_interrupted_wrongly()) cancel_forward(call);
   lock_acquire();
   recovery = own_recovery;
   return true;
@@ -45,6 +46,7 @@ static bool serve_wait(struct call *call) {
 }
 
 static bool serve_in_run(struct call *call) {
+  if (UNLIKELY(threads_self()->raised_signal)) return signals_serve_raised(call);
   switch (call_kind(call)) {
     case KIND_HARMLESS:
       return forward(call);
@@ -93,5 +95,5 @@ bool calls_serve(struct call *call) {
   if (UNLIKELY(rewind_phase == PHASE_PRELUDE && !is_served)) rewind_from_here();
   if (rewind_phase == PHASE_RUN) is_served = serve_or_decline(call);
   lock_release();
-  return is_served;
+  return is_served || (cancel_is_due(call) && answer(call, -EINTR));
 }

@@ -1,6 +1,5 @@
 #include "clocks.h"
 
-#include <dlfcn.h>
 #include <sys/resource.h>
 #include <sys/time.h>
 #include <sys/times.h>
@@ -9,6 +8,7 @@
 #include "prelude.h"
 #include "rewind.h"
 #include "ring.h"
+#include "symbols.h"
 
 enum { NANOSECONDS_PER_TICK = BILLION / 100 };
 
@@ -22,10 +22,10 @@ static int (*real_timespec_get)(struct timespec *, int);
 static time_t (*real_time)(time_t *);
 
 __attribute__((constructor)) static void find_real_functions(void) {
-  real_clock_gettime = (__typeof__(real_clock_gettime))dlsym(RTLD_NEXT, "clock_gettime");
-  real_gettimeofday = (__typeof__(real_gettimeofday))dlsym(RTLD_NEXT, "gettimeofday");
-  real_timespec_get = (__typeof__(real_timespec_get))dlsym(RTLD_NEXT, "timespec_get");
-  real_time = (__typeof__(real_time))dlsym(RTLD_NEXT, "time");
+  FIND_NEXT(real_clock_gettime, clock_gettime);
+  FIND_NEXT(real_gettimeofday, gettimeofday);
+  FIND_NEXT(real_timespec_get, timespec_get);
+  FIND_NEXT(real_time, time);
 }
 
 // These functions make no system call, so they are hooked.

@@ -2,10 +2,8 @@
 // during a logged run.
 #include "compares.h"
 
-#include <dlfcn.h>
-#include <errno.h>
-
 #include "ring.h"
+#include "symbols.h"
 #include "system.h"
 
 enum compare_kind { COMPARE_MEMORY, COMPARE_TEXT };
@@ -15,11 +13,6 @@ enum { SITE_SLOTS = 4096, HITS_PER_SITE = 255 };
 static bool logging;
 static uint32_t logged;
 static uint8_t site_hits[SITE_SLOTS];
-
-// The kernel reads the set before it looks at the first argument, which is invalid here.
-static bool is_readable(const uint8_t *byte) {
-  return SYS(rt_sigprocmask, -1, byte, 0, sizeof(uint64_t)) != -EFAULT;
-}
 
 // libc stops at the first difference, so the rest of an operand need not even be mapped.
 static uint8_t take_operand(uint8_t *to, const uint8_t *from, size_t limit, bool is_text) {
@@ -53,14 +46,14 @@ static void log_compare(const void *caller, enum compare_kind kind, const void *
 #define SPREAD(...) __VA_ARGS__
 
 // A hook starts on its logging path, which copes with a call before the constructor.
-#define HOOK(result, name, parameters, arguments, operands)                           \
-  static result logged_##name parameters;                                             \
-  static __typeof__(logged_##name) *next_##name, *route_##name = logged_##name;       \
-  static result logged_##name parameters {                                            \
-    if (!next_##name) next_##name = (__typeof__(next_##name))dlsym(RTLD_NEXT, #name); \
-    log_compare(__builtin_return_address(0), SPREAD operands);                        \
-    return next_##name arguments;                                                     \
-  }                                                                                   \
+#define HOOK(result, name, parameters, arguments, operands)                     \
+  static result logged_##name parameters;                                       \
+  static __typeof__(logged_##name) *next_##name, *route_##name = logged_##name; \
+  static result logged_##name parameters {                                      \
+    if (!next_##name) FIND_NEXT(next_##name, name);                             \
+    log_compare(__builtin_return_address(0), SPREAD operands);                  \
+    return next_##name arguments;                                               \
+  }                                                                             \
   EXPORTED result name parameters { return route_##name arguments; }
 
 #define MEMORY_HOOK(name) \
@@ -91,7 +84,7 @@ EXPORTED int __memcmpeq(const void *a, const void *b, size_t n) { return route_m
 
 // Looking a function up costs more than a fast run, and would be repeated in every child.
 __attribute__((constructor)) static void find_next_functions(void) {
-#define FIND(name) route_##name = next_##name = (__typeof__(next_##name))dlsym(RTLD_NEXT, #name);
+#define FIND(name) route_##name = FIND_NEXT(next_##name, name);
   EACH_HOOK(FIND)
 }
 

@@ -1,5 +1,6 @@
 #include "memory.h"
 
+#include "guards.h"
 #include "heap.h"
 #include "layout.h"
 #include "mappings.h"
@@ -122,6 +123,7 @@ static bool cool_idle_pages(void) {
 }
 
 bool memory_restore(void) {
+  guards_end_run();
   heap_restore();
   bool is_changed = mappings_are_changed();
   if (is_changed && !(shadow_keep_pieces_open() && mappings_open_for_restore())) return false;
@@ -137,6 +139,7 @@ void memory_hand_back(void) {
   if (has_areas) {
     heap_hand_back();
     mappings_hand_back();
+    guards_hand_back();
   }
   store_discard();
 }

@@ -3,6 +3,7 @@
 #include <errno.h>
 
 #include "descriptors.h"
+#include "guards.h"
 #include "heap.h"
 #include "input_file.h"
 #include "mappings.h"
@@ -90,6 +91,7 @@ static bool serve_mmap(struct call *call) {
   if (!span.start && !(NUMBER(3) & PLACING_FLAGS)) return answer(call, -ENOMEM);
   if (!mappings_may_change(span)) return false;
   if ((NUMBER(3) & MAP_FIXED_NOREPLACE) && !placement_is_free(span)) return answer(call, -EEXIST);
+  if (!guards_drop(span)) return false;
   if (flags != (MAP_PRIVATE | MAP_ANONYMOUS) || !mappings_can_keep(span))
     return map_temporarily(call, span);
   return mappings_keep(span, NUMBER(2)) && answer(call, (long)span.start);
@@ -138,6 +140,7 @@ static bool serve_mremap(struct call *call) {
   struct span new = span_at(SIZE(0), SIZE(2));
   if ((NUMBER(3) & ~MREMAP_MAYMOVE) || !SIZE(2) || !mappings_may_change(old)) return false;
   if (SIZE(2) > ADDRESS_SPACE_END) return forward(call);
+  if (guards_touch(old)) return false;
   struct view view = areas_at(old.start)->now;
   if (!view.source || !is_uniform(old, view)) return false;
   if (new.end <= old.end)
@@ -178,6 +181,15 @@ static bool serve_discard(struct span span) {
          mappings_keep(span, READ_WRITE);
 }
 
+static bool serve_guard(struct call *call, struct span span) {
+  const struct view data = {SOURCE_ANONYMOUS, READ_WRITE};
+  // With no length, the kernel only says whether it knows guards.
+  long knows = SYS(madvise, span.start, 0, GUARD_INSTALL);
+  if (failed(knows)) return answer(call, knows);
+  return mappings_may_change(span) && is_uniform(span, data) && guards_install(span) &&
+         answer(call, 0);
+}
+
 static bool serve_madvise(struct call *call, struct span span) {
   if (!SIZE(1) || SIZE(0) % PAGE) return forward(call);
   if (!mappings_are_mapped(span)) return false;
@@ -195,6 +207,8 @@ static bool serve_madvise(struct call *call, struct span span) {
       return answer(call, 0);
     case MADV_DONTNEED:
       return serve_discard(span) && answer(call, 0);
+    case GUARD_INSTALL:
+      return serve_guard(call, span);
     default:
       return false;
   }
@@ -213,11 +227,13 @@ bool memory_calls_serve(struct call *call) {
       return serve_madvise(call, span);
     case SYS_munmap:
       if (!SIZE(1) || SIZE(0) % PAGE) return forward(call);
-      return mappings_may_change(span) && mappings_unmap(span) && answer(call, 0);
+      return mappings_may_change(span) && guards_drop(span) && mappings_unmap(span) &&
+             answer(call, 0);
     case SYS_mprotect:
       if (!SIZE(1) || SIZE(0) % PAGE) return forward(call);
       return !(NUMBER(2) & ~ANY_PROTECTION) && mappings_may_change(span) &&
-             mappings_are_mapped(span) && mappings_protect(span, NUMBER(2)) && answer(call, 0);
+             mappings_are_mapped(span) && !guards_touch(span) &&
+             mappings_protect(span, NUMBER(2)) && answer(call, 0);
     default:
       return call->number == SYS_msync && mappings_are_mapped(span) && forward(call);
   }

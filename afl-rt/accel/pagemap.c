@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <sys/resource.h>
 
+#include "guards.h"
 #include "threads.h"
 
 // Bits of an entry in /proc/self/pagemap.
@@ -24,14 +25,23 @@ static bool load(uintptr_t address, uintptr_t ahead) {
 }
 
 static bool is_private(uint64_t entry) {
-  return (entry & (SWAPPED | GUARD)) == SWAPPED || (entry & (PRESENT | FROM_FILE)) == PRESENT;
+  return (entry & SWAPPED) || (entry & (PRESENT | FROM_FILE)) == PRESENT;
+}
+
+// Linux 6.13 shows a guard as an ordinary swapped page.
+static bool is_guard(uint64_t entry, uintptr_t address) {
+  return UNLIKELY(entry & SWAPPED) && ((entry & GUARD) || !is_readable(pointer(address)));
 }
 
 static bool visit_each(struct span span, uintptr_t ahead, bool is_file, page_visitor *visit) {
   for (uintptr_t address = span.start; address < span.end; address += PAGE) {
     if (!span_holds(loaded, address, address + PAGE) && !load(address, ahead)) return false;
     uint64_t entry = entries[(address - loaded.start) / PAGE];
-    if (is_private(entry) && !visit(address, entry & (EXCLUSIVE | SWAPPED), is_file)) return false;
+    if (is_guard(entry, address)) {
+      guards_note_page(address);
+    } else if (is_private(entry) && !visit(address, entry & (EXCLUSIVE | SWAPPED), is_file)) {
+      return false;
+    }
   }
   return true;
 }

@@ -28,6 +28,7 @@ static bool serve_kill(struct call *call, long process, long thread, int signal)
   if (!signal) return forward(call);
   if (process != SYS_PLAIN(getpid)) return false;
   if ((!thread || thread == SYS_PLAIN(gettid)) && signals_would_kill(signal)) rewind_exit(signal);
+  if (thread == SYS_PLAIN(gettid) && signals_raise_blocked(signal)) return answer(call, 0);
   // One that a thread waits for leaves nothing behind. Any other declines the run as it arrives.
   return threads_exist() && signals_is_watched(signal) && forward(call);
 }

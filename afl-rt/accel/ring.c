@@ -28,9 +28,10 @@ static void scrub_preload(char **entry) {
   for (; *entry; entry++) entry[0] = entry[1];
 }
 
-// Linked to run before all other constructors, any of which might execute a program.
-__attribute__((constructor)) static void attach(int argc, char **argv, char **environment) {
-  (void)argc, (void)argv;
+static void attach(char **environment) {
+  static bool has_tried;
+  if (has_tried) return;
+  has_tried = true;
   long address =
       SYS(mmap, RING_ADDRESS, sizeof *ring, PROT_READ | PROT_WRITE, MAP_SHARED, RING_FD, 0);
   if (failed(address)) return;
@@ -49,6 +50,30 @@ __attribute__((constructor)) static void attach(int argc, char **argv, char **en
   }
   if (preload) scrub_preload(preload);
 }
+
+// Linked to run before all other constructors, any of which might execute a program.
+__attribute__((constructor)) static void attach_first(int argc, char **argv, char **environment) {
+  (void)argc, (void)argv;
+  attach(environment);
+}
+
+// Only one library can come first, and before glibc 2.34 libpthread takes that place. The resolver
+// of an indirect function runs earlier still, as the library is relocated.
+// NOLINTNEXTLINE(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
+EXPORTED extern char **__libc_stack_end;
+
+static void do_nothing(void) {}
+
+__attribute__((used)) static __typeof__(do_nothing) *attach_while_loading(void) {
+  // The stack starts with argc, the arguments and a null. A program's own copy of the variable
+  // is not set yet.
+  char **stack = __libc_stack_end;
+  if (stack) attach(stack + (uintptr_t)stack[0] + 2);
+  return do_nothing;
+}
+
+HIDDEN void ring_resolved(void) __attribute__((ifunc("attach_while_loading")));
+__attribute__((used)) static void (*const RESOLVED)(void) = ring_resolved;
 
 // Sharing the runtime's own mapping spares the address space and the TLB a second one.
 EXPORTED void *shmat(int id, const void *wanted, int flags) {
@@ -69,6 +94,10 @@ refusal_code ring_complete(void) {
   long address = SYS(mremap, ring, sizeof *ring, length, MREMAP_MAYMOVE);
   if (failed(address)) return REFUSAL_MEMORY;
   ring = pointer(address);
-  SYS(mprotect, &ring->order, length - offsetof(struct ring, order), PROT_READ);
+  // The kernel refuses a start that is not that of one of its pages.
+  for (uintptr_t page = PAGE; page <= LARGEST_PAGE; page *= 4) {
+    size_t start = (offsetof(struct ring, order) + page - 1) & -page;
+    if (SYS(mprotect, address + start, length - start, PROT_READ) != -EINVAL) break;
+  }
   return REFUSAL_NONE;
 }

@@ -1,7 +1,7 @@
 // Hooks fork, waitpid and raise. The forkserver's protocol does not change: it sees a whole
 // batch as one run, and a parked rewound child as a new child that ends.
-#include <dlfcn.h>
 #include <errno.h>
+#include <gnu/libc-version.h>
 #include <signal.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -11,6 +11,7 @@
 #include "leaks.h"
 #include "rewind.h"
 #include "ring.h"
+#include "symbols.h"
 #include "system.h"
 
 static bool is_persistent_child;
@@ -24,17 +25,22 @@ static __typeof__(waitpid) *real_waitpid;
 static __typeof__(raise) *real_raise;
 
 __attribute__((constructor)) static void find_real_functions(void) {
-  real_fork = (__typeof__(real_fork))dlsym(RTLD_NEXT, "fork");
-  real_waitpid = (__typeof__(real_waitpid))dlsym(RTLD_NEXT, "waitpid");
-  real_raise = (__typeof__(real_raise))dlsym(RTLD_NEXT, "raise");
+  FIND_NEXT(real_fork, fork);
+  FIND_NEXT(real_waitpid, waitpid);
+  FIND_NEXT(real_raise, raise);
 }
 
 // The target's own forks come before the handshake, or from another thread or process.
 static bool is_forkserver(void) { return ring && SYS_PLAIN(gettid) == ring->order.server; }
 
+static uint32_t glibc_minor_version(void) {
+  const char *minor = after_prefix(gnu_get_libc_version(), "2.");
+  return minor ? (uint8_t)parse_number(&minor, 10) : 0;
+}
+
 static void complete_ring(void) {
   ring_is_complete = true;
-  ring->report.hooked = RING_MAGIC;
+  ring->report.hooked = RING_MAGIC + glibc_minor_version();
   refusal_code refusal = ring_complete();
   ring_is_usable = refusal == REFUSAL_NONE;
   if (refusal) ring->report.refusal = RING_MAGIC + refusal;
@@ -57,7 +63,9 @@ static bool wake_rewinder(void) {
 // A plain child writes nothing here, since that would cost it a page fault.
 static void start_child(bool rewinds) {
   if (rewinds) {
+#ifdef CAN_REWIND
     rewind_start();
+#endif
   } else if (ring->order.mode == MODE_BATCH && ring_is_usable) {
     is_persistent_child = true;
     batch_prepare();

@@ -1,5 +1,6 @@
 #include "signals.h"
 
+#include "cancel.h"
 #include "lock.h"
 #include "rewind.h"
 #include "ring.h"
@@ -75,7 +76,7 @@ void signals_deliver(int signal, siginfo_t *details, void *context) {
     // A fork would not get it again.
     if (details->si_code <= 0 && details->si_pid != SYS_PLAIN(getpid)) rewind_note_effect();
     rewind_decline(ENDED_BY_SIGNAL);
-    was_unwanted = !is_handled(signal) || (signals_mask() & BIT(signal));
+    was_unwanted = signal == CANCEL_SIGNAL || !is_handled(signal) || (signals_mask() & BIT(signal));
     signals_give_back(signal);
     signals_update_frame(context);
   }
@@ -99,6 +100,8 @@ bool signals_interrupted_wrongly(void) { return was_unwanted; }
 // An interrupted call must restart, or not, as it would under the target's own action.
 static void stand_in(int signal) {
   bool restarts = !is_handled(signal) || (actions[signal].flags & SA_RESTART);
+  // The library restarts the call itself, unless the thread is to end.
+  restarts &= signal != CANCEL_SIGNAL;
   bool is_ready = (caught & BIT(signal)) && restarts == !!(restarting & BIT(signal));
   if (is_ready || (reserved & BIT(signal))) return;
   install(signal, signals_deliver, SA_ONSTACK | (restarts ? SA_RESTART : 0));
@@ -166,9 +169,27 @@ bool signals_serve(struct call *call) {
   }
 }
 
-bool signals_would_kill(int signal) {
+static bool is_fatal(int signal) {
   return is_valid(signal) && actions[signal].handler == (uintptr_t)SIG_DFL &&
-         !(BIT(signal) & (signals_mask() | IGNORED_BY_DEFAULT | STOPPING));
+         !(BIT(signal) & (IGNORED_BY_DEFAULT | STOPPING));
+}
+
+bool signals_would_kill(int signal) { return is_fatal(signal) && !(BIT(signal) & signals_mask()); }
+
+bool signals_raise_blocked(int signal) {
+  const uint64_t standard = BIT(SIGSYS + 1) - 1;
+  bool blocks_all = ((signals_mask() | UNBLOCKABLE) & standard) == standard;
+  if (!blocks_all || !is_fatal(signal)) return false;
+  threads_self()->raised_signal = signal;
+  return true;
+}
+
+bool signals_serve_raised(struct call *call) {
+  int signal = threads_self()->raised_signal;
+  if (call->number != SYS_rt_sigprocmask) return false;
+  bool is_served = signals_serve(call);
+  if (signals_would_kill(signal)) rewind_exit(signal);
+  return is_served;
 }
 
 bool signals_is_watched(int signal) {
@@ -197,6 +218,7 @@ void signals_save(void) {
 bool signals_restore(void) {
   if (threads_self()->has_deferred_signal) return false;
   threads_self()->signal_mask = first_mask;
+  threads_self()->raised_signal = 0;
   if (mask_is_applied) signals_apply_mask();
   if (stack_is_changed && failed(SYS(sigaltstack, &first_stack, 0))) return false;
   stack_is_changed = false;
@@ -217,6 +239,10 @@ void signals_hand_back(void) {
   // A trap or a fault of the library's making may be on its way to another thread.
   uint64_t kept = threads_exist() ? reserved : 0;
   for (uint64_t left = caught & ~kept; left; left &= left - 1) signals_give_back(lowest(left));
+  long process = SYS_PLAIN(getpid);
+  for (struct thread *thread = threads; thread < threads + thread_count; thread++)
+    if (thread->raised_signal)
+      SYS(tgkill, process, thread == threads ? process : thread->id, thread->raised_signal);
 }
 
 uint64_t signals_mask(void) { return threads_self()->signal_mask; }

@@ -28,6 +28,10 @@ bool signals_interrupted_wrongly(void);
 bool signals_serve(struct call *call);
 // Whether the signal would end the process at once if it were sent, or if it were a fault.
 bool signals_would_kill(int signal);
+// Before glibc 2.34, raise and abort block all signals, send theirs, and then unblock it. This
+// notes such a signal, if it would be fatal. The thread's next call goes to signals_serve_raised.
+bool signals_raise_blocked(int signal);
+bool signals_serve_raised(struct call *call);
 bool signals_would_kill_as_fault(int signal);
 // Whether it would reach signals_deliver, or else stay pending.
 bool signals_is_watched(int signal);

@@ -2,13 +2,14 @@
 // sanitizers' interceptors and, in a rewound child, be trapped as the target's own.
 #pragma once
 
+#include <errno.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <sys/syscall.h>
 #include <time.h>
 
-#include "x86_64/machine.h"
+#include "machine.h"
 
 #define EXPORTED __attribute__((visibility("default")))
 #define HIDDEN __attribute__((visibility("hidden")))
@@ -43,6 +44,11 @@ static inline void *pointer(uintptr_t address) {
 #define SYS_PLAIN(name) system_call(SYS_##name, 0, 0, 0, 0, 0, 0)
 
 static inline bool failed(long result) { return (unsigned long)result > -4096UL; }
+
+// The kernel reads the set before it looks at the first argument, which is invalid here.
+static inline bool is_readable(const void *byte) {
+  return SYS(rt_sigprocmask, -1, byte, 0, sizeof(uint64_t)) != -EFAULT;
+}
 
 enum { BILLION = 1000000000 };
 

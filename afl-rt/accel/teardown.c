@@ -5,6 +5,7 @@
 #include "code.h"
 #include "lock.h"
 #include "rewind.h"
+#include "symbols.h"
 
 static struct step {
   uintptr_t entry;
@@ -14,12 +15,11 @@ static struct step {
 
 static __typeof__(dlclose) *real_dlclose;
 
-// Weak, since a dlsym that fails would allocate its message.
 extern const char __asan_unregister_globals[] __attribute__((weak, visibility("default")));
 extern const char __asan_unregister_elf_globals[] __attribute__((weak, visibility("default")));
 
 __attribute__((constructor)) static void find_real_function(void) {
-  real_dlclose = (__typeof__(real_dlclose))dlsym(RTLD_NEXT, "dlclose");
+  FIND_NEXT(real_dlclose, dlclose);
 }
 
 static bool can_write(const struct step *step) {

@@ -53,9 +53,12 @@ static bool start(struct call *call, uint64_t flags, uintptr_t new_pointer) {
   // Pretended descriptors would collide with those that another thread is opening.
   input_file_make_real();
   if (!threads_have_existed()) threads[0].id = SYS_PLAIN(getpid);
+  if (!threads_exist()) threads[0].pointer = thread_pointer();
   context_copy_registers(&thread->registers, call->context);
   thread->signal_mask = threads_self()->signal_mask;
   thread->pointer = new_pointer;
+  thread->raised_signal = 0;
+  thread->cancel_word = threads_self()->cancel_word = NULL;
   thread->has_exited = thread->has_deferred_signal = false;
   lock_share();
   if (thread == threads + thread_count) thread_count++;

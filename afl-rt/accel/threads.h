@@ -13,9 +13,11 @@ struct thread {
   struct registers registers;
   bool has_exited;
   volatile bool has_deferred_signal;
+  int raised_signal;     // see signals_raise_blocked
   uint64_t signal_mask;  // as the target knows it
   uintptr_t pointer;     // see thread_pointer
   long id;
+  const volatile int *volatile cancel_word;  // libc's, while it waits at a cancellation point
 };
 
 // The first is the process's own.

@@ -3,8 +3,12 @@
 #include <string.h>
 
 // NOLINTBEGIN(bugprone-suspicious-include): the kernels are static
+#ifdef __aarch64__
+#include "../../afl-rt/accel/aarch64/novelty.c"
+#else
 #include "../../afl-rt/accel/x86_64/novelty.c"
 #include "../../afl-rt/accel/x86_64/page_copy.c"
+#endif
 // NOLINTEND(bugprone-suspicious-include)
 
 #define CHECK(condition) \
@@ -39,6 +43,7 @@ static void check_novelty(__typeof__(clear_unless_new) kernel, size_t length) {
   CHECK(memcmp(trace, is_new ? before : CLEAR, length) == 0);
 }
 
+#ifdef CAN_REWIND
 static void check_restore(size_t changed) {
   static _Alignas(64) uint8_t page[PAGE];
   page[changed] = 1;
@@ -46,6 +51,7 @@ static void check_restore(size_t changed) {
   page[changed] = 1;
   CHECK(restore_sse2((__m128i *)page, (const __m128i *)ZERO_PAGE) && !page[changed]);
 }
+#endif
 
 static void check_copy(size_t length) {
   for (size_t at = 0; at <= length; at++) before[at] = (uint8_t)(1 + below(255));
@@ -58,9 +64,13 @@ int main(void) {
   for (int round = 0; round < 8000; round++) {
     size_t length = round % 200 ? LINE * (1 + below(9)) : LONGEST;
     check_novelty(clear_unless_new, length);
+#ifdef __x86_64__
     check_novelty(clear_unless_new_portable, length);
+#endif
   }
+#ifdef CAN_REWIND
   for (size_t at = 0; at < PAGE; at++) check_restore(at);
+#endif
   for (size_t length = 0; length < 600; length++) check_copy(length);
   return 0;
 }

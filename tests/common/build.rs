@@ -1,5 +1,6 @@
 //! Builds the sources in `testbins/`, once for all test processes.
 
+use std::env;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::symlink;
@@ -9,6 +10,14 @@ use std::process::Command;
 use nix::fcntl::{Flock, FlockArg};
 
 use super::{Afl, RFUZZ, command, files_in, rfuzz, run};
+
+/// Flags that link C and C++ targets against another glibc, from `scripts/test_platforms.py`.
+const OTHER_GLIBC: &str = "RFUZZ_TEST_GLIBC_FLAGS";
+/// Another clang. AFL++'s passes do not load into it, so `rfuzz cc` stands in for afl-cc.
+const OTHER_CLANG: &str = "RFUZZ_TEST_CLANG";
+/// The compilers for tests that run under qemu-user.
+const CROSS_GCC: &str = "RFUZZ_TEST_CROSS_GCC";
+const CROSS_AFL_CC: &str = "RFUZZ_TEST_CROSS_AFL_CC";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Toolchain {
@@ -56,18 +65,33 @@ pub struct Build {
     flags: Vec<String>,
     environment: Vec<(String, String)>,
     file_main: bool,
+    glibc_flags: String,
 }
 
 impl Build {
     pub fn new(source: impl AsRef<Path>, toolchain: Toolchain) -> Self {
-        use Toolchain::{AflGcc, Clang, Gcc};
-        Self {
+        use Toolchain::{Afl440, AflGcc, Clang, Gcc, RfuzzClang};
+        let build = Self {
             source: testbin(source),
             toolchain,
             flags: Vec::new(),
             environment: Vec::new(),
             file_main: matches!(toolchain, AflGcc | Gcc | Clang),
+            glibc_flags: env::var(OTHER_GLIBC).unwrap_or_default(),
+        };
+        match (toolchain, env::var(OTHER_CLANG)) {
+            (Afl440 | RfuzzClang, Ok(clang)) => Self {
+                toolchain: RfuzzClang,
+                ..build.env("RFUZZ_CC", &clang)
+            },
+            _ => build,
         }
+    }
+
+    /// For a target that no other 64-bit glibc can be linked into.
+    pub fn own_libc(mut self) -> Self {
+        self.glibc_flags.clear();
+        self
     }
 
     /// Adds flags, after the source. The compiler runs in `testbins/`.
@@ -145,6 +169,7 @@ impl Build {
             .arg(&self.source);
         if self.toolchain != Toolchain::Rustc {
             compiler.args(["-O1", "-I."]).args(self.harness_main());
+            compiler.args(self.glibc_flags.split_whitespace());
         }
         compiler.args(&self.flags).envs(self.environment.clone());
         compiler
@@ -182,6 +207,9 @@ impl Build {
 impl Toolchain {
     /// The bare compiler, for tests that need a command line of their own.
     pub fn command(self, is_cxx: bool) -> Command {
+        if let Some(compiler) = self.cross_command() {
+            return compiler;
+        }
         let pick = |c, cxx| if is_cxx { cxx } else { c };
         let afl = |c, cxx| command(Afl::V404.path(pick(c, cxx)));
         let mut compiler = match self {
@@ -212,6 +240,21 @@ impl Toolchain {
             _ => &mut compiler,
         };
         compiler
+    }
+
+    /// Debian has only AFL++ 4.04c for other processors.
+    fn cross_command(self) -> Option<Command> {
+        let gcc = env::var_os(CROSS_GCC)?;
+        Some(match self {
+            Self::Afl404 | Self::Afl440 => command(env::var_os(CROSS_AFL_CC)?),
+            Self::Gcc => command(gcc),
+            Self::RfuzzGcc => {
+                let mut compiler = rfuzz();
+                compiler.arg("cc").env("RFUZZ_CC", gcc);
+                compiler
+            }
+            _ => panic!("{self:?} has no cross compiler"),
+        })
     }
 }
 

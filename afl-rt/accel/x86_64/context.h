@@ -20,6 +20,21 @@ static inline void context_copy_registers(struct registers *to, const ucontext_t
   to->x87_control = context->uc_mcontext.fpregs->cwd;
 }
 
+// Where the target made a call.
+struct origin {
+  uintptr_t resume, stack;
+};
+
+static inline struct origin context_origin(const struct call *call) {
+  if (call->context) {
+    const greg_t *registers = call->context->uc_mcontext.gregs;
+    return (struct origin){(uintptr_t)registers[REG_RIP], (uintptr_t)registers[REG_RSP]};
+  }
+  // Above the call, shortcut_gate has left %rbx, that address, the flags and the red zone.
+  const uintptr_t *saved = (const uintptr_t *)(call + 1);
+  return (struct origin){saved[1], (uintptr_t)(saved + 3) + 128};
+}
+
 // For the frame of a SIGSEGV.
 static inline bool context_was_writing(const ucontext_t *context) {
   enum { WRITE_FAULT = 2 };

@@ -5,6 +5,7 @@
 #include <stdint.h>
 
 #define PAGE ((uintptr_t)4096)
+#define LARGEST_PAGE PAGE
 
 // The length of the syscall instruction.
 enum { SYSCALL_BYTES = 2 };
@@ -28,6 +29,9 @@ static inline long system_call(long number, long a, long b, long c, long d, long
                    : "rcx", "r11", "memory");
   return number;
 }
+
+// Asks an indirect function for its implementation.
+static inline void *call_resolver(void *resolver) { return ((void *(*)(void))resolver)(); }
 
 // Tells threads apart. Thread-local variables of the library's own would move the target's.
 static inline uintptr_t thread_pointer(void) {

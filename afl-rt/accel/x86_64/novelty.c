@@ -2,6 +2,7 @@
 
 #include <immintrin.h>
 
+#include "../buckets.h"
 #include "../system.h"
 
 #define AVX2 __attribute__((target("avx2")))
@@ -9,11 +10,6 @@
 enum { LINE = 64, LISTED_LINES = 1024 };
 
 bool (*clear_unless_new)(uint8_t *trace, const uint8_t *virgin, size_t length);
-
-// The bucket of a count below 16, and of any other count by its high four bits.
-static const uint8_t LOW_BUCKETS[16] = {0, 1, 2, 4, 8, 8, 8, 8, 16, 16, 16, 16, 16, 16, 16, 16};
-static const uint8_t HIGH_BUCKETS[16] = {0,   32,  64,  64,  64,  64,  64,  64,
-                                         128, 128, 128, 128, 128, 128, 128, 128};
 
 static bool clear_unless_new_portable(uint8_t *trace, const uint8_t *virgin, size_t length) {
   for (size_t word = 0; word < length; word += sizeof(uint64_t)) {

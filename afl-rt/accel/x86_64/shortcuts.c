@@ -4,10 +4,14 @@
 #include "../code.h"
 #include "../layout.h"
 #include "../placement.h"
+#include "../ring.h"
 #include "patterns.h"
 
 // A patch costs about as much as this many traps.
 enum { TRAPS_BEFORE_PATCH = 8 };
+// A site with no room for a patch is reported after this many traps, if most runs have one.
+// One trap for each thread adds little to what starting it costs.
+enum { TRAPS_BEFORE_REPORT = 1024 };
 enum { SITES = 64, STUB_BYTES = PAGE / SITES, MARGIN = 32 };
 // Stubs lie as far from their sites as a jump allows, where the target is least likely to look.
 #define STUB_DISTANCE 0x74000000UL
@@ -19,9 +23,10 @@ static struct site {
   uintptr_t patch;      // zero if there is none
   uintptr_t displaced;  // where the code from `resume` on has gone, if it has
   uint8_t original[JUMP_BYTES];
+  bool has_no_room;
 } sites[SITES];
 static size_t site_count;
-static uint64_t due;
+static uint64_t due, runs, threads_started;
 
 static uintptr_t stub_pages[8];
 
@@ -77,11 +82,15 @@ static struct site *find_site(uintptr_t resume) {
 
 void shortcuts_note_trap(uintptr_t resume, long number) {
   struct site *site = find_site(resume);
-  // A new thread needs all the registers, which only a trap has.
-  if (site == sites + SITES || number == SYS_clone || number == SYS_clone3) return;
+  // A new thread needs all the registers, which only a trap has. One that ends does so only once.
+  bool starts_thread = number == SYS_clone || number == SYS_clone3;
+  threads_started += starts_thread;
+  if (site == sites + SITES || starts_thread || number == SYS_exit) return;
   if (site == sites + site_count)
     sites[site_count++] = (struct site){.resume = resume, .number = (uint32_t)number};
   if (++site->traps == TRAPS_BEFORE_PATCH) due |= 1ULL << (site - sites);
+  if (site->has_no_room && site->traps >= greater(TRAPS_BEFORE_REPORT, runs / 2 + threads_started))
+    ring->report.unpatched = RING_MAGIC + (uint16_t)number;
 }
 
 uintptr_t shortcuts_resume(uintptr_t resume) {
@@ -149,18 +158,19 @@ static void emit_entry(struct code *code, uintptr_t resume) {
 static void patch(struct site *site) {
   uintptr_t resume = site->resume;
   if (!code_is_fixed((struct span){resume - MARGIN, resume + MARGIN})) return;
-  bool loads_number = patterns_load_number(resume, site->number);
-  size_t displaced = loads_number ? 0 : patterns_displace(resume, areas_at(resume)->span);
-  uintptr_t page = loads_number || displaced ? stub_page_for(resume) : 0;
+  bool follows_move = patterns_follow_move(resume, site->number);
+  size_t displaced = follows_move ? 0 : patterns_displace(resume, areas_at(resume)->span);
+  site->has_no_room = !follows_move && !displaced;
+  uintptr_t page = site->has_no_room ? 0 : stub_page_for(resume);
   if (!page) return;
 
   struct code stub;
   struct code jump;
   stub.start = page + (size_t)(site - sites) * STUB_BYTES;
-  jump.start = resume - SYSCALL_BYTES - (loads_number ? JUMP_BYTES : 0);
+  jump.start = resume - SYSCALL_BYTES - (follows_move ? JUMP_BYTES : 0);
   stub.length = jump.length = 0;
   uintptr_t moved = stub.start + ENTRY_BYTES + SYSCALL_BYTES;
-  if (loads_number) {
+  if (follows_move) {
     emit(&stub, pointer(jump.start), JUMP_BYTES);
     emit_entry(&stub, resume);
   } else {
@@ -174,10 +184,11 @@ static void patch(struct site *site) {
       !code_write(jump.start, jump.bytes, jump.length))
     return;
   site->patch = jump.start;
-  site->displaced = loads_number ? 0 : moved;
+  site->displaced = follows_move ? 0 : moved;
 }
 
 void shortcuts_install(void) {
+  runs++;
   for (; due; due &= due - 1) patch(&sites[__builtin_ctzll(due)]);
 }
 

@@ -4,6 +4,7 @@
 #include <ucontext.h>
 
 #include "../calls.h"
+#include "../cancel.h"
 #include "../layout.h"
 #include "../lock.h"
 #include "../rewind.h"
@@ -26,7 +27,7 @@ static bool changes_frame(long number) {
 }
 
 static void on_trap(int signal, siginfo_t *details, void *context) {
-  if (threads_stop_if_ending()) return;
+  if (threads_stop_if_ending() || cancel_sent(details)) return;
   if (details->si_code != CODE_DISPATCH) {
     signals_deliver(signal, details, context);
     return;

@@ -78,7 +78,7 @@ pub struct Report {
     pub cursor: u64,
     /// What the input took.
     pub nanoseconds: u64,
-    /// The forkserver has forked through the library.
+    /// The forkserver has forked through the library. The value is glibc's minor version.
     pub hooked: u32,
     /// A `REFUSAL_` value.
     pub refusal: u32,
@@ -98,6 +98,8 @@ pub struct Report {
     pub leaked: u32,
     /// How deep the input went into the stack.
     pub stack_bytes: u32,
+    /// A system call that is made often, at a place that cannot be patched.
+    pub unpatched: u32,
     pub prelude_nanoseconds: u64,
     /// Running and undoing the last input of the order.
     pub cost_nanoseconds: u64,

@@ -12,6 +12,7 @@ use nix::unistd::Pid;
 
 use super::abi::{self, InputChannel, Mode};
 use super::batch_run::{self, BatchEnd, BatchRun};
+use super::libc_notes::LibcNotes;
 use super::payoff::{Cost, Payoff};
 use super::reasons;
 use super::record::RunRecord;
@@ -83,6 +84,7 @@ pub struct Controller {
     /// The count of runs up to which every input gets a leak check.
     leak_hunt_ends: Option<u64>,
     leak_hunts_failed: u32,
+    libc_notes: LibcNotes,
 }
 
 impl Controller {
@@ -129,9 +131,12 @@ impl Controller {
             runs_seen: 0,
             leak_hunt_ends: None,
             leak_hunts_failed: 0,
+            libc_notes: LibcNotes::default(),
         };
         controller.rest();
-        if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
+        if mode == Mode::Rewind && !cfg!(target_arch = "x86_64") {
+            controller.turn_off("rewinding needs x86-64; a persistent loop would be batched");
+        } else if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
             controller.turn_off("ThreadSanitizer's memory cannot be rewound");
         } else if mode == Mode::Rewind
             && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program)
@@ -433,6 +438,9 @@ impl Controller {
         }
         if let Some(took) = self.ring.prelude_duration() {
             self.prelude_time = took.min(batch_run::BUSY_ALLOWANCE);
+        }
+        if self.mode == Mode::Rewind {
+            self.libc_notes.read(&self.ring);
         }
         let is_first_fork = std::mem::take(&mut self.server_is_new);
         let is_intact =

@@ -20,6 +20,10 @@ use crate::target::spec::Launcher;
 
 /// Empty where the accelerator is not supported.
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/librfuzz-accel.so"));
+const OWN_ARCHITECTURE: Architecture = match cfg!(target_arch = "aarch64") {
+    true => Architecture::Aarch64,
+    false => Architecture::X86_64,
+};
 /// Names another build of the library. Tests load broken ones, to see that audits catch them.
 const OTHER_LIBRARY: &str = "__RFUZZ_ACCEL_LIBRARY";
 /// The library's image, and a virgin map of ordinary size.
@@ -29,7 +33,7 @@ const OTHER_ADDRESS_SPACE: usize = 512 << 10;
 pub fn obstacle(spawner: &Spawner) -> Option<&'static str> {
     let spec = &spawner.spec;
     let reasons = [
-        (LIBRARY.is_empty(), "it needs x86-64 and glibc"),
+        (LIBRARY.is_empty(), "it needs glibc, on x86-64 or AArch64"),
         (spec.uninstrumented, "the target is not instrumented"),
         (
             spec.launcher != Launcher::None,
@@ -51,14 +55,22 @@ pub fn obstacle(spawner: &Spawner) -> Option<&'static str> {
         Linking::of(&spawner.program.path),
     ) {
         (None, _) => Some("the target is not an ELF executable"),
-        (Some(Architecture::I386), _) => Some("the target is a 32-bit program"),
-        (Some(Architecture::X86_64), Some(linking)) => match linking.interpreter {
+        (Some(Architecture::I386 | Architecture::X86_64_X32 | Architecture::Arm), _) => {
+            Some("the target is a 32-bit program")
+        }
+        (Some(OWN_ARCHITECTURE), Some(linking)) => match linking.interpreter {
             None => Some("the target is statically linked"),
-            Some(path) if path.ends_with(b"/ld-linux-x86-64.so.2") => None,
+            Some(path) if is_glibcs_loader(&path) => None,
             Some(_) => Some("the target's libc is not glibc"),
         },
-        _ => Some("the target is not an x86-64 program"),
+        _ => Some("the target is built for another processor than rfuzz"),
     }
+}
+
+/// Up to glibc 2.33, the usual name is a link to one like `ld-2.31.so`.
+fn is_glibcs_loader(path: &[u8]) -> bool {
+    let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+    name.starts_with(b"ld-linux-") || name.starts_with(b"ld-2.")
 }
 
 /// What to start the target with. The library has no file, so no mount option can stop it.

@@ -28,6 +28,11 @@ pub fn deed(cause: Option<u32>) -> String {
     }
 }
 
+pub fn call_name(number: u32) -> String {
+    let known = Sysno::new(number as usize);
+    known.map_or_else(|| format!("system call {number}"), |it| it.name().into())
+}
+
 fn call(number: u32) -> String {
     use Sysno::*;
     let Some(call) = Sysno::new(number as usize) else {

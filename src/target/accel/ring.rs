@@ -43,6 +43,7 @@ pub enum ReportField {
     EndedBy = offset!(report.ended_by),
     Leaked = offset!(report.leaked),
     Retreat = offset!(report.retreat),
+    Unpatched = offset!(report.unpatched),
 }
 
 /// rfuzz's.

@@ -1,0 +1,1 @@
+"""Other C libraries, compilers and processors, unpacked from Debian's packages."""
