@@ -38,7 +38,9 @@ fn awkward(habit: &str, runs: u64) -> Campaign {
 fn leave_behind(how_often: &str, deeds: &[&str], runs: u64, expected: Range<usize>) {
     for flag in ["-UDEFERRED", "-DDEFERRED"] {
         let build = Build::new("accel/leftovers.c", Toolchain::Afl440);
-        let target = build.flags([flag, "-lm", "-pthread"]).finish();
+        let target = build
+            .flags([flag, "-lm", "-ldl", "-lrt", "-pthread"])
+            .finish();
         let campaign = short(target, runs).args(["log", how_often]).args(deeds);
         campaign.run().expect_success();
         assert_eq!(campaign.instance().crashes(), Vec::<PathBuf>::new());
