@@ -14,6 +14,7 @@ DUEL = scripts/duel --a $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/results.json
 AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
+.PHONY: test-glibcs test-clang test-32bit test-aarch64
 .PHONY: bench bench-bugs differential survey source-coverage soak scale fuzz-parsers clean help
 
 build: $(RFUZZ) ## Build target/release/rfuzz
@@ -28,6 +29,20 @@ demo: $(RFUZZ) ## Fuzz a small parser to its planted crash
 
 test: lint ## Install missing tools, then run the linters and all tests
 	$(CARGO) test --locked --no-fail-fast
+
+test-glibcs: tools $(RFUZZ) ## Run the accelerator's tests and the differential test on each Debian glibc
+	@scripts/install-tools.sh --bench patchelf
+	scripts/test_platforms.py glibcs --rfuzz $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/differential $(ARGS)
+
+test-clang: tools ## Run the accelerator's tests with Debian's newest clang
+	@scripts/install-tools.sh patchelf
+	scripts/test_platforms.py clang $(ARGS)
+
+test-32bit: tools ## Test 32-bit targets, those with AFL++'s runtime included
+	scripts/test_platforms.py 32bit $(ARGS)
+
+test-aarch64: tools ## Build for AArch64, and test batching under qemu-user
+	scripts/test_platforms.py aarch64 $(ARGS)
 
 lint: tools ## Run the formatters' checks and the linters
 	@scripts/lint.sh
@@ -107,4 +122,4 @@ clean: ## Remove everything that was built
 	$(CARGO) clean
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-18s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "%-18s %s\n", $$1, $$2 }' Makefile

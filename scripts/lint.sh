@@ -31,11 +31,13 @@ lint_c() {
   local folder compiler
   for folder in afl-rt/*/; do
     local flags=("@${folder}compile_flags.txt" -Wall -Wextra -Werror)
+    # `make test-aarch64` has the compiler for the rest.
+    local parts=("$folder"*.c "$folder"x86_64/*.c)
     # Compiled in earnest, since some warnings come from the optimiser.
     for compiler in gcc clang; do
-      check "$compiler" "${flags[@]}" -Wno-unused-command-line-argument -O2 -fPIC -shared "$folder"**/*.c -o /dev/null
+      check "$compiler" "${flags[@]}" -Wno-unused-command-line-argument -O2 -fPIC -shared "${parts[@]}" -o /dev/null
     done
-    check clang-tidy --quiet "$folder"**/*.c
+    check clang-tidy --quiet "${parts[@]}"
   done
 }
 
