@@ -9,7 +9,6 @@ use anyhow::Result;
 use super::health_checks::{Occasion, STAND_IN_SEEDS};
 use super::{Evaluator, Source, saved};
 use crate::campaign::health::Symptom;
-use crate::campaign::health::Symptom;
 use crate::campaign::policy::Repeats;
 use crate::campaign::timeouts::{SeedTimes, Timeouts};
 use crate::config::Config;
