@@ -136,14 +136,12 @@ impl Tracer {
         let Some(refusal) = call.refusal(errno, is_own) else {
             return;
         };
-        match &mut self.stand_ins {
-            Some(_) if refusal.path().is_none() => registers::change(thread, Change::Succeed),
-            Some(stand_ins) => {
-                if stand_ins.add(&call) {
-                    registers::change(thread, Change::Repeat(call.number));
-                }
+        if let Some(stand_ins) = &mut self.stand_ins {
+            if refusal.path().is_none() {
+                registers::change(thread, Change::Succeed);
+            } else if stand_ins.add(&call) {
+                registers::change(thread, Change::Repeat(call.number));
             }
-            None => {}
         }
         self.watch.note(refusal);
     }
