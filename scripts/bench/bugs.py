@@ -29,15 +29,27 @@ SECONDS_TO_CRASH = 10
 NO_BUGS = {"out-of-memory", "allocation-size-too-big", "requested"}
 
 
+def is_own_source(file: str) -> bool:
+    """The sanitizer's runtime has no line tables, so it names at most an object file."""
+    return file.endswith((".c", ".cc", ".cpp", ".h", ".y", ".l")) and "/usr/" not in file
+
+
+def plain_name(function: str) -> str:
+    """Without its parameters, and the same for every instance of a template."""
+    while (shorter := re.sub(r"<[^<>]*>", "", function)) != function:
+        function = shorter
+    return function.removeprefix("(anonymous namespace)::").split("(")[0].split(" ")[-1]
+
+
 def bug_in(report: str, binary: str) -> str | None:
     kind = re.search(r"ERROR: AddressSanitizer: ([\w-]+)", report)
     if not kind or kind[1] in NO_BUGS:
         return None
     first_stack = report[kind.end() :].split("\n\n")[0]
     functions = [
-        function
+        plain_name(function)
         for function, file, module in re.findall(r"(?m)^frame\|(.*)\|(.*)\|(.*)$", first_stack)
-        if module == binary and file != "<null>" and "/include/c++/" not in file
+        if module == binary and is_own_source(file)
     ]
     if not functions:
         return None

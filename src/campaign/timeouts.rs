@@ -98,6 +98,12 @@ impl Timeouts {
         }
     }
 
+    /// For an input that was made very long on purpose.
+    pub fn bulk(&self) -> Duration {
+        const SLACK: u32 = 5;
+        (self.usual * SLACK).clamp(self.run, self.longest.max(self.run))
+    }
+
     /// Leaves room for an input that only just met the timeout when it was found.
     pub fn calibration(&self) -> Duration {
         (self.run + Duration::from_millis(50)).max(self.run.mul_f64(1.25))
@@ -114,6 +120,22 @@ mod tests {
             .iter()
             .for_each(|&ms| times.add(Duration::from_millis(ms)));
         times.automatic_timeout().as_millis()
+    }
+
+    #[test]
+    fn a_slow_entry_gets_a_longer_timeout_up_to_the_limit() {
+        let ms = Duration::from_millis;
+        let mut timeouts = Timeouts {
+            run: ms(20),
+            usual: ms(20),
+            longest: ms(1000),
+            hang: ms(1000),
+            is_automatic: true,
+        };
+        for (cost, expected) in [(30, 90), (1, 20), (900, 1000)] {
+            timeouts.fit_entry(ms(cost));
+            assert_eq!(timeouts.run, ms(expected));
+        }
     }
 
     #[test]

@@ -250,6 +250,51 @@ mod tests {
     }
 
     #[test]
+    fn a_power_schedule_scales_the_time_that_an_entry_gets() {
+        let mut corpus = corpus(&[&[1], &[2]]);
+        let mut deep = [0; 64];
+        deep[3] = 1;
+        let (depth, cost) = (9, corpus[0].cost);
+        corpus.add(
+            Entry {
+                depth,
+                cost,
+                ..Entry::default()
+            },
+            &deep,
+        );
+        corpus.cull();
+        let power = Power::Mmopt;
+        let mut picker = Picker::new(
+            PickOptions {
+                power,
+                ..PickOptions::default()
+            },
+            0,
+        );
+        let mut rng = Rng::new(1);
+        for _ in 0..20_000 {
+            let index = picker.next(&corpus, &mut rng);
+            let runs = 40 * power.factor(&corpus[index], &corpus, &corpus.paths) as u32;
+            let (runs, time) = (runs.into(), cost * runs);
+            corpus.charge(
+                index,
+                Effort {
+                    runs,
+                    time,
+                    ..Effort::default()
+                },
+            );
+            picker.review(&corpus, index);
+        }
+        let ratio = corpus[2]
+            .effort
+            .time
+            .div_duration_f64(corpus[0].effort.time);
+        assert!((1.9..2.1).contains(&ratio), "{ratio}");
+    }
+
+    #[test]
     fn the_draw_prefers_rare_edges_and_entries_not_yet_worn_out() {
         let mut corpus = corpus(&[&[1], &[1, 2, 3, 4], &[1, 5, 6, 7], &[1]]);
         corpus.charge(

@@ -10,8 +10,6 @@ use super::branches::Sides;
 use crate::compare::Compare;
 use crate::rng::Rng;
 
-/// A branch is given up after this many rounds in a row that came no closer.
-const PATIENCE: u32 = 6;
 /// Momentum doubles from round to round, up to this.
 const MOST_MOMENTUM: f64 = 64.0;
 
@@ -19,7 +17,7 @@ const MOST_MOMENTUM: f64 = 64.0;
 pub struct Frontier {
     /// By site: the least distance so far.
     records: Vec<Option<u64>>,
-    /// By site: those whose distance has fallen lately.
+    /// By site: those whose distance has fallen, but not to zero.
     branches: BTreeMap<u32, Branch>,
 }
 
@@ -27,6 +25,7 @@ struct Branch {
     closest: Rc<[u8]>,
     /// Grows while rounds spent on it bring it closer.
     momentum: f64,
+    /// Rounds since it last came closer.
     misses: u32,
 }
 
@@ -65,7 +64,7 @@ impl Frontier {
 
     /// A site to work on. Those whose distance keeps falling are by far the likeliest.
     pub fn pick(&self, rng: &mut Rng) -> Option<u32> {
-        let weight = |branch: &Branch| (branch.momentum / f64::from(1 + branch.misses)).powi(2);
+        let weight = |branch: &Branch| (branch.momentum / (1.0 + f64::from(branch.misses))).powi(2);
         let mut rest = rng.fraction() * self.branches.values().map(weight).sum::<f64>();
         let picked = self.branches.iter().find(|(_, branch)| {
             rest -= weight(branch);
@@ -74,7 +73,7 @@ impl Frontier {
         picked.map(|(&site, _)| site)
     }
 
-    /// None once its sides have met, or it has been given up.
+    /// None once its sides have met.
     pub fn closest(&self, site: u32) -> Option<Rc<[u8]>> {
         (self.branches.get(&site)).map(|branch| Rc::clone(&branch.closest))
     }
@@ -86,11 +85,8 @@ impl Frontier {
         };
         if came_closer {
             branch.momentum = (branch.momentum * 2.0).min(MOST_MOMENTUM);
-            return;
-        }
-        branch.misses += 1;
-        if f64::from(branch.misses) >= f64::from(PATIENCE) * branch.momentum.sqrt() {
-            self.branches.remove(&site);
+        } else {
+            branch.misses = branch.misses.saturating_add(1);
         }
     }
 }
@@ -112,10 +108,10 @@ mod tests {
     use super::*;
     use crate::compare::{CompareKind, Operand};
 
-    fn observe(frontier: &mut Frontier, input: &str, left: i32, right: i32) {
+    fn observe(frontier: &mut Frontier, site: u32, input: &str, left: i32, right: i32) {
         let [left, right] = [left, right].map(|side| Operand::new(&side.to_le_bytes()));
         let compare = Compare {
-            site: 7,
+            site,
             hit: 0,
             kind: CompareKind::Integer,
             left,
@@ -128,21 +124,24 @@ mod tests {
     fn only_the_closest_input_is_kept_and_only_until_the_sides_meet() {
         let mut frontier = Frontier::default();
         for (input, left) in [("first", 900), ("closer", -3), ("further", 20)] {
-            observe(&mut frontier, input, left, 5);
+            observe(&mut frontier, 7, input, left, 5);
         }
         assert_eq!(frontier.pick(&mut Rng::new(1)), Some(7));
         assert_eq!(frontier.closest(7).as_deref(), Some(&b"closer"[..]));
-        observe(&mut frontier, "equal", 5, 5);
+        observe(&mut frontier, 7, "equal", 5, 5);
         assert_eq!(frontier.pick(&mut Rng::new(1)), None);
     }
 
     #[test]
-    fn a_branch_that_comes_no_closer_is_given_up() {
-        let mut frontier = Frontier::default();
-        observe(&mut frontier, "first", 900, 5);
-        observe(&mut frontier, "closer", 800, 5);
-        (0..PATIENCE).for_each(|_| frontier.finish_round(7, false));
-        assert_eq!(frontier.closest(7), None);
+    fn a_branch_that_keeps_coming_closer_gets_most_of_the_rounds() {
+        let (mut frontier, mut rng) = (Frontier::default(), Rng::new(1));
+        for (site, came_closer) in [(1, true), (2, false)] {
+            observe(&mut frontier, site, "first", 900, 5);
+            observe(&mut frontier, site, "closer", 800, 5);
+            frontier.finish_round(site, came_closer);
+        }
+        let stuck = (0..1700).filter(|_| frontier.pick(&mut rng) == Some(2));
+        assert!((70..130).contains(&stuck.count()));
     }
 
     #[test]

@@ -23,6 +23,9 @@ pub const NO_HASH: u64 = 0;
 pub enum Need {
     /// Random mutants: when timeouts or crashes make them slow, the rest may be dropped.
     Sample,
+    /// As `Sample`, for inputs far longer than the entry. They get more time, and one that outlasts
+    /// it is dropped: it is slow for its length, which says nothing of a hang.
+    Bulk,
     Every,
     /// Every input, and its hash in [`Evaluator::hashes`].
     Hashes,
@@ -61,7 +64,9 @@ impl Evaluator<'_> {
             } else {
                 self.run_until_notable(batch, next, need, &source)?
             };
-            if need == Need::Sample && self.clock.now() - start > expected * PATIENCE {
+            if matches!(need, Need::Sample | Need::Bulk)
+                && self.clock.now() - start > expected * PATIENCE
+            {
                 break;
             }
         }
@@ -115,6 +120,7 @@ impl Evaluator<'_> {
             {
                 self.executors.timeouts.hurried(self.entry().cost)
             }
+            (Need::Bulk, _) => self.executors.timeouts.bulk(),
             _ => self.executors.timeouts.run,
         };
         let hashes = hashed.then_some(&mut self.hashes);
@@ -132,6 +138,9 @@ impl Evaluator<'_> {
         if let Some(Notable { index, run }) = notable {
             if hashed && !self.objective.is_expected(run.verdict) {
                 self.hashes[index] = NO_HASH;
+            }
+            if run.verdict == Verdict::Timeout && need == Need::Bulk {
+                return self.keep_unconfirmed().map(|()| next);
             }
             if run.verdict == Verdict::Timeout {
                 self.objective.time_in_timeouts += timeout;

@@ -176,8 +176,10 @@ impl<'a> Evaluator<'a> {
         Ok(())
     }
 
+    /// Not in a campaign that must repeat, as depths vary with the stack's address.
     pub fn measures_stack_depth(&self) -> bool {
-        self.executors.target.accelerator().mode != AcceleratorMode::Off
+        matches!(self.clock, Clock::Measured { .. })
+            && self.executors.target.accelerator().mode != AcceleratorMode::Off
     }
 
     /// The bytes of stack that the target uses on this input, if it ends well and they can be

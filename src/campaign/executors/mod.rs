@@ -92,7 +92,7 @@ impl Executors {
     pub fn stack_depth(&mut self, input: &[u8]) -> Result<Option<u32>> {
         self.requested += 1;
         (self.hooks).around(input, |input| {
-            self.target.stack_depth(input, self.timeouts.run)
+            self.target.stack_depth(input, self.timeouts.bulk())
         })
     }
 

@@ -26,7 +26,9 @@ struct Reduce;
 impl Stage for Reduce {
     fn is_due(&mut self, _: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
         let entry = evaluator.entry();
-        entry.standing.favored && entry.done.trim && !mutators.has_own_form()
+        // What compare solving needs, such as the digits of a number, may cover nothing yet.
+        let is_solved = entry.done.compares || !evaluator.has_compare_build();
+        entry.standing.favored && entry.done.trim && is_solved && !mutators.has_own_form()
     }
 
     fn run(

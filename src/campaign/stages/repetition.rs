@@ -51,6 +51,6 @@ impl Stage for Repetition {
             batch.push(mutant.finish(rng, &context));
         }
         evaluator.enter("repetition");
-        (evaluator.evaluate(batch, Need::Sample, |_| Source::stacked(1))).map(drop)
+        (evaluator.evaluate(batch, Need::Bulk, |_| Source::stacked(1))).map(drop)
     }
 }

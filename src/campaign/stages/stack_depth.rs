@@ -15,10 +15,11 @@ use crate::mutate::{self, MutationContext};
 
 /// The pieces, or mutants, that one turn tries.
 const TRIES: usize = 12;
-const FIRST_COPIES: usize = 64;
+/// Enough to get below what the loader left on the stack.
+const FIRST_COPIES: usize = 512;
 const GROWTH: usize = 4;
-/// No call takes less of the stack.
-const LEAST_FRAME: usize = 16;
+/// A call takes at least its return address.
+const LEAST_FRAME: usize = 8;
 /// A recursion is followed this often. Its depth may have a limit for one input and none for another.
 const ATTEMPTS: u32 = 2;
 
@@ -92,7 +93,7 @@ impl StackDepth {
             let Some(depth) = self.measure(&input, evaluator, mutators)? else {
                 return Ok(());
             };
-            let frame = depth.saturating_sub(last.1) / (copies - last.0);
+            let frame = depth.saturating_sub(last.1).div_ceil(copies - last.0);
             // The first step may start below the entry's deepest point, so the second tells.
             let is_second = wanted == FIRST_COPIES * GROWTH;
             if frame < LEAST_FRAME || (is_second && !self.is_worth_following(frame, mutators)) {
@@ -124,7 +125,7 @@ impl StackDepth {
         if depth.is_none() || record.is_some() {
             mutators.batch.clear();
             mutators.batch.push(input);
-            evaluator.evaluate(&mutators.batch, Need::Every, |_| Source::stacked(1))?;
+            evaluator.evaluate(&mutators.batch, Need::Bulk, |_| Source::stacked(1))?;
         }
         Ok(depth)
     }
