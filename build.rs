@@ -9,10 +9,11 @@ use std::process::Command;
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 /// The accelerator without rewinding.
-const AARCH64_BATCHING: [&str; 10] = [
+const AARCH64_BATCHING: [&str; 11] = [
     "aarch64/novelty.c",
     "batch.c",
     "compares.c",
+    "crash_site.c",
     "depth.c",
     "leaks.c",
     "maxima.c",

@@ -178,6 +178,8 @@ pub enum Technique {
     StackDepth,
     /// Replacing an entry by a shorter or faster input with its coverage
     Reduce,
+    /// Saving a crash for its place, though its edges are not new
+    CrashSites,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -3,6 +3,7 @@
 
 mod common;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use common::*;
@@ -143,4 +144,27 @@ fn a_shorter_mutant_with_the_same_coverage_replaces_its_entry() {
     };
     assert_eq!(seed_after(&[]), b"ok");
     assert_eq!(seed_after(&["--without", "reduce"]), b"xxok");
+}
+
+#[test]
+fn two_bugs_on_the_same_edges_are_both_saved_and_only_once() {
+    for flags in [&[][..], &["-fsanitize=address"]] {
+        let target = Build::new("puzzles/same_edges.c", Toolchain::Afl440).flags(flags);
+        let target = target.finish();
+        let limits = ["-s", "1", "-E", "1500", "-t", "10000"];
+        let campaign = Campaign::unseeded(&target).seed("seed", "aa").flags(limits);
+        campaign.run().expect_success();
+        let crashes = campaign.instance().contents("crashes");
+        let in_first = BTreeSet::from_iter(crashes.iter().map(|input| input[0] >= 0x80));
+        assert_eq!((crashes.len(), in_first.len()), (2, 2), "{flags:?}");
+
+        let resumed = campaign.input("-");
+        resumed.run().expect_success();
+        assert_eq!(resumed.instance().crashes().len(), 2);
+
+        let by_edges = Campaign::unseeded(&target).seed("seed", "aa").flags(limits);
+        let by_edges = by_edges.flags(["--without", "crash-sites"]);
+        by_edges.run().expect_success();
+        assert_eq!(by_edges.instance().crashes().len(), 1);
+    }
 }

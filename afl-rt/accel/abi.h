@@ -121,6 +121,8 @@ struct ALIGNED(4096) report {
   uint32_t leaked;
   // How deep the input went into the stack.
   uint32_t stack_bytes;
+  // Names the place of a crash; zero if that is unknown.
+  uint32_t crash_site;
   // A system call that is made often, at a place that cannot be patched.
   uint32_t unpatched;
   uint64_t prelude_nanoseconds;

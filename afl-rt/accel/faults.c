@@ -1,6 +1,7 @@
 #include "faults.h"
 
 #include "calls.h"
+#include "crash_site.h"
 #include "lock.h"
 #include "rewind.h"
 #include "ring.h"
@@ -14,7 +15,10 @@ static void serve_in_run(int signal, uintptr_t address, const ucontext_t *contex
     if (!shadow_open(address)) rewind_decline(ENDED_BY_MEMORY);
     return;
   }
-  if (signals_would_kill_as_fault(signal)) rewind_exit(signal);
+  if (signals_would_kill_as_fault(signal)) {
+    crash_site_note(context_instruction(context));
+    rewind_exit(signal);
+  }
   rewind_decline(ENDED_BY_SIGNAL);
 }
 

@@ -11,11 +11,11 @@ use anyhow::Result;
 
 use self::crash_command::CrashCommand;
 use self::crash_traces::CrashTraces;
-use crate::config::{Config, TimeoutConfig};
+use crate::config::{Config, Technique, TimeoutConfig};
 use crate::coverage::Virgin;
 use crate::status;
 use crate::store::{Origin, Store};
-use crate::target::{Cgroup, Verdict};
+use crate::target::{Cgroup, CrashSites, Run, Verdict};
 use crate::{signals, triage};
 
 /// AFL++'s limits. Past them a target is failing in one way over and over.
@@ -31,6 +31,8 @@ const HASTY_TRIAGE_GRACE: Duration = Duration::from_millis(500);
 
 pub struct Objective {
     pub crash_map: Virgin,
+    /// None if only its edges make a crash new, as in AFL.
+    pub crash_sites: Option<CrashSites>,
     pub hang_map: Virgin,
     /// Timeouts that were already given the longer hang timeout.
     timeout_map: Virgin,
@@ -57,6 +59,8 @@ impl Objective {
     ) -> Self {
         Self {
             crash_map: Virgin::new(map_len),
+            crash_sites: (config.search.uses(Technique::CrashSites) && !config.search.classic)
+                .then(CrashSites::default),
             hang_map: Virgin::new(map_len),
             timeout_map: Virgin::new(map_len),
             counts,
@@ -100,18 +104,21 @@ impl Objective {
     }
 
     /// Counts a crash, and says whether it deserves a file.
-    pub fn is_new_crash(&mut self, input: &[u8], trace: &[u8]) -> bool {
+    pub fn is_new_crash(&mut self, input: &[u8], run: Run, trace: &[u8]) -> bool {
         self.counts.total_crashes += 1;
         // Traces bound their own number, by the size of the map; contents do not.
         let has_room = self.contents.is_none() || self.counts.saved_crashes < MAX_BLIND_CRASHES;
-        has_room && self.remember_crash(input, trace)
+        has_room && self.remember_crash(input, run, trace)
     }
 
     /// True if no crash like it was known.
-    pub fn remember_crash(&mut self, input: &[u8], trace: &[u8]) -> bool {
+    pub fn remember_crash(&mut self, input: &[u8], run: Run, trace: &[u8]) -> bool {
         match &mut self.contents {
             Some(seen) => seen.insert(xxhash_rust::xxh3::xxh3_64(input)),
-            None => self.crash_map.merge_simplified(trace),
+            None => {
+                let is_new_site = (self.crash_sites.as_mut()).is_some_and(|it| it.insert(run));
+                self.crash_map.merge_simplified(trace) || is_new_site
+            }
         }
     }
 

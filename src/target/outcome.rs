@@ -28,6 +28,8 @@ pub enum CrashKind {
 pub struct Run {
     pub verdict: Verdict,
     pub crash_kind: Option<CrashKind>,
+    /// Names the instruction that crashed, if the accelerator saw it.
+    pub crash_site: Option<u32>,
     /// None if a signal ended the process, or if it lives on in a persistent loop.
     pub exit_code: Option<i32>,
     /// Zero if it was not measured.
@@ -40,6 +42,7 @@ impl Run {
         Self {
             verdict,
             crash_kind: None,
+            crash_site: None,
             exit_code: None,
             duration,
         }

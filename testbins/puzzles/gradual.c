@@ -18,7 +18,9 @@ static int matches_pattern(void) {
 }
 
 // Stands for a copy into a buffer of this size.
-static int has_long_name(void) { return !memcmp(input, "name=", 5) && strcspn((char *)input, ";") > 3000; }
+static int has_long_name(void) {
+  return !memcmp(input, "name=", 5) && strcspn((char *)input, ";") > 3000;
+}
 
 // NOLINTNEXTLINE(misc-no-recursion)
 __attribute__((noinline)) static void descend(const uint8_t *text) {

@@ -35,6 +35,10 @@ static inline struct origin context_origin(const struct call *call) {
   return (struct origin){saved[1], (uintptr_t)(saved + 3) + 128};
 }
 
+static inline uintptr_t context_instruction(const ucontext_t *context) {
+  return (uintptr_t)context->uc_mcontext.gregs[REG_RIP];
+}
+
 // For the frame of a SIGSEGV.
 static inline bool context_was_writing(const ucontext_t *context) {
   enum { WRITE_FAULT = 2 };

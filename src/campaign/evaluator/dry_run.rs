@@ -248,18 +248,18 @@ fn replay_record_holders(evaluator: &mut Evaluator) -> Result<()> {
 }
 
 fn replay_crashes(evaluator: &mut Evaluator, files: &[PathBuf]) -> Result<()> {
-    replay(evaluator, files, |evaluator, input, verdict| {
-        if matches!(verdict, Verdict::Crash { .. }) {
+    replay(evaluator, files, |evaluator, input, run| {
+        if matches!(run.verdict, Verdict::Crash { .. }) {
             evaluator
                 .objective
-                .remember_crash(input, evaluator.executors.trace());
+                .remember_crash(input, run, evaluator.executors.trace());
         }
     })
 }
 
 fn replay_hangs(evaluator: &mut Evaluator, files: &[PathBuf]) -> Result<()> {
-    replay(evaluator, files, |evaluator, _, verdict| {
-        if verdict == Verdict::Timeout {
+    replay(evaluator, files, |evaluator, _, run| {
+        if run.verdict == Verdict::Timeout {
             evaluator.objective.is_new_hang(evaluator.executors.trace());
         }
     })
@@ -268,7 +268,7 @@ fn replay_hangs(evaluator: &mut Evaluator, files: &[PathBuf]) -> Result<()> {
 fn replay(
     evaluator: &mut Evaluator,
     files: &[PathBuf],
-    note: impl Fn(&mut Evaluator, &[u8], Verdict),
+    note: impl Fn(&mut Evaluator, &[u8], Run),
 ) -> Result<()> {
     let start = Instant::now();
     for file in files.iter().take_while(|_| start.elapsed() < REPLAY_TIME) {
@@ -277,7 +277,7 @@ fn replay(
             let run = evaluator
                 .executors
                 .run(&input, evaluator.executors.timeouts.run)?;
-            note(evaluator, &input, run.verdict);
+            note(evaluator, &input, run);
         }
     }
     Ok(())

@@ -65,16 +65,13 @@ impl Evaluator<'_> {
 
     /// Does nothing unless the run crashed.
     pub(super) fn judge_crash(&mut self, input: &[u8], run: Run, source: Source) -> Result<()> {
-        let Verdict::Crash { signal } = run.verdict else {
-            return Ok(());
-        };
         let suffix = match run.crash_kind {
             None => "",
             Some(CrashKind::Handled | CrashKind::InChild) => "+hidden",
             Some(CrashKind::OutOfMemory) => "+oom",
         };
         let saved_before = self.objective.counts.saved_crashes;
-        self.save_crash_if_new(suffix, input, signal, source)?;
+        self.save_crash_if_new(suffix, input, run, source)?;
         if run.crash_kind == Some(CrashKind::OutOfMemory)
             && self.objective.counts.saved_crashes > saved_before
         {
@@ -88,10 +85,15 @@ impl Evaluator<'_> {
         &mut self,
         suffix: &str,
         input: &[u8],
-        signal: i32,
+        run: Run,
         source: Source,
     ) -> Result<()> {
-        if !self.objective.is_new_crash(input, self.executors.trace())
+        let Verdict::Crash { signal } = run.verdict else {
+            return Ok(());
+        };
+        if !self
+            .objective
+            .is_new_crash(input, run, self.executors.trace())
             || self.is_runtime_abort(input, signal)?
             || self.is_due_to_refusal(input, Verdict::Crash { signal })?
         {
@@ -124,7 +126,8 @@ impl Evaluator<'_> {
             .wants(executors.target.trace(), novelty != Novelty::None)
             && let Some(signal) = executors.run_sanitizers(input)?
         {
-            self.save_crash_if_new(SANITIZER_SUFFIX, input, signal, source)?;
+            let run = Run::new(Verdict::Crash { signal }, Duration::ZERO);
+            self.save_crash_if_new(SANITIZER_SUFFIX, input, run, source)?;
         }
         Ok(())
     }

@@ -14,9 +14,10 @@ use crate::config::Config;
 use crate::corpus::{Corpus, Metadata};
 use crate::coverage::{self, Virgin};
 use crate::store::StoredEntry;
+use crate::target::CrashSites;
 
 /// [`State`] is version 1 and must not change. The entries' metadata follows it, as JSON by entry id,
-/// where readers of that version do not look.
+/// and then the crash sites, where readers of that version do not look.
 const VERSION: u8 = 1;
 /// The store vouches for the binary but not for its libraries, so a few entries are run.
 const SPOT_CHECKS: usize = 4;
@@ -81,6 +82,10 @@ fn save_state(evaluator: &Evaluator) -> Result<()> {
     let known = (queue.corpus.entries().iter()).filter(|it| it.metadata != Metadata::default());
     let metadata = BTreeMap::from_iter(known.map(|entry| (entry.id, &entry.metadata)));
     serde_json::to_writer(&mut bytes, &metadata)?;
+    serde_json::to_writer(
+        &mut bytes,
+        &objective.crash_sites.clone().unwrap_or_default(),
+    )?;
     evaluator.store.save_state(&bytes)
 }
 
@@ -90,7 +95,7 @@ pub fn restore(
     config: &Config,
     files: &[StoredEntry],
 ) -> Result<Option<Restored>> {
-    let Some(mut state) = evaluator.store.load_state().as_deref().and_then(decode) else {
+    let Some((mut state, sites)) = evaluator.store.load_state().as_deref().and_then(decode) else {
         return Ok(None);
     };
     let map_len = evaluator.feedbacks.edges.as_bytes().len();
@@ -109,6 +114,9 @@ pub fn restore(
     evaluator.feedbacks.edges = Virgin::from_bytes(state.virgin);
     evaluator.feedbacks.unstable_edges = state.unstable_edges.into_owned();
     evaluator.objective.crash_map = Virgin::from_bytes(state.crash_map);
+    if let Some(known) = &mut evaluator.objective.crash_sites {
+        *known = sites;
+    }
     evaluator.objective.hang_map = Virgin::from_bytes(state.hang_map);
     Ok(Some(Restored {
         saved_crashes: state.saved_crashes as usize,
@@ -117,15 +125,16 @@ pub fn restore(
     }))
 }
 
-fn decode(bytes: &[u8]) -> Option<State<'static>> {
+fn decode(bytes: &[u8]) -> Option<(State<'static>, CrashSites)> {
     let (mut state, rest): (State, _) =
         postcard::take_from_bytes(bytes.strip_prefix(&[VERSION])?).ok()?;
-    let mut metadata: HashMap<u32, Metadata> = serde_json::from_slice(rest).unwrap_or_default();
+    let rest = &mut serde_json::Deserializer::from_slice(rest);
+    let mut metadata = HashMap::<u32, Metadata>::deserialize(&mut *rest).unwrap_or_default();
     let corpus = state.corpus.to_mut();
     for index in 0..corpus.len() {
         corpus[index].metadata = metadata.remove(&corpus[index].id).unwrap_or_default();
     }
-    Some(state)
+    Some((state, CrashSites::deserialize(rest).unwrap_or_default()))
 }
 
 /// A file that changed since the save was trimmed, and so has its old trace, or was edited.

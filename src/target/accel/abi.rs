@@ -98,6 +98,8 @@ pub struct Report {
     pub leaked: u32,
     /// How deep the input went into the stack.
     pub stack_bytes: u32,
+    /// Names the place of a crash; zero if that is unknown.
+    pub crash_site: u32,
     /// A system call that is made often, at a place that cannot be patched.
     pub unpatched: u32,
     pub prelude_nanoseconds: u64,

@@ -84,7 +84,10 @@ pub fn run(
     };
     let end = match (cursor, run) {
         (None, _) => BatchEnd::Garbled,
-        (Some(_), Some(run)) => BatchEnd::Ran(run),
+        (Some(_), Some(run)) => BatchEnd::Ran(Run {
+            crash_site: ring.crash_site(),
+            ..run
+        }),
         (Some(_), None) => BatchEnd::Unrun,
     };
     let passed = cursor.unwrap_or(0);

@@ -13,6 +13,7 @@ use crate::compare::Compare;
 use crate::coverage::{self, Novelty, Virgin};
 use crate::feedback::Feedbacks;
 use crate::signals;
+use crate::target::crash_sites::CrashSites;
 use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::outcome::{Notable, Replayed, Run, Verdict};
 
@@ -28,6 +29,7 @@ pub struct Accelerator {
     /// becomes a finding, and so is worth running twice.
     timeouts: Virgin,
     crashes: Virgin,
+    crash_sites: CrashSites,
 }
 
 impl Accelerator {
@@ -38,6 +40,7 @@ impl Accelerator {
             window: Batch::MAX_INPUTS,
             timeouts: Virgin::new(map_len),
             crashes: Virgin::new(map_len),
+            crash_sites: CrashSites::default(),
         }
     }
 
@@ -305,7 +308,10 @@ impl Accelerator {
     ) -> Result<Run> {
         let matters = match rewound.run.verdict {
             Verdict::Timeout => self.timeouts.is_new_simplified(executor.trace()),
-            Verdict::Crash { .. } => self.crashes.is_new_simplified(executor.trace()),
+            Verdict::Crash { .. } => {
+                self.crash_sites.is_new(rewound.run)
+                    || self.crashes.is_new_simplified(executor.trace())
+            }
             // New hit counts are too many to fork for. Audits sample them.
             _ => virgin.peek(executor.trace()) == Novelty::NewEdge,
         };
@@ -316,7 +322,10 @@ impl Accelerator {
             .verifier
             .verify(&mut self.controller, executor, rewound, matters)?;
         match (run.verdict, cut_off) {
-            (Verdict::Crash { .. }, _) => self.crashes.merge_simplified(executor.trace()),
+            (Verdict::Crash { .. }, _) => {
+                self.crash_sites.insert(rewound.run)
+                    | self.crashes.merge_simplified(executor.trace())
+            }
             (Verdict::Timeout, Some(trace)) => self.timeouts.merge_simplified(&trace),
             _ => false,
         };

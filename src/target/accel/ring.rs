@@ -189,6 +189,10 @@ impl Ring {
         self.time(offset!(report.nanoseconds))
     }
 
+    pub fn crash_site(&self) -> Option<u32> {
+        Some(self.bytes().load_u32(offset!(report.crash_site))).filter(|&site| site != 0)
+    }
+
     pub fn stack_bytes(&self) -> u32 {
         self.bytes().load_u32(offset!(report.stack_bytes))
     }
