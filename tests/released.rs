@@ -128,7 +128,8 @@ fn a_released_campaign_resumes_from_its_saved_state_with_nothing_lost_or_saved_t
 
     let finished = campaign
         .clone()
-        .flags(["-M", "main", "-E", "100"])
+        // That would give entries shorter bytes, which could not be told from damage.
+        .flags(["-M", "main", "-E", "100", "--without", "reduce"])
         .run()
         .expect_success();
     assert_eq!(dry_runs(), dry_runs_before, "{finished}");

@@ -149,7 +149,8 @@ fn a_shorter_mutant_with_the_same_coverage_replaces_its_entry() {
 #[test]
 fn two_bugs_on_the_same_edges_are_both_saved_and_only_once() {
     for flags in [&[][..], &["-fsanitize=address"]] {
-        let target = Build::new("puzzles/same_edges.c", Toolchain::Afl440).flags(flags);
+        let target =
+            Build::new("puzzles/same_edges.c", Toolchain::Afl440).flags(flags.iter().copied());
         let target = target.finish();
         let limits = ["-s", "1", "-E", "1500", "-t", "10000"];
         let campaign = Campaign::unseeded(&target).seed("seed", "aa").flags(limits);
