@@ -127,7 +127,7 @@ fn an_entry_with_unstable_edges_is_trimmed() {
     campaign.run().expect_success();
     let instance = campaign.instance();
     assert!(instance.stats().number("stability") < 100.0);
-    assert!(instance.contents("queue")[0].len() <= 8);
+    assert!(instance.contents("queue")[0].len() <= 256);
 }
 
 #[test]

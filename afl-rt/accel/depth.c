@@ -37,4 +37,4 @@ void depth_reset(void) {
 }
 // NOLINTEND(performance-no-int-to-ptr)
 
-uint32_t depth_measure(void) { return (uint32_t)(top - lowest_written()); }
+uint32_t depth_measure(void) { return (uint32_t)(top + PAGE - lowest_written()); }

@@ -8,7 +8,7 @@
 // Zeroes what earlier runs left below the caller. Rewinding does so by itself.
 void depth_reset(void);
 
-// In bytes, from about where the process started.
+// In bytes, from about where the process started. Never zero.
 uint32_t depth_measure(void);
 
 #pragma GCC visibility pop

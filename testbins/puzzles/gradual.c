@@ -11,8 +11,9 @@ static volatile unsigned sink;
 
 // Forty bytes must all be right, and only their joint error is compared.
 static int matches_pattern(void) {
+  if (length < 40) return 0;
   unsigned error = 0;
-  for (unsigned at = 0; at < 40; at++) error += (unsigned)abs((input[at] >> 6) - (int)(at * 7 % 4));
+  for (unsigned at = 0; at < 40; at++) error += (unsigned)abs((input[at] >> 7) - (int)(at % 2));
   volatile unsigned total = error;
   return total == 0;
 }

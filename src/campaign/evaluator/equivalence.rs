@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{Evaluator, NO_HASH, Source};
 use crate::campaign::policy::Repeats;
 use crate::coverage;
-use crate::target::Verdict;
+use crate::target::{Run, Verdict};
 
 impl Evaluator<'_> {
     /// The hash of every input with the coverage of the entry, whose bytes these are.
@@ -38,10 +38,9 @@ impl Evaluator<'_> {
     /// Gives the entry these bytes if they still have this hash, as the file must not lose coverage
     /// to a fluke.
     pub fn replace_entry(&mut self, data: &[u8], hash: u64) -> Result<Option<Rc<[u8]>>> {
-        let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
-        if hash == NO_HASH || self.hash_of(run.verdict) != hash {
+        let Some(run) = self.run_for_hash(data, hash)? else {
             return Ok(None);
-        }
+        };
         self.store.replace_entry(self.parent.id, data)?;
         self.imports.peers.note_own(data);
         let (index, trace) = (self.parent.index, self.executors.trace());
@@ -52,6 +51,22 @@ impl Evaluator<'_> {
         }
         self.queue.corpus.shorten(index, data.len(), trace);
         Ok(Some(self.queue.remember(index, data)))
+    }
+
+    /// A run of these bytes that gives this hash. Not every edge that varies is known to.
+    fn run_for_hash(&mut self, data: &[u8], hash: u64) -> Result<Option<Run>> {
+        const TRIES_IF_VARYING: usize = 4;
+        for _ in 0..if self.parent.varies {
+            TRIES_IF_VARYING
+        } else {
+            1
+        } {
+            let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
+            if hash != NO_HASH && self.hash_of(run.verdict) == hash {
+                return Ok(Some(run));
+            }
+        }
+        Ok(None)
     }
 
     /// Whether these bytes run in under half the entry's time.
