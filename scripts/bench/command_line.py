@@ -34,7 +34,17 @@ from . import plot, tables
 from .builds import DEFAULT_SET, ROOT, Target
 from .programs import Program, all_programs, make_folder_for_all, names_with_bugs, programs
 from .races import Fuzzer, Job, race
-from .results import BUG_MODE, HARNESS_MODES, MODES, PROGRAM_MODES, Key, Results, Row, mode_for, summary
+from .results import (
+    BUG_MODE,
+    HARNESS_MODES,
+    MODES,
+    PROGRAM_MODES,
+    Key,
+    Results,
+    Row,
+    mode_for,
+    summary,
+)
 
 # More at once would share caches and memory unevenly.
 AT_ONCE = 2
