@@ -139,7 +139,8 @@ impl Layout {
             let site = offset as usize / self.header_len;
             if previous.replace(site) != Some(site) {
                 let header = self.header(&headers[site * self.header_len..]);
-                segment.read(headers.len() + site * self.row_len, &mut row);
+                let used = (header.hits * self.integer_len.max(self.routine_len)).min(self.row_len);
+                segment.read(headers.len() + site * self.row_len, &mut row[..used]);
                 has_ids |= has_site_id(segment, site);
                 self.read_row(site as u32, &header, &row, has_ids, out);
             }

@@ -87,7 +87,7 @@ impl Evaluator<'_> {
         }
     }
 
-    fn stable_hash(&self, trace: &[u8]) -> u64 {
+    pub(super) fn stable_hash(&self, trace: &[u8]) -> u64 {
         let mut stable = trace.to_vec();
         for &edge in &self.feedbacks.unstable_edges {
             if let Some(count) = stable.get_mut(edge as usize) {

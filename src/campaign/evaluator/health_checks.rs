@@ -1,4 +1,4 @@
-//! Gathers the evidence that a campaign is dead, or that its target hides faults.
+//! Gathers the evidence that a campaign is dead.
 
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use super::Evaluator;
 use crate::campaign::clock::Clock;
 use crate::campaign::health::Symptom;
 use crate::campaign::health::diagnosis::Diagnosis;
-use crate::store::{Origin, Source};
+use crate::store::Source;
 use crate::target::{Inspection, Verdict};
 use crate::{coverage, signals};
 
@@ -17,17 +17,12 @@ use crate::{coverage, signals};
 pub const STAND_IN_SEEDS: [&[u8]; 4] = [b"hello\n", b"0", b"\0\0\0\0", b"ABCDEFGHIJKLMNOP"];
 /// How many of the queue's entries have their paths compared.
 const COMPARED_ENTRIES: usize = 8;
-const ENTRIES_BEFORE_SAMPLE: usize = 4;
-const ENTRIES_PER_REPEATABLE_CHECK: usize = 32;
 /// One path is no problem until the search has had this long to find another.
 const FIRST_CHECK: Duration = Duration::from_secs(2);
 /// A campaign can die later too. Paths are compared whenever nothing was found for this long.
 const CHECK_INTERVAL: Duration = Duration::from_secs(10);
 /// A campaign that ends before its first check gets one if it has made this many runs.
 const RUNS_WORTH_A_CHECK: u64 = 1000;
-
-/// A run whose system calls are traced gets this many times the usual timeout.
-const TRACING_SLOWDOWN: u32 = 10;
 
 /// When paths are compared.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,7 +37,7 @@ impl Evaluator<'_> {
     }
 
     /// A new copy of the target is cold, and slower than the one that the timeout was chosen for.
-    fn patience(&self) -> Duration {
+    pub(super) fn patience(&self) -> Duration {
         self.executors
             .timeouts
             .hang
@@ -126,12 +121,7 @@ impl Evaluator<'_> {
         if self.spent.runs >= RUNS_WORTH_A_CHECK {
             self.compare_paths(Occasion::WhileFuzzing)?;
         }
-        for _ in 0..ENTRIES_PER_REPEATABLE_CHECK {
-            if self.may_hide_unreported_fault() {
-                self.trace_next_entry()?;
-            }
-        }
-        Ok(())
+        self.look_for_hidden_faults_repeatably()
     }
 
     /// Something was found. That may also be the noise of an unstable target, so a problem stays
@@ -229,117 +219,14 @@ impl Evaluator<'_> {
                     .judge_crash(input, run, Source::stacked(0))
                     .map(|()| None);
             }
-            let mut trace = self.executors.trace().to_vec();
-            let hash = coverage::hash(&trace);
-            for &edge in &self.feedbacks.unstable_edges {
-                trace
-                    .get_mut(edge as usize)
-                    .into_iter()
-                    .for_each(|count| *count = 0);
-            }
-            let (first_hash, first_stable) = *first.get_or_insert((hash, coverage::hash(&trace)));
-            if coverage::hash(&trace) != first_stable {
+            let (hash, stable) = (coverage::hash(self.trace()), self.stable_hash(self.trace()));
+            let (first_hash, first_stable) = *first.get_or_insert((hash, stable));
+            if stable != first_stable {
                 return Ok(None);
             }
             is_exact &= hash == first_hash;
         }
         Ok(first.map(|(hash, _)| OnlyPath { hash, is_exact }))
-    }
-
-    /// Traces a recent input and the newest entries, as far as that is affordable, until one
-    /// hides a fault.
-    fn look_for_hidden_faults(&mut self) -> Result<()> {
-        // An entry has a file to name, so a few go first.
-        for step in 0.. {
-            if !self.health.can_afford_tracing() || !self.may_hide_unreported_fault() {
-                break;
-            }
-            if step == ENTRIES_BEFORE_SAMPLE {
-                if let Some(input) = self.executors.target.take_sample() {
-                    self.trace_for_fault(&input, None)?;
-                }
-            } else if !self.trace_next_entry()? && step > ENTRIES_BEFORE_SAMPLE {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    fn may_hide_unreported_fault(&self) -> bool {
-        let is_known =
-            self.health.spec.saves_hidden_faults || self.health.has(Symptom::HiddenFault);
-        !is_known && self.executors.target.may_hide_faults()
-    }
-
-    /// False if all have been traced.
-    fn trace_next_entry(&mut self) -> Result<bool> {
-        let index = self.health.next_entry;
-        if index == self.corpus().len() {
-            return Ok(false);
-        }
-        self.health.next_entry += 1;
-        // A disabled seed may take the whole timeout.
-        if !self.corpus()[index].disabled
-            && let Some(input) = self.queue.data(index, &self.store)?
-        {
-            self.trace_for_fault(&input, Some(self.corpus()[index].id))?;
-        }
-        Ok(true)
-    }
-
-    fn trace_for_fault(&mut self, input: &[u8], entry: Option<u32>) -> Result<()> {
-        let seen = self.health.trace(input, self.patience());
-        if seen.as_ref().is_some_and(Inspection::hides_fault) {
-            let path = match entry {
-                Some(id) => self.store.entry_path(id),
-                None => self.set_aside(input, 0)?,
-            };
-            if let Some(problem) = self.diagnosis(seen).hidden_fault(&path.to_string_lossy()) {
-                self.health.report(Symptom::HiddenFault, problem);
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether an abort is only AFL++'s runtime refusing a library. If so, the user is told.
-    pub(super) fn is_runtime_abort(&mut self, input: &[u8], signal: i32) -> Result<bool> {
-        let is_possible =
-            signal == libc::SIGABRT && self.executors.target.info().may_load_libraries;
-        if !is_possible || self.executors.hooks.wraps_runs() {
-            return Ok(false);
-        }
-        let seen = self.health.trace(input, self.patience());
-        let Some(problem) = self.diagnosis(seen).late_library() else {
-            return Ok(false);
-        };
-        self.health.report(Symptom::LateLibrary, problem);
-        self.set_aside(input, signal).map(|_| true)
-    }
-
-    /// Whether an input crashes or hangs only because the target is confined. If so, it is set aside.
-    pub(super) fn is_due_to_refusal(&mut self, input: &[u8], verdict: Verdict) -> Result<bool> {
-        let (signal, timeout) = match verdict {
-            Verdict::Crash { signal } => (signal, self.patience()),
-            // A true hang takes all of this time once more.
-            _ => (
-                0,
-                self.patience()
-                    .min(self.executors.timeouts.run * TRACING_SLOWDOWN),
-            ),
-        };
-        let processed = self.executors.hooks.processed();
-        let input = processed.as_deref().unwrap_or(input);
-        if !self.health.blames_refusal(input, verdict, timeout) {
-            return Ok(false);
-        }
-        self.set_aside(input, signal).map(|_| true)
-    }
-
-    /// Saves an input in `unconfirmed/`.
-    pub(super) fn set_aside(&mut self, input: &[u8], signal: i32) -> Result<std::path::PathBuf> {
-        let origin = Origin::Find(self.lineage(Source::stacked(0)));
-        self.objective.counts.unconfirmed_crashes += 1;
-        self.store.add_unconfirmed(input, signal, &origin)
     }
 }
 
