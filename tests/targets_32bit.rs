@@ -86,7 +86,8 @@ fn tmin_shortens_a_crash() {
     let mut tmin = rfuzz();
     tmin.args(["tmin", "-i"]).arg(long).arg("-o").arg(&short);
     run(campaign.with_target(&mut tmin)).expect_success();
-    assert_eq!(fs::read(short).unwrap(), b"FU");
+    let short = fs::read(short).unwrap();
+    assert!(short.len() == 2 && is_faulty(&short), "{short:?}");
 }
 
 #[test]

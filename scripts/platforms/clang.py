@@ -21,6 +21,9 @@ def newest() -> Path:
         partial = clang.with_suffix(".partial")
         output("cp", "--dereference", prefix / "bin/clang", partial)
         folder = root / "usr/lib/x86_64-linux-gnu"
+        # A library with a path of its own would ignore the program's.
+        for library in [*root.rglob("libLLVM.so.*"), *root.rglob("libclang-cpp.so.*")]:
+            output("patchelf", "--remove-rpath", library)
         repoint(partial, folder / "ld-linux-x86-64.so.2", f"{folder}:{prefix}/lib")
         partial.rename(clang)
     return clang
