@@ -99,7 +99,7 @@ static void check_process(void) {
   CHECK(now.user_action.sa_handler == first.user_action.sa_handler);
   CHECK(syscall(SYS_brk, 0) == (long)sbrk(0) && !getenv("LEFTOVER") &&
         fegetround() == FE_TONEAREST);
-  sigset_t set;
+  sigset_t set = {0};  // glibc 2.31 also tests the part that the kernel does not fill
   CHECK(sigprocmask(SIG_BLOCK, NULL, &set) == 0 && sigisemptyset(&set));
   CHECK(sigpending(&set) == 0 && sigisemptyset(&set));
   stack_t stack;
@@ -223,8 +223,8 @@ static void handle_timer(void) {
 }
 
 static void make_timer(void) {
-  timer_t timer;
-  CHECK(timer_create(CLOCK_MONOTONIC, NULL, &timer) == 0 && timer == NULL);
+  int timer = -1;
+  CHECK(syscall(SYS_timer_create, CLOCK_MONOTONIC, NULL, &timer) == 0 && timer == 0);
 }
 
 static const struct {
