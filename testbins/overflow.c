@@ -6,7 +6,8 @@
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
   static volatile size_t length = 4;
   if (!reaches_fault(data, size)) return 0;
-  uint8_t *block = calloc(length, 1);
+  // Otherwise newer compilers know that the block holds zeros, and read nothing.
+  uint8_t *volatile block = calloc(length, 1);
   if (block) planted_sink = block[length];
   free(block);
   return 0;
