@@ -185,7 +185,8 @@ fn the_shares_of_capital_m_divide_the_deterministic_stages() {
 #[test]
 fn max_det_extras_thins_out_a_long_dictionary() {
     let overwrites = |most| {
-        let campaign = campaign("options/straight.c", "-D -x dict -E 600").env("AFL_NO_ARITH", "1");
+        let campaign =
+            campaign("options/straight.c", "-D -x dict -E 1500").env("AFL_NO_ARITH", "1");
         campaign.scratch.write(
             "dict",
             (100..160).map(|n| format!("\"{n}\"\n")).collect::<String>(),

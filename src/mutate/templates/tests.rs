@@ -61,7 +61,10 @@ fn pieces_move_between_texts_unless_the_target_never_parsed_them() {
         made.insert(String::from_utf8(text).unwrap());
     }
     assert!(made.contains("f(other,b)") && made.contains("f(other,a,b)"));
-    assert!(!made.contains("f(junk,a,b)"));
+    assert_eq!(
+        templates.pieces[&Role::EndsWith(b',')].concat(),
+        b"a,other,"
+    );
 }
 
 proptest! {
