@@ -16,6 +16,8 @@ use crate::rng::Rng;
 const PROBES: usize = 32;
 /// This many of them must each give the computed side a value of its own.
 const DISTINCT_VALUES: usize = 6;
+/// More if they all fit in a byte, as characters and small counts do.
+const DISTINCT_BYTES: usize = 16;
 /// Most of this many inputs must confirm a checksum.
 const PROOFS: usize = 3;
 /// Each round mends every checksum that the target got to, and an inner one breaks the outer again.
@@ -78,7 +80,15 @@ impl Checksums {
             }
             let before = self.known.len();
             for (key, seen) in values {
-                if seen.len() >= DISTINCT_VALUES && !self.is_at(key.0) {
+                let is_narrow = seen
+                    .keys()
+                    .all(|it| it.iter().skip(1).all(|&byte| byte == 0));
+                let needed = if is_narrow {
+                    DISTINCT_BYTES
+                } else {
+                    DISTINCT_VALUES
+                };
+                if seen.len() >= needed && !self.is_at(key.0) {
                     self.adopt_if_proven(key, seen.values().take(PROOFS), logger)?;
                 }
             }

@@ -28,7 +28,7 @@ pub struct Budgets {
 struct Account {
     allowed: Duration,
     spent: Duration,
-    last_visit: Duration,
+    last_visit: Option<Duration>,
 }
 
 impl Budgets {
@@ -51,7 +51,8 @@ impl Budgets {
             Share::Rest | Share::Unlimited => return Some(Duration::MAX),
         };
         // A new share counts only from now on, or each change would owe a burst for all the past.
-        let passed = now.saturating_sub(std::mem::replace(&mut account.last_visit, now));
+        // The same goes for a stage that has had nothing to do so far.
+        let passed = now.saturating_sub(account.last_visit.replace(now).unwrap_or(now));
         account.allowed = (account.allowed + passed.mul_f64(share)).min(account.spent + MAX_CREDIT);
         account.allowed.checked_sub(account.spent)
     }
