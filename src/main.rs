@@ -38,13 +38,3 @@ fn main() -> std::process::ExitCode {
     signals::make_children_waitable();
     cli::main()
 }
-
-#[macro_export]
-macro_rules! knob {
-    ($name:literal, $default:expr) => {{
-        static VALUE: std::sync::LazyLock<f64> = std::sync::LazyLock::new(|| {
-            std::env::var(concat!("K_", $name)).map_or($default, |it| it.parse().unwrap())
-        });
-        *VALUE
-    }};
-}

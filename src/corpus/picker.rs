@@ -145,7 +145,6 @@ impl PickOptions {
             let cost = entry.mutant_cost().as_secs_f64();
             let cost = cost.max(typical_seconds * LEAST_RELATIVE_COST);
             let slowness = cost / (typical_seconds * SLOW_RELATIVE_COST);
-            let cost = typical_seconds * (cost / typical_seconds).powf(crate::knob!("COST", 1.0));
             (
                 effort.time.as_secs_f64() / power + HOPEFUL_RUNS * cost,
                 slowness.max(1.0),

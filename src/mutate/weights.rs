@@ -174,10 +174,10 @@ impl HavocWeights {
                 | RepeatBlock
                 | NestGroup
         );
-        let fit = match (operator.is_text(), self.for_text) {
-            (true, false) => 0.05,
-            (true, true) => 1.5,
-            (false, _) => 1.0,
+        let fit = if self.for_text {
+            fit_for_text(operator)
+        } else {
+            fit_for_binary(operator)
         };
         f64::from(operator.weight())
             * fit
@@ -186,6 +186,31 @@ impl HavocWeights {
             } else {
                 1.0
             }
+    }
+}
+
+/// These two follow the scores that the bandit reaches on real programs of each kind.
+fn fit_for_text(operator: Operator) -> f64 {
+    use Operator::*;
+    match operator {
+        DuplicateItem | ReplaceGroup => 3.0,
+        RepeatBlock | InterestingNumber | ChangeNumber => 1.8,
+        InsertWord | InsertLexeme | ReplaceLexeme => 1.0,
+        InsertCopy | ReplaceOperand | InsertUserToken | OverwriteUserToken => 1.0,
+        _ if operator.is_text() => 1.5,
+        _ => 0.6,
+    }
+}
+
+fn fit_for_binary(operator: Operator) -> f64 {
+    use Operator::*;
+    match operator {
+        ReplaceOperand | OverwriteProvenWord | DonorTail => 1.8,
+        // They move all that follows, which offsets do not forgive.
+        DeleteBlock | InsertDonor | InsertCopy | InsertByte | InsertBinaryToken
+        | InsertAutoToken | InsertOperand | InsertProvenWord => 0.6,
+        _ if operator.is_text() => 0.05,
+        _ => 1.0,
     }
 }
 
