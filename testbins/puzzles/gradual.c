@@ -13,7 +13,8 @@ static volatile unsigned sink;
 static int matches_pattern(void) {
   if (length < 40) return 0;
   unsigned error = 0;
-  for (unsigned at = 0; at < 40; at++) error += (unsigned)abs((input[at] >> 7) - (int)(at % 2));
+  for (unsigned at = 0; at < 40; at++)
+    error += (unsigned)abs((input[at] >> 7) - (int)(0x9d2c5680a7 >> at & 1));
   volatile unsigned total = error;
   return total == 0;
 }

@@ -28,7 +28,9 @@ impl Stage for Reduce {
         let entry = evaluator.entry();
         // What compare solving needs, such as the digits of a number, may cover nothing yet.
         let is_solved = entry.done.compares || !evaluator.has_compare_build();
-        entry.standing.favored && entry.done.trim && is_solved && !mutators.has_own_form()
+        // The same goes for the deterministic steps of its first turn.
+        let is_studied = is_solved && entry.done.trim && !entry.is_pending();
+        entry.standing.favored && is_studied && !mutators.has_own_form()
     }
 
     fn run(
