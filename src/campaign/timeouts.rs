@@ -101,7 +101,7 @@ impl Timeouts {
     /// For an input that was made very long on purpose.
     pub fn bulk(&self) -> Duration {
         const SLACK: u32 = 5;
-        (self.usual * SLACK).clamp(self.run, self.longest.max(self.run))
+        (self.usual * SLACK).clamp(self.run, self.longest)
     }
 
     /// Leaves room for an input that only just met the timeout when it was found.

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::{Evaluator, Find, Source};
 use crate::batch::Batch;
 use crate::campaign::clock::Clock;
-use crate::coverage::Novelty;
+use crate::coverage::{self, Novelty};
 use crate::target::{Notable, Verdict};
 
 /// A slow target gets this many runs in a batch instead, if they fit in this time.
@@ -97,6 +97,17 @@ impl Evaluator<'_> {
         self.executors.trace()
     }
 
+    /// The stable edges of the last run that the fewest entries hit.
+    pub fn rarest_edges(&self) -> Vec<u32> {
+        let stable = coverage::hits(self.trace()).map(|(edge, _)| edge);
+        let stable = stable.filter(|edge| !self.feedbacks.unstable_edges.contains(edge));
+        let counted =
+            Vec::from_iter(stable.map(|edge| (self.corpus().entries_hitting(edge), edge)));
+        let fewest = counted.iter().map(|&(count, _)| count).min();
+        let rarest = counted.iter().filter(|&&(count, _)| Some(count) == fewest);
+        rarest.map(|&(_, edge)| edge).collect()
+    }
+
     /// Queues the input just probed, if it is new after all.
     pub fn judge_probe(&mut self, input: &[u8], source: Source) -> Result<()> {
         if self.novelty() != Novelty::None {
@@ -139,10 +150,10 @@ impl Evaluator<'_> {
             if hashed && !self.objective.is_expected(run.verdict) {
                 self.hashes[index] = NO_HASH;
             }
-            if run.verdict == Verdict::Timeout && need == Need::Bulk {
-                return self.keep_unconfirmed().map(|()| next);
-            }
             if run.verdict == Verdict::Timeout {
+                if need == Need::Bulk {
+                    return self.keep_unconfirmed().map(|()| next);
+                }
                 self.objective.time_in_timeouts += timeout;
             }
             let find = self.judge(batch.get(index), run, source(index))?;

@@ -56,11 +56,11 @@ impl Evaluator<'_> {
     /// A run of these bytes that gives this hash. Not every edge that varies is known to.
     fn run_for_hash(&mut self, data: &[u8], hash: u64) -> Result<Option<Run>> {
         const TRIES_IF_VARYING: usize = 4;
-        for _ in 0..if self.parent.varies {
-            TRIES_IF_VARYING
-        } else {
-            1
-        } {
+        let tries = match self.parent.varies {
+            true => TRIES_IF_VARYING,
+            false => 1,
+        };
+        for _ in 0..tries {
             let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
             if hash != NO_HASH && self.hash_of(run.verdict) == hash {
                 return Ok(Some(run));
@@ -95,16 +95,5 @@ impl Evaluator<'_> {
             }
         }
         coverage::hash(&stable)
-    }
-
-    /// The stable edges of the last run that the fewest entries hit.
-    pub fn rarest_edges(&self) -> Vec<u32> {
-        let stable = coverage::hits(self.trace()).map(|(edge, _)| edge);
-        let stable = stable.filter(|edge| !self.feedbacks.unstable_edges.contains(edge));
-        let counted =
-            Vec::from_iter(stable.map(|edge| (self.corpus().entries_hitting(edge), edge)));
-        let fewest = counted.iter().map(|&(count, _)| count).min();
-        let rarest = counted.iter().filter(|&&(count, _)| Some(count) == fewest);
-        rarest.map(|&(_, edge)| edge).collect()
     }
 }

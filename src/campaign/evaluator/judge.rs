@@ -95,7 +95,7 @@ impl Evaluator<'_> {
             .objective
             .is_new_crash(input, run, self.executors.trace())
             || self.is_runtime_abort(input, signal)?
-            || self.is_due_to_refusal(input, Verdict::Crash { signal })?
+            || self.is_due_to_refusal(input, run.verdict)?
         {
             return Ok(());
         }
