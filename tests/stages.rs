@@ -8,6 +8,9 @@ use std::path::PathBuf;
 
 use common::*;
 
+/// That stage sometimes overflows the stack first.
+const WITHOUT_REPETITION: [&str; 4] = ["-t", "10000", "--without", "repetition"];
+
 fn gradual(fault: &str, toolchain: Toolchain, seed: &str) -> Campaign {
     let campaign = Campaign::unseeded(build("puzzles/gradual.c", toolchain));
     campaign.seed("seed", seed).args([fault])
@@ -74,13 +77,14 @@ fn r_says_when_distances_begin_to_count() {
 
 #[test]
 fn repetition_makes_a_name_too_long_for_its_buffer() {
-    let name = first_crash(gradual("name", Toolchain::Afl440, "name=ab;"));
+    let campaign = gradual("name", Toolchain::Afl440, "name=ab;");
+    let name = first_crash(campaign.flags(["-s", "1", "-E", "20000", "-t", "10000"]));
     assert!(name.contains("op:repetition"), "{name}");
 }
 
 #[test]
 fn a_recursion_is_deepened_until_the_stack_overflows() {
-    let campaign = gradual("recursion", Toolchain::Afl440, "([x").flags(["-t", "10000"]);
+    let campaign = gradual("recursion", Toolchain::Afl440, "([x").flags(WITHOUT_REPETITION);
     let name = first_crash(campaign);
     assert!(
         name.contains("sig:11") && name.contains("op:stack_depth"),
@@ -91,7 +95,7 @@ fn a_recursion_is_deepened_until_the_stack_overflows() {
 #[test]
 fn a_persistent_loop_has_its_stack_measured_too() {
     let campaign = Campaign::unseeded(build("puzzles/recursive.c", Toolchain::Afl440));
-    let name = first_crash(campaign.seed("seed", "([x").flags(["-t", "10000"]));
+    let name = first_crash(campaign.seed("seed", "([x").flags(WITHOUT_REPETITION));
     assert!(name.contains("op:stack_depth"), "{name}");
 }
 
