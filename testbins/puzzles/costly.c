@@ -18,11 +18,15 @@ static void slow_part(void) {
   if ((input[1] & 0xc0) == 0xc0) abort();
 }
 
+#define LOOP(n)                                                                                 \
+  _Pragma("nounroll") for (unsigned count = 3 + (noise[n] >> (noise[(n) + 8] & 7U)); count > 0; \
+                           count--) sink += (n);
+
+// With eight loops, two runs hardly ever agree, so calibration is sure to see them vary.
 static void unstable_part(void) {
-  uint8_t noise[2];
+  uint8_t noise[16];
   if (getrandom(noise, sizeof noise, 0) != sizeof noise) return;
-#pragma nounroll
-  for (unsigned count = noise[0] >> (noise[1] & 7U); count > 0; count--) sink += 1;
+  LOOP(0) LOOP(1) LOOP(2) LOOP(3) LOOP(4) LOOP(5) LOOP(6) LOOP(7);
   if (input[0] == 'K') sink = 0;
 }
 
