@@ -8,6 +8,8 @@ use crate::mutate::integer::{mask, signed};
 /// Bounds the work on a huge input.
 const MAX_NUMERALS: usize = 1 << 14;
 const MAX_EQUAL_NUMERALS: usize = 256;
+/// A longer run of digits is no field of fixed width. `format!` panics on a width over 65,535.
+const MAX_PADDED_LEN: usize = 256;
 
 pub struct Numeral {
     /// Its digits, and its minus sign if it is read with one.
@@ -67,9 +69,11 @@ impl Numeral {
     /// The ways to write `value` here: plainly, padded to the old length, and as a negative.
     pub fn respellings(&self, input: &[u8], value: u64, width: usize) -> Vec<String> {
         let old = &input[self.range.clone()];
+        // The value fits in 64 bits, so only zeros come before its last 16 hex digits.
+        let is_uppercase = || old.iter().rev().take(16).any(u8::is_ascii_uppercase);
         let plain = match self.radix {
             8 => format!("{value:o}"),
-            16 if old.iter().any(u8::is_ascii_uppercase) => format!("{value:X}"),
+            16 if is_uppercase() => format!("{value:X}"),
             16 => format!("{value:x}"),
             _ => value.to_string(),
         };
@@ -77,7 +81,8 @@ impl Numeral {
         if self.radix == 10 && signed(value, width) < 0 {
             spellings.push(signed(value, width).to_string());
         }
-        if plain.len() < old.len() && (self.radix != 10 || old[0] == b'0') {
+        let may_be_padded = old.len() <= MAX_PADDED_LEN && (self.radix != 10 || old[0] == b'0');
+        if may_be_padded && plain.len() < old.len() {
             spellings.push(format!("{plain:0>len$}", len = old.len()));
         }
         spellings.push(plain);

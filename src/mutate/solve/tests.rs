@@ -169,6 +169,13 @@ fn numbers_in_text_are_rewritten_at_any_length() {
 }
 
 #[test]
+fn a_very_long_run_of_zeros_is_rewritten_as_a_plain_number() {
+    let (input, log) = (&vec![b'0'; 70_000][..], [integers(4, 0, 7)]);
+    let solution = solve(LoggedRun { input, log: &log }, None, PLAIN);
+    assert!(patched(input, &solution).contains(&b"7".to_vec()));
+}
+
+#[test]
 fn a_string_is_replaced_by_a_longer_or_shorter_one() {
     let against = |wanted: &'static [u8]| move |input: &[u8]| compare(Text, &input[2..7], wanted);
     expect_solved(
