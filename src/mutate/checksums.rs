@@ -144,8 +144,10 @@ impl Checksums {
                 continue;
             }
             self.known.insert(key, 1.0);
-            self.repair(&mut input.clone(), &mut log, logger)?;
+            let repaired = self.repair(&mut input.clone(), &mut log, logger);
+            // Also after an error, which may end only this turn and not the campaign.
             self.known.remove(&key);
+            repaired?;
             let fails = |it: &Compare| it.site == key.0 && it.left != it.right;
             proofs += usize::from(!log.iter().any(fails));
         }
@@ -244,4 +246,31 @@ fn field_len(compare: &Compare) -> usize {
     (both.checked_ilog2().unwrap_or(0) as usize / 8 + 1)
         .next_power_of_two()
         .min(len)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compare::Operand;
+
+    #[test]
+    fn a_proof_that_is_cut_short_adopts_no_checksum() {
+        let mut runs = 0;
+        let mut logger = |input: &[u8], log: &mut Vec<Compare>| {
+            runs += 1;
+            // The first two runs show that the stored side is read from the input.
+            anyhow::ensure!(runs <= 2, "stopped");
+            *log = vec![Compare {
+                site: 0,
+                hit: 0,
+                kind: CompareKind::Integer,
+                left: Operand::new(&input[1..]),
+                right: Operand::new(&[input[0], 0x77]),
+            }];
+            Ok(())
+        };
+        let (mut checksums, inputs) = (Checksums::default(), [vec![1, 0x55, 0x66]]);
+        let proof = checksums.adopt_if_proven((0, false), inputs.iter(), &mut logger);
+        assert!(proof.is_err() && checksums.is_empty());
+    }
 }
