@@ -263,8 +263,19 @@ mod tests {
     use crate::rng::Rng;
 
     #[test]
+    fn a_disabled_entry_covers_no_edges_for_the_others() {
+        let mut corpus = Corpus::new(2, Power::Explore);
+        corpus.add(Entry::default(), &[1, 1]);
+        corpus.add(Entry::default(), &[0, 1]);
+        corpus.cull();
+        assert!(!corpus[1].standing.favored);
+        corpus.disable(0);
+        assert!(corpus[1].standing.favored);
+    }
+
+    #[test]
     fn a_damaged_copy_is_refused_or_works() {
-        let mut corpus = Corpus::new(64, crate::config::Power::Explore);
+        let mut corpus = Corpus::new(64, Power::Explore);
         for index in 0..8 {
             let mut trace = [0; 64];
             trace[index..index + 20].fill(1);
@@ -277,7 +288,7 @@ mod tests {
             for _ in 0..rng.between(1, 3) {
                 bytes[rng.below(whole.len())] = rng.byte();
             }
-            let mut corpus = Corpus::new(64, crate::config::Power::Explore);
+            let mut corpus = Corpus::new(64, Power::Explore);
             if postcard::from_bytes(&bytes).is_ok_and(|saved| corpus.restore(saved)) {
                 corpus.add(Entry::default(), &[1; 64]);
                 corpus.cull();

@@ -77,7 +77,8 @@ impl TopRated {
         }
         let mut covered = vec![false; self.edges.len()];
         for (edge, record) in self.edges.iter().enumerate() {
-            let Some(index) = self.holder_of(edge) else {
+            // A holder whose file is gone must not keep the others from being favored.
+            let Some(index) = self.holder_of(edge).filter(|&it| !entries[it].disabled) else {
                 continue;
             };
             let standing = &mut entries[index].standing;
