@@ -138,7 +138,7 @@ impl PickOptions {
         }
         let effort = entry.effort;
         // Or an entry with longer turns would only be picked that much less often.
-        let power = self.power.factor(entry, corpus, &corpus.paths);
+        let power = self.power.factor(entry, corpus);
         let (spent, slowness) = if self.ignore_speed {
             (effort.runs as f64 / power + HOPEFUL_RUNS, 1.0)
         } else {
@@ -180,7 +180,7 @@ mod tests {
 
     /// Entry `i` hits the edges `traces[i]`; earlier entries are shorter.
     fn corpus(traces: &[&[usize]]) -> Corpus {
-        let mut corpus = Corpus::new(64, crate::config::Power::Explore);
+        let mut corpus = Corpus::new(64, Power::Explore);
         for (index, edges) in traces.iter().enumerate() {
             let mut trace = [0; 64];
             edges.iter().for_each(|&edge| trace[edge] = 1);
@@ -274,7 +274,7 @@ mod tests {
         let mut rng = Rng::new(1);
         for _ in 0..20_000 {
             let index = picker.next(&corpus, &mut rng);
-            let runs = 40 * power.factor(&corpus[index], &corpus, &corpus.paths) as u32;
+            let runs = 40 * power.factor(&corpus[index], &corpus) as u32;
             let (runs, time) = (runs.into(), cost * runs);
             corpus.charge(
                 index,

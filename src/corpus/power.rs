@@ -51,7 +51,8 @@ impl Power {
         }
     }
 
-    pub fn factor(self, entry: &Entry, corpus: &Corpus, paths: &PathCounts) -> f64 {
+    pub fn factor(self, entry: &Entry, corpus: &Corpus) -> f64 {
+        let paths = &corpus.paths;
         let hits = f64::from(paths.hits(entry.hash));
         let level = f64::from(entry.effort.picks);
         let factor = match self {
@@ -144,7 +145,7 @@ mod tests {
 
     #[test]
     fn exploit_lengthens_every_turn_and_mmopt_those_of_the_deepest_entries() {
-        let mut corpus = Corpus::new(64, crate::config::Power::Explore);
+        let mut corpus = Corpus::new(64, Power::Explore);
         for depth in [1, 10] {
             let entry = Entry {
                 depth,
@@ -153,7 +154,7 @@ mod tests {
             corpus.add(entry, &[]);
         }
         let factors = |power: Power| {
-            [0, 1].map(|index| power.factor(&corpus[index], &corpus, &PathCounts::default()))
+            [0, 1].map(|index| power.factor(&corpus[index], &corpus))
         };
         assert_eq!(factors(Power::Explore), [1.0, 1.0]);
         assert_eq!(factors(Power::Exploit), [32.0, 32.0]);
@@ -162,7 +163,6 @@ mod tests {
 
     #[test]
     fn schedules_that_count_paths_prefer_the_path_run_less_often() {
-        let corpus = Corpus::new(64, crate::config::Power::Explore);
         let entry = |hash| {
             let mut entry = Entry {
                 hash,
@@ -179,11 +179,11 @@ mod tests {
             Power::Quad,
             Power::Rare,
         ] {
-            let mut paths = PathCounts::new(power);
-            paths.record(&[1; 3]);
-            paths.record(&[2; 1000]);
-            paths.refresh(&entries);
-            let [seldom, often] = entries.each_ref().map(|e| power.factor(e, &corpus, &paths));
+            let mut corpus = Corpus::new(64, power);
+            corpus.paths.record(&[1; 3]);
+            corpus.paths.record(&[2; 1000]);
+            corpus.paths.refresh(&entries);
+            let [seldom, often] = entries.each_ref().map(|e| power.factor(e, &corpus));
             assert!(seldom > often, "{power:?}: {seldom} against {often}");
         }
     }

@@ -115,7 +115,7 @@ impl Scheduler {
 
     pub fn energy(&self, corpus: &Corpus, index: usize) -> Energy {
         let (entry, averages) = (&corpus[index], corpus.averages());
-        let power = self.power.factor(entry, corpus, &corpus.paths);
+        let power = self.power.factor(entry, corpus);
         let base_time = Self::base_time(corpus);
         Energy {
             base_time,

@@ -17,7 +17,7 @@ use anyhow::Result;
 pub use layout::{MapLayout, MaxFeedback};
 use maxima::Maxima;
 
-use crate::coverage::{Novelty, Virgin};
+use crate::coverage::{BLOCK, Novelty, Virgin};
 use crate::problem::Problem;
 use crate::status::CoverageStats;
 
@@ -69,7 +69,7 @@ fn load_bitmap(path: &Path, map_len: usize) -> Result<Virgin> {
         .cure(cure)
     })?;
     // afl-fuzz may round its map up further than we do, but never hits the excess.
-    let is_short = bytes.len().next_multiple_of(64) < map_len;
+    let is_short = bytes.len().next_multiple_of(BLOCK) < map_len;
     if is_short || bytes.iter().skip(map_len).any(|&byte| byte != 0xff) {
         let sizes = format!(
             "it has {} bytes, and the target's map has {map_len}",

@@ -65,11 +65,14 @@ pub fn signed(value: u64, width: usize) -> i64 {
     (value << unused) as i64 >> unused
 }
 
+/// Whether a `width`-byte value can have been widened from `narrow` bytes, with zeros or its sign.
+#[inline]
+pub fn fits(value: u64, width: usize, narrow: usize) -> bool {
+    value & mask(narrow) == value || signed(value, narrow) == signed(value, width)
+}
+
 /// The fewest bytes, of 1, 2, 4 and 8, from which a `width`-byte value can have been widened.
 pub fn narrowest(value: u64, width: usize) -> usize {
-    let fits = |&narrow: &usize| {
-        value & mask(narrow) == value || signed(value, narrow) == signed(value, width)
-    };
-    let narrower = [1, 2, 4].into_iter().filter(|&narrow| narrow < width);
-    { narrower }.find(fits).unwrap_or(width)
+    let is_enough = |&narrow: &usize| narrow < width && fits(value, width, narrow);
+    [1, 2, 4].into_iter().find(is_enough).unwrap_or(width)
 }

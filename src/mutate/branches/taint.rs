@@ -57,12 +57,10 @@ pub fn infer(input: &[u8], goals: &[Goal], logger: &mut Logger) -> Result<Vec<Ve
         }
     }
     for bytes in &mut tainted {
+        if bytes.len() > MAX_BYTES {
+            bytes.clear();
+        }
         bytes.sort_unstable();
-        bytes.truncate(if bytes.len() > MAX_BYTES {
-            0
-        } else {
-            MAX_BYTES
-        });
     }
     Ok(tainted)
 }

@@ -3,7 +3,7 @@
 use super::haystack::{CONVINCING, evidence};
 use super::{Clue, Solver, strings};
 use crate::compare::CompareKind;
-use crate::mutate::integer::{self, mask, reorder, signed};
+use crate::mutate::integer::{self, mask, reorder};
 
 /// The wanted value, and its neighbours in case the test is `<` or `>`, each with its penalty.
 const NUDGES: [(i64, i32); 3] = [(0, 0), (1, 5), (-1, 5)];
@@ -30,9 +30,9 @@ impl Values {
         })
     }
 
-    /// Whether `value` can have been widened from `len` bytes, with zeros or with its sign.
+    /// Whether `value` can have been read from `len` bytes.
     pub fn fits(&self, value: u64, len: usize) -> bool {
-        value & mask(len) == value || signed(value, len) == signed(value, self.width)
+        integer::fits(value, self.width, len)
     }
 
     /// The values worth writing, each with its penalty.
