@@ -133,7 +133,7 @@ mod tests {
     }
 
     #[test]
-    fn a_wheel_gives_each_arm_its_share() {
+    fn a_sampling_table_gives_each_arm_its_share() {
         let table = SamplingTable::new([1.0, 0.0, 3.0].into_iter());
         let count = |arm| (0..2048).filter(|&bits| table.draw(bits) == arm).count();
         assert_eq!([count(0), count(1), count(2)], [512, 0, 1536]);

@@ -7,7 +7,7 @@ use crate::config::Power;
 use crate::rng::Rng;
 
 /// A fresh entry is expected to give one find in this many runs.
-const HOPEFUL_RUNS: f64 = 256.0;
+const PRIOR_RUNS_PER_FIND: f64 = 256.0;
 const TRUST_IN_PAST_FINDS: f64 = 0.5;
 /// Being far cheaper than the typical entry mostly means being rejected early.
 const LEAST_RELATIVE_COST: f64 = 0.5;
@@ -64,7 +64,7 @@ impl Picker {
     /// The index of the next entry. The corpus must have one that is not disabled.
     pub fn next(&mut self, corpus: &Corpus, rng: &mut Rng) -> usize {
         if !self.options.in_order {
-            self.catch_up(corpus);
+            self.update_tree(corpus);
             if let Some(index) = self.tree.draw(rng.fraction()) {
                 self.advance(corpus);
                 return index;
@@ -79,7 +79,7 @@ impl Picker {
     }
 
     /// Weighs an entry again, now that its turn is over.
-    pub fn review(&mut self, corpus: &Corpus, index: usize) {
+    pub fn reweigh(&mut self, corpus: &Corpus, index: usize) {
         if index < self.weighed.0 {
             self.tree.set(
                 index,
@@ -98,10 +98,11 @@ impl Picker {
         self.position - 1
     }
 
-    fn catch_up(&mut self, corpus: &Corpus) {
+    /// Weighs the new entries, or all of them after a cull.
+    fn update_tree(&mut self, corpus: &Corpus) {
         let (known, cull) = std::mem::replace(&mut self.weighed, (corpus.len(), corpus.culls()));
         if cull == corpus.culls() && self.tree.has_room_for(corpus.len() - 1) {
-            (known..corpus.len()).for_each(|index| self.review(corpus, index));
+            (known..corpus.len()).for_each(|index| self.reweigh(corpus, index));
         } else {
             self.typical_seconds = corpus.averages().typical_seconds;
             let weigh = |entry| self.options.weight(entry, corpus, self.typical_seconds);
@@ -130,33 +131,33 @@ impl PickOptions {
         entry.disabled || (self.favored_only && !entry.standing.favored && corpus.favored() > 0)
     }
 
-    /// Grows with the finds per second that the entry is expected to give. Time spent on it in
-    /// vain wears that hope away.
+    /// Grows with the finds per second that the entry is expected to give. Time spent on it
+    /// without a find lowers that estimate.
     fn weight(&self, entry: &Entry, corpus: &Corpus, typical_seconds: f64) -> f64 {
         if self.excludes(entry, corpus) {
             return 0.0;
         }
         let effort = entry.effort;
-        // Or an entry with longer turns would only be picked that much less often.
+        // The time spent is divided by this, or an entry with longer turns would only get fewer.
         let power = self.power.factor(entry, corpus);
         let (spent, slowness) = if self.ignore_speed {
-            (effort.runs as f64 / power + HOPEFUL_RUNS, 1.0)
+            (effort.runs as f64 / power + PRIOR_RUNS_PER_FIND, 1.0)
         } else {
             let cost = entry.mutant_cost().as_secs_f64();
             let cost = cost.max(typical_seconds * LEAST_RELATIVE_COST);
             let slowness = cost / (typical_seconds * SLOW_RELATIVE_COST);
             (
-                effort.time.as_secs_f64() / power + HOPEFUL_RUNS * cost,
+                effort.time.as_secs_f64() / power + PRIOR_RUNS_PER_FIND * cost,
                 slowness.max(1.0),
             )
         };
-        let hanging = (1.0 + TIMEOUT_PENALTY * entry.timeout_rate()).powi(3);
+        let timeout_penalty = (1.0 + TIMEOUT_PENALTY * entry.timeout_rate()).powi(3);
         let finds = 1.0 + TRUST_IN_PAST_FINDS * f64::from(effort.reward);
-        // Squared, so that the best few entries outweigh a long tail of worn-out ones.
-        (self.promise(entry) * finds / spent).powi(2) / (hanging * slowness)
+        // Squared, so that the best few entries outweigh the many that have stopped yielding.
+        (self.coverage_factor(entry) * finds / spent).powi(2) / (timeout_penalty * slowness)
     }
 
-    fn promise(&self, entry: &Entry) -> f64 {
+    fn coverage_factor(&self, entry: &Entry) -> f64 {
         let standing = entry.standing;
         let rank = match (standing.favored, standing.held_edges) {
             (true, _) => 1.0,
@@ -284,7 +285,7 @@ mod tests {
                     ..Effort::default()
                 },
             );
-            picker.review(&corpus, index);
+            picker.reweigh(&corpus, index);
         }
         let ratio = corpus[2]
             .effort
@@ -294,7 +295,7 @@ mod tests {
     }
 
     #[test]
-    fn the_draw_prefers_rare_edges_and_entries_not_yet_worn_out() {
+    fn the_draw_prefers_rare_edges_and_entries_that_have_had_little_time() {
         let mut corpus = corpus(&[&[1], &[1, 2, 3, 4], &[1, 5, 6, 7], &[1]]);
         corpus.charge(
             2,

@@ -137,7 +137,7 @@ impl Scheduler {
 
     pub fn finish_turn(&mut self, corpus: &mut Corpus, index: usize) {
         corpus.finish_turn(index);
-        self.picker.review(corpus, index);
+        self.picker.reweigh(corpus, index);
     }
 
     fn start_cycle(&mut self, corpus: &mut Corpus) {

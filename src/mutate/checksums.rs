@@ -64,14 +64,14 @@ impl Checksums {
                 let mut counted = BTreeSet::new();
                 for (compare, is_right) in log.iter().flat_map(|it| [(it, false), (it, true)]) {
                     let (key, computed) = ((compare.site, is_right), sides(compare, is_right).1);
-                    let is_in = |input| Mend::find(compare, is_right, input, 0.0).is_some();
+                    let is_in = |input| Correction::find(compare, is_right, input, 0.0).is_some();
                     // The stored side must not be what was changed, and the other no copy of it.
                     if compare.left != compare.right
                         && !counted.contains(&key)
                         && !usual.contains(&(compare.site, computed.to_vec()))
                         && (is_in(&base) && is_in(&changed))
                         && (field_len(compare) < 2
-                            || Mend::find(compare, !is_right, &changed, 0.0).is_none())
+                            || Correction::find(compare, !is_right, &changed, 0.0).is_none())
                     {
                         counted.insert(key);
                         (values.entry(key).or_default()).insert(computed.to_vec(), changed.clone());
@@ -115,9 +115,9 @@ impl Checksums {
                     .range_mut((compare.site, false)..=(compare.site, true))
                 {
                     // A wrong guess only changes bytes that had the same value, so the next is better.
-                    if let Some(mend) = Mend::find(compare, is_right, input, *place) {
-                        input[mend.position..][..mend.bytes.len()].copy_from_slice(&mend.bytes);
-                        *place = mend.position as f64 / input.len() as f64;
+                    if let Some(correction) = Correction::find(compare, is_right, input, *place) {
+                        input[correction.position..][..correction.bytes.len()].copy_from_slice(&correction.bytes);
+                        *place = correction.position as f64 / input.len() as f64;
                         has_changed = true;
                     }
                 }
@@ -170,12 +170,12 @@ impl Checksums {
         let Some(&failed) = failed else {
             return Ok(false);
         };
-        let Some(mend) = Mend::find(&failed, is_right, &input, 1.0) else {
+        let Some(correction) = Correction::find(&failed, is_right, &input, 1.0) else {
             return Ok(false);
         };
-        let stored = &mut input[mend.position..][..mend.bytes.len()];
+        let stored = &mut input[correction.position..][..correction.bytes.len()];
         // Neither the old value nor the computed one, with which the compare may not be logged.
-        stored[0] ^= if stored[0] ^ mend.bytes[0] == 1 { 2 } else { 1 };
+        stored[0] ^= if stored[0] ^ correction.bytes[0] == 1 { 2 } else { 1 };
         self.repair(&mut input, &mut log, logger)?;
         let before = sides(&failed, is_right);
         let same_execution = |it: &&Compare| (it.site, it.hit) == (site, failed.hit);
@@ -188,12 +188,12 @@ impl Checksums {
 }
 
 /// The computed side of a compare, to be written over the stored one.
-struct Mend {
+struct Correction {
     position: usize,
     bytes: Vec<u8>,
 }
 
-impl Mend {
+impl Correction {
     /// Of the places that hold the stored side, takes the one nearest to `place`.
     fn find(compare: &Compare, is_right: bool, input: &[u8], place: f64) -> Option<Self> {
         let (stored, computed) = sides(compare, is_right);
@@ -205,7 +205,7 @@ impl Mend {
             } else {
                 1
             });
-        let mends = orders.flat_map(|big_endian| {
+        let corrections = orders.flat_map(|big_endian| {
             let [mut stored, mut computed] = [stored, computed].map(|side| side[..len].to_vec());
             if big_endian {
                 stored.reverse();
@@ -219,8 +219,8 @@ impl Mend {
             })
         });
         let wanted = (place * input.len() as f64) as usize;
-        mends
-            .min_by_key(|mend| mend.position.abs_diff(wanted))
+        corrections
+            .min_by_key(|correction| correction.position.abs_diff(wanted))
             .filter(|_| len > 0)
     }
 }

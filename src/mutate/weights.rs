@@ -15,7 +15,7 @@ const DEPTHS: [(usize, f64); 7] = [
     (32, 0.3),
     (64, 0.1),
 ];
-/// OperatorSet are many and share each reward, so less evidence must do for them.
+/// Operators are many and share each reward, so less evidence must do for them.
 const OPERATOR_CAUTION: f64 = 1.5;
 const DEPTH_CAUTION: f64 = 4.0;
 /// No choice is starved or takes over, since what pays changes as a campaign goes on.

@@ -13,7 +13,7 @@ const MAX_FIELDS: usize = 12;
 const MAX_BITWISE_FIELDS: usize = 4;
 /// Overflow makes a function cross its goal in many places, of which few are worth a search.
 const MAX_BISECTIONS: usize = 6;
-/// Of the second field's values in a linear equation, this many are tried on paper.
+/// Of the second field's values in a linear equation, this many are tested without a run.
 const PAIR_SEARCH: i128 = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -287,7 +287,7 @@ impl<'a, 'b> EquationSolver<'a, 'b> {
     /// then part again, as they do when the function overflows.
     fn solve_monotonic(&mut self, field: IntegerField) -> Result<()> {
         let mut samples = vec![(field.read(self.base), self.goal.sides)];
-        for value in landmarks(field.width) {
+        for value in sample_points(field.width) {
             samples.extend(self.run(&[(field, value)])?.map(|sides| (value, sides)));
         }
         samples.sort_by_key(|&(value, _)| value);
@@ -364,7 +364,7 @@ fn tile(tainted: &[usize], width: usize, len: usize, least: usize) -> Vec<Intege
 
 /// Values that divide a field's range into parts that are each monotonic as an unsigned integer, a
 /// signed one and a float.
-fn landmarks(width: usize) -> Vec<u64> {
+fn sample_points(width: usize) -> Vec<u64> {
     let sign = 1 << (8 * width - 1);
     let powers = (0..8 * width as u32 - 1)
         .step_by(width.max(4))

@@ -24,8 +24,8 @@ const CLASSES: [&[u8]; 8] = [
 struct Colouring<Run> {
     /// The input with every change accepted so far.
     coloured: Vec<u8>,
-    /// The input with every byte changed.
-    paint: Vec<u8>,
+    /// For each byte not yet changed, the one to try in its place.
+    replacement: Vec<u8>,
     runs_left: usize,
     run: Run,
     batch: Batch,
@@ -44,9 +44,9 @@ pub fn colour<E>(
 ) -> Result<Vec<u8>, E> {
     let mut colouring = Colouring {
         coloured: input.to_vec(),
-        paint: input
+        replacement: input
             .iter()
-            .map(|&byte| repaint(byte, random, rng))
+            .map(|&byte| other_byte(byte, random, rng))
             .collect(),
         runs_left: max_runs,
         run,
@@ -54,12 +54,12 @@ pub fn colour<E>(
         hashes: Vec::new(),
     };
     if let Some(trace) = colouring.stable_trace()? {
-        colouring.spread(trace)?;
+        colouring.bisect(trace)?;
     }
     Ok(colouring.coloured)
 }
 
-fn repaint(byte: u8, random: bool, rng: &mut Rng) -> u8 {
+fn other_byte(byte: u8, random: bool, rng: &mut Rng) -> u8 {
     let in_class = |class: &&[u8]| class.contains(&byte) || (byte, class[0]) == (b'0', b'1');
     match CLASSES.into_iter().find(in_class) {
         Some(class) if !random => {
@@ -77,8 +77,8 @@ fn repaint(byte: u8, random: bool, rng: &mut Rng) -> u8 {
 impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<(), E>> Colouring<Run> {
     /// The input's trace hash, unless it varies, in which case nothing can be learned.
     fn stable_trace(&mut self) -> Result<Option<u64>, E> {
-        self.push_painted(&[]);
-        self.push_painted(&[]);
+        self.push_changed(&[]);
+        self.push_changed(&[]);
         Ok(match self.run_batch()? {
             &[first, second] if first == second => Some(first),
             _ => None,
@@ -86,7 +86,7 @@ impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<(), E>> Colouring<Run> {
     }
 
     /// Tries the whole input, then the halves of whatever failed, a batch of ranges at a time.
-    fn spread(&mut self, trace: u64) -> Result<(), E> {
+    fn bisect(&mut self, trace: u64) -> Result<(), E> {
         let mut pending = VecDeque::from_iter(std::iter::once(0..self.coloured.len()));
         while !pending.is_empty() && self.runs_left > 0 {
             let mut tried = Vec::new();
@@ -94,7 +94,7 @@ impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<(), E>> Colouring<Run> {
                 && !self.batch.is_full()
                 && let Some(range) = pending.pop_front()
             {
-                self.push_painted(std::slice::from_ref(&range));
+                self.push_changed(std::slice::from_ref(&range));
                 tried.push(range);
             }
             let mut harmless = Vec::new();
@@ -116,7 +116,7 @@ impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<(), E>> Colouring<Run> {
         if ranges.is_empty() {
             return Ok(());
         }
-        self.push_painted(ranges);
+        self.push_changed(ranges);
         if self.run_batch()? == [trace] {
             self.exchange(ranges);
         } else if ranges.len() > 1 && self.runs_left > 0 {
@@ -127,7 +127,7 @@ impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<(), E>> Colouring<Run> {
         Ok(())
     }
 
-    fn push_painted(&mut self, ranges: &[Range<usize>]) {
+    fn push_changed(&mut self, ranges: &[Range<usize>]) {
         self.exchange(ranges);
         self.batch.push(&self.coloured);
         self.exchange(ranges);
@@ -135,7 +135,7 @@ impl<E, Run: FnMut(&Batch, &mut Vec<u64>) -> Result<(), E>> Colouring<Run> {
 
     fn exchange(&mut self, ranges: &[Range<usize>]) {
         for range in ranges {
-            self.coloured[range.clone()].swap_with_slice(&mut self.paint[range.clone()]);
+            self.coloured[range.clone()].swap_with_slice(&mut self.replacement[range.clone()]);
         }
     }
 

@@ -9,7 +9,7 @@ const CERTAIN: i32 = 32;
 /// A match this sure is hardly ever chance.
 pub const CONVINCING: i32 = 14;
 
-/// The input and its coloured twin, indexed for the thousands of searches that one log needs.
+/// The input and its coloured copy, indexed for the thousands of searches that one log needs.
 pub struct Haystack<'a> {
     pub input: &'a [u8],
     pub coloured: &'a [u8],

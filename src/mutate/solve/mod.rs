@@ -116,7 +116,7 @@ struct Solver<'a> {
 /// Works out patches for `original`. The coloured run tells true matches from chance ones.
 pub fn solve(original: LoggedRun, coloured: Option<LoggedRun>, options: SolveOptions) -> Solution {
     let coloured = coloured.filter(|coloured| coloured.input.len() == original.input.len());
-    let twins: HashMap<_, _, QuickHash> = (coloured.iter().flat_map(|coloured| coloured.log))
+    let coloured_compares: HashMap<_, _, QuickHash> = (coloured.iter().flat_map(|coloured| coloured.log))
         .map(|compare| ((compare.site, compare.hit, compare.kind), compare))
         .collect();
     let coloured_input = coloured.unwrap_or(original).input;
@@ -130,9 +130,9 @@ pub fn solve(original: LoggedRun, coloured: Option<LoggedRun>, options: SolveOpt
     };
     let mut followed = HashSet::<_, QuickHash>::default();
     for compare in in_fair_order(original).take_while(|_| meter.total() < options.max_work()) {
-        let twin = twins.get(&(compare.site, compare.hit, compare.kind));
+        let key = (compare.site, compare.hit, compare.kind);
         solver.proposals.site = compare.site;
-        for clue in clues(compare, twin.copied()) {
+        for clue in clues(compare, coloured_compares.get(&key).copied()) {
             meter.charge(CLUE_COST);
             if followed.insert(clue) {
                 solver.follow(clue);
@@ -142,15 +142,16 @@ pub fn solve(original: LoggedRun, coloured: Option<LoggedRun>, options: SolveOpt
     solver.proposals.rank(options.max_patches_per_site())
 }
 
-fn clues<'a>(compare: &'a Compare, twin: Option<&'a Compare>) -> [Clue<'a>; 2] {
+/// `coloured` is the same compare in the log of the coloured input.
+fn clues<'a>(compare: &'a Compare, coloured: Option<&'a Compare>) -> [Clue<'a>; 2] {
     let sides = |compare: &'a Compare| [compare.left.bytes(), compare.right.bytes()];
-    let (own, twin) = (sides(compare), twin.map(sides));
+    let (own, coloured) = (sides(compare), coloured.map(sides));
     [(0, 1), (1, 0)].map(|(seen, wanted)| Clue {
         kind: compare.kind,
         seen: own[seen],
-        recoloured: twin.map(|twin| twin[seen]),
+        recoloured: coloured.map(|sides| sides[seen]),
         wanted: own[wanted],
-        is_constant: twin.is_none_or(|twin| twin[wanted] == own[wanted]),
+        is_constant: coloured.is_none_or(|sides| sides[wanted] == own[wanted]),
     })
 }
 
