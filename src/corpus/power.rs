@@ -153,9 +153,7 @@ mod tests {
             };
             corpus.add(entry, &[]);
         }
-        let factors = |power: Power| {
-            [0, 1].map(|index| power.factor(&corpus[index], &corpus))
-        };
+        let factors = |power: Power| [0, 1].map(|index| power.factor(&corpus[index], &corpus));
         assert_eq!(factors(Power::Explore), [1.0, 1.0]);
         assert_eq!(factors(Power::Exploit), [32.0, 32.0]);
         assert_eq!(factors(Power::Mmopt), [1.0, 2.0]);

@@ -116,7 +116,8 @@ impl Checksums {
                 {
                     // A wrong guess only changes bytes that had the same value, so the next is better.
                     if let Some(correction) = Correction::find(compare, is_right, input, *place) {
-                        input[correction.position..][..correction.bytes.len()].copy_from_slice(&correction.bytes);
+                        input[correction.position..][..correction.bytes.len()]
+                            .copy_from_slice(&correction.bytes);
                         *place = correction.position as f64 / input.len() as f64;
                         has_changed = true;
                     }
@@ -175,7 +176,11 @@ impl Checksums {
         };
         let stored = &mut input[correction.position..][..correction.bytes.len()];
         // Neither the old value nor the computed one, with which the compare may not be logged.
-        stored[0] ^= if stored[0] ^ correction.bytes[0] == 1 { 2 } else { 1 };
+        stored[0] ^= if stored[0] ^ correction.bytes[0] == 1 {
+            2
+        } else {
+            1
+        };
         self.repair(&mut input, &mut log, logger)?;
         let before = sides(&failed, is_right);
         let same_execution = |it: &&Compare| (it.site, it.hit) == (site, failed.hit);

@@ -116,9 +116,10 @@ struct Solver<'a> {
 /// Works out patches for `original`. The coloured run tells true matches from chance ones.
 pub fn solve(original: LoggedRun, coloured: Option<LoggedRun>, options: SolveOptions) -> Solution {
     let coloured = coloured.filter(|coloured| coloured.input.len() == original.input.len());
-    let coloured_compares: HashMap<_, _, QuickHash> = (coloured.iter().flat_map(|coloured| coloured.log))
-        .map(|compare| ((compare.site, compare.hit, compare.kind), compare))
-        .collect();
+    let coloured_compares: HashMap<_, _, QuickHash> =
+        (coloured.iter().flat_map(|coloured| coloured.log))
+            .map(|compare| ((compare.site, compare.hit, compare.kind), compare))
+            .collect();
     let coloured_input = coloured.unwrap_or(original).input;
     let meter = &Meter::default();
     let mut solver = Solver {

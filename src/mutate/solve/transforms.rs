@@ -115,7 +115,8 @@ fn follow_keyed(
     }
     solver.meter.charge(input.len().min(SEARCHED_LEN) / 8);
     let input_moved = differences(coloured, input);
-    let matches = (solver.haystack).matches(memchr::memmem::find_iter(&input_moved, &moved), evidence);
+    let matches =
+        (solver.haystack).matches(memchr::memmem::find_iter(&input_moved, &moved), evidence);
     let needed = differences(meaningful(clue.wanted, clue.kind), clue.seen);
     for &at in &matches.positions {
         let bytes: Vec<u8> = (input[at..].iter().zip(&needed))
