@@ -598,6 +598,15 @@ fn a_crash_of_the_target_is_saved_although_post_run_then_fails() {
 }
 
 #[test]
+fn a_crash_of_the_target_is_saved_although_a_python_post_run_then_raises() {
+    let campaign = with_script("def post_run():\n    raise OSError('the server has gone')");
+    let campaign = campaign.seed("crash", PASSWORD);
+    let finished = campaign.run().expect_code(1);
+    finished.expect_text("the server has gone");
+    assert_eq!(crashes(&campaign), [PASSWORD]);
+}
+
+#[test]
 fn workers_whose_library_keeps_failing_are_restarted_and_then_given_up() {
     for (fault, message) in [("segv", "crashed in fuzz"), ("sleep", "hung in fuzz")] {
         let campaign = with_fault("fuzz", fault).env("RFUZZ_MUTATOR_TIMEOUT", "300");

@@ -10,7 +10,7 @@ use crate::config::Config;
 use crate::log;
 use crate::mutate::Mutant;
 use crate::rng::Rng;
-use crate::target::{Executor, Run};
+use crate::target::{Executor, Run, Verdict};
 
 /// As much of a description as a file name has room for.
 const MAX_DESCRIPTION_LEN: usize = 64;
@@ -27,6 +27,25 @@ pub struct Hooks {
     pub active: Option<usize>,
     /// What the last run delivered.
     delivered: Vec<u8>,
+    deferred: DeferredError,
+}
+
+/// An error of `post_run` after a crash. It waits for the next run, so that the crash is saved.
+#[derive(Default)]
+struct DeferredError(Option<anyhow::Error>);
+
+impl DeferredError {
+    fn check(&mut self) -> Result<()> {
+        self.0.take().map_or(Ok(()), Err)
+    }
+}
+
+impl Drop for DeferredError {
+    fn drop(&mut self) {
+        if let Some(error) = &self.0 {
+            error.to_string().lines().for_each(log::warn);
+        }
+    }
 }
 
 impl Hooks {
@@ -57,6 +76,7 @@ impl Hooks {
         if !self.wraps_runs() {
             return executor.run(input, timeout);
         }
+        self.deferred.check()?;
         if !self.post_process(input)? {
             return Ok(Run::interrupted());
         }
@@ -64,7 +84,13 @@ impl Hooks {
             true => self.send_and_run(executor, timeout)?,
             false => executor.run(&self.delivered, timeout)?,
         };
-        self.post_run().map(|()| run)
+        match self.post_run() {
+            Err(error) if matches!(run.verdict, Verdict::Crash { .. }) => {
+                self.deferred.0 = Some(error);
+                Ok(run)
+            }
+            result => result.map(|()| run),
+        }
     }
 
     fn post_run(&mut self) -> Result<()> {
@@ -111,6 +137,7 @@ impl Hooks {
         if !self.wraps_runs() {
             return run(input);
         }
+        self.deferred.check()?;
         if (self.late_send && self.sends_inputs()) || !self.post_process(input)? {
             return Ok(T::default());
         }
