@@ -98,7 +98,8 @@ impl PeerFolder {
         let folder = self.folder.metadata().ok().filter(Metadata::is_dir);
         let inode = folder.as_ref().map(|folder| (folder.dev(), folder.ino()));
         let is_same = inode == self.progress.as_ref().map(|progress| progress.inode);
-        if !is_same {
+        // A lost watch has dropped the progress already, so a folder that is gone looks the same.
+        if !is_same || folder.is_none() {
             self.progress = None;
             campaign.queue_births.remove(&self.name);
         }

@@ -116,6 +116,16 @@ fn copies_from_visible_queues_are_skipped_but_others_are_not() {
 }
 
 #[test]
+fn copies_from_a_queue_that_was_deleted_are_not_skipped() {
+    let mut bench = Bench::new(true);
+    fs::remove_dir(bench.path("two", "")).unwrap();
+    // With many siblings, the event comes before the next visit.
+    bench.peers.take_events();
+    bench.put("one", "id:000000,sync:two,src:000004", "the last copy");
+    assert_eq!(bench.imports_through("the last copy"), ["the last copy"]);
+}
+
+#[test]
 fn a_file_is_not_read_until_its_writer_closes_it() {
     for began_before_us in [false, true] {
         let mut bench = Bench::new(true);
