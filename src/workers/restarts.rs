@@ -44,7 +44,12 @@ impl RestartRecord {
                 self.failures += 1;
                 return pause.min(LONGEST_BACK_OFF);
             }
-            DeathCause::Killed if has_fuzzed => (self.failures, self.kills_while_starting) = (0, 0),
+            DeathCause::Killed if has_fuzzed => {
+                *self = Self {
+                    deaths: self.deaths,
+                    ..Self::default()
+                };
+            }
             DeathCause::Killed => {
                 self.kills_while_starting += 1;
                 self.first_error.get_or_insert(error);
@@ -73,6 +78,16 @@ mod tests {
         assert_eq!(pauses[..3], [250, 500, 1000]);
         assert_eq!(pauses[8..], [60_000; 32]);
         assert_eq!(record.hopeless(), Some("0"));
+    }
+
+    #[test]
+    fn an_error_that_the_worker_got_over_is_not_blamed_for_later_kills() {
+        let mut record = RestartRecord::default();
+        record.note_death(DeathCause::Failure, false, "disk full".into());
+        for kill in 0..=HOPELESS_KILLS {
+            record.note_death(DeathCause::Killed, kill == 0, "killed".into());
+        }
+        assert_eq!(record.hopeless(), Some("killed"));
     }
 
     #[test]
