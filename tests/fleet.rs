@@ -80,7 +80,7 @@ fn fuzzing_outlasts_a_killed_store_and_everything_goes_up_later() {
     server.kill();
     add_key(&host, 1);
     add_key(&host, CRASHING[0]);
-    process.wait_for_text("the store is down");
+    process.wait_for_text("The store is down");
     process.wait_for_text("\"store_trouble\":\"");
     expect_fuzzing_goes_on(&mut process, &host);
 
@@ -92,7 +92,7 @@ fn fuzzing_outlasts_a_killed_store_and_everything_goes_up_later() {
             && copies_of_key(&server, "crashes", CRASHING[0]) > 0
     });
     wait_for_keys(&mut process, &host, &[2]);
-    process.wait_for_text("the store is back");
+    process.wait_for_text("The store is back");
 }
 
 #[test]
@@ -417,9 +417,9 @@ fn a_listing_that_is_none_or_is_wrongly_empty_means_a_store_that_is_down() {
             copies_of_key(&server, "queue", 0) > 0
         });
         proxy.inject(move |line| line.contains(LIST).then_some((200, page)));
-        process.wait_for_text("the store is down");
+        process.wait_for_text("The store is down");
         proxy.mend();
-        process.wait_for_text("the store is back");
+        process.wait_for_text("The store is back");
         let stopped = process.stop(Signal::SIGTERM).expect_success();
         assert!(
             !stopped.text().contains("no record of this host"),

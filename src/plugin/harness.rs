@@ -145,7 +145,7 @@ impl HarnessMutator {
         if !self.has_warned && !signals::stop_requested() {
             self.has_warned = true;
             log::warn(format!(
-                "the harness's own mutator failed ({error}); it is restarted whenever it does"
+                "The harness's own mutator failed ({error}). It is restarted after each failure."
             ));
         }
     }

@@ -138,7 +138,7 @@ impl TargetRecord {
 pub fn save(directory: &Directory, target: &TargetSpec) -> Result<()> {
     let earlier: Option<TargetRecord> = records::load(&directory.join(TARGET));
     if target.confinement.choice.is_none() && earlier.is_some_and(|it| it.confined_to.is_some()) {
-        log::warn("this campaign was confined, and resumes without --confine");
+        log::warn("This campaign was confined, but it resumes without --confine.");
     }
     directory.replace(CMDLINE, &one_per_line(&argv_of(target)))?;
     // afl-fuzz passes over a peer whose `cmdline` is of the current second, until its next sync

@@ -50,9 +50,9 @@ impl Imports {
 
     fn sync_now(&mut self) {
         if !self.peers.is_enabled() {
-            return log::info("SIGUSR2 asks for a sync, but AFL_NO_SYNC is set");
+            return log::info("SIGUSR2 asks for a sync, but AFL_NO_SYNC is set.");
         }
-        log::info("Syncing now, as SIGUSR2 asks");
+        log::info("Syncing now, as SIGUSR2 asks.");
         self.peers.list_again();
         if let Some(link) = &self.link {
             link.sync_now();

@@ -100,7 +100,7 @@ impl Peers {
         for (index, folder) in folders.iter().enumerate() {
             if !folder.is_dir() {
                 log::warn(format!(
-                    "-F {folder:?} is no directory yet; it is read once it is."
+                    "-F {folder:?} is not a directory. It will be read when it becomes one."
                 ));
             }
             let base = folder.file_name().unwrap_or_default().to_string_lossy();

@@ -19,7 +19,8 @@ use crate::batch::MAX_INPUT_LEN;
 use crate::log;
 use crate::status::{RemoteStatus, Snapshot};
 
-/// Given the limit on uploads, a poll that starts this long before the previous one misses nothing, clock errors included.
+/// Each poll lists from this long before the previous one, to allow for the slowest upload that
+/// counts and for clock errors.
 const OVERLAP_S: u64 = UPLOAD_LIMIT_S + 10;
 /// After a longer gap, one listing of everything is cheaper than one for each shard.
 const MAX_SHARDS: u64 = 100;
@@ -164,7 +165,7 @@ impl Exchange {
     }
 
     fn start_afresh(&mut self) {
-        log::info("the store has no record of this host: publishing all that it lacks");
+        log::info("The store has no record of this host, so all that it lacks is published.");
         self.journal.forget();
         self.outbox = Outbox::new(&self.root, &self.journal);
         self.wanted.clear();
@@ -189,7 +190,7 @@ impl Exchange {
             && !std::mem::replace(&mut self.cannot_delete, true)
         {
             log::warn(format!(
-                "cannot delete this host's old status records: {refusal}"
+                "This host's old status records cannot be deleted: {refusal}."
             ));
         }
     }
@@ -305,7 +306,7 @@ impl Exchange {
         }
     }
 
-    /// Speaks up each time that the count has doubled.
+    /// Warns each time that the count has doubled.
     fn report_cut_inputs(&mut self) {
         let (count, told) = self.cut_inputs;
         if self.wanted.is_empty() && count > 0 && count >= 2 * told {

@@ -67,9 +67,9 @@ impl ObjectFilter {
         let count = self.skipped.len();
         if count <= FULL_WARNINGS {
             let key: String = key.chars().take(MAX_KEY_CHARS).collect();
-            log::warn(format!("skipped {key:?} in the store: {reason}"));
+            log::warn(format!("rfuzz skipped {key:?} in the store: {reason}."));
         } else if count.is_power_of_two() {
-            log::warn(format!("skipped {count} objects in the store so far"));
+            log::warn(format!("rfuzz has skipped {count} objects in the store so far."));
         }
     }
 }

@@ -135,7 +135,7 @@ fn restart(file: &mut File, header: &[u8]) -> io::Result<()> {
 
 fn warn_of(error: &io::Error) {
     log::warn(format!(
-        "cannot keep {BUCKET_STATE} ({error}); a resume will download more"
+        "{BUCKET_STATE} cannot be written ({error}), so a resume will download batches again."
     ));
 }
 

@@ -160,7 +160,7 @@ impl Link {
         }
         if let Some(reason) = self.status().trouble {
             log::warn(format!(
-                "the store may lack the last finds ({reason}); a resume with -i - publishes them"
+                "The store may lack the last finds ({reason}); a resume with -i - publishes them."
             ));
         }
     }
@@ -177,7 +177,7 @@ impl Link {
                 return false;
             }
             if pause == QUIET_PATIENCE {
-                log::warn("waiting for the store to take the last finds");
+                log::warn("Waiting for the store to take the last finds.");
             }
             pause = FLUSH_TICK;
         }

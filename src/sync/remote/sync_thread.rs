@@ -189,8 +189,8 @@ impl SyncThread {
             Err(MergeSetback::CannotDelete(failure)) => {
                 self.may_merge = false;
                 log::warn(format!(
-                    "cannot merge the store's old batches ({failure}), so new hosts start ever \
-                     more slowly; try: allow one host to delete under {}/",
+                    "The store's old batches cannot be merged ({failure}), so new hosts will \
+                     start ever more slowly; try: allow one host to delete under {}/",
                     ObjectKind::Queue.folder()
                 ));
             }
@@ -259,7 +259,7 @@ impl SyncThread {
     fn note(&mut self, outcome: Result<(), RequestFailure>) {
         match (outcome, self.outage.take()) {
             (Ok(()), None) => {}
-            (Ok(()), Some(_)) => log::info("the store is back"),
+            (Ok(()), Some(_)) => log::info("The store is back."),
             (Err(failure), earlier) => {
                 if earlier.is_none() {
                     let cure = failure
@@ -267,7 +267,8 @@ impl SyncThread {
                         .map(|cure| format!("; try: {cure}"))
                         .unwrap_or_default();
                     log::warn(format!(
-                        "the store is down ({failure}{cure}); fuzzing goes on, and finds go up later"
+                        "The store is down ({failure}{cure}). Fuzzing goes on, and finds will be \
+                         uploaded later."
                     ));
                 }
                 let since = earlier.map_or_else(Instant::now, |(since, _)| since);

@@ -106,7 +106,8 @@ impl WantedBatches {
         }
         if !was_stubborn && self.postponed.len() < MAX_WARNINGS {
             log::warn(format!(
-                "cannot fetch {key:?} from the store ({failure}); trying again every {POSTPONEMENT:?}"
+                "rfuzz cannot fetch {key:?} from the store ({failure}). It will try again every \
+                 {POSTPONEMENT:?}."
             ));
         }
         let due = Instant::now() + POSTPONEMENT;
