@@ -10,11 +10,11 @@ use crate::signals;
 use crate::stopwatch::Stopwatch;
 
 /// How often a wait looks at the clock and for a request to stop.
-const GLANCE: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// How long the other end may take.
 #[derive(Clone, Copy)]
-pub struct Patience {
+pub struct Timeouts {
     pub usual: Duration,
     /// Once a stop has been requested.
     pub when_stopping: Duration,
@@ -22,20 +22,20 @@ pub struct Patience {
 
 pub struct MutatorSocket {
     socket: UnixStream,
-    patience: Patience,
+    timeouts: Timeouts,
     waited: Duration,
     stopwatch: Stopwatch,
 }
 
 impl MutatorSocket {
     /// Also gives the other end.
-    pub fn open(patience: Patience) -> io::Result<(Self, OwnedFd)> {
+    pub fn open(timeouts: Timeouts) -> io::Result<(Self, OwnedFd)> {
         let (socket, theirs) = UnixStream::pair()?;
-        socket.set_read_timeout(Some(GLANCE))?;
-        socket.set_write_timeout(Some(GLANCE))?;
+        socket.set_read_timeout(Some(POLL_INTERVAL))?;
+        socket.set_write_timeout(Some(POLL_INTERVAL))?;
         let channel = Self {
             socket,
-            patience,
+            timeouts,
             waited: Duration::ZERO,
             stopwatch: Stopwatch::start(),
         };
@@ -43,8 +43,8 @@ impl MutatorSocket {
     }
 
     /// Starts the clock for all reads and writes from here on.
-    pub fn begin(&mut self, patience: Patience) {
-        self.patience = patience;
+    pub fn begin(&mut self, timeouts: Timeouts) {
+        self.timeouts = timeouts;
         self.waited = Duration::ZERO;
         self.stopwatch = Stopwatch::start();
     }
@@ -56,9 +56,9 @@ impl MutatorSocket {
     fn has_time_at(&mut self, now: Instant) -> bool {
         self.waited += self.stopwatch.lap_at(now);
         if signals::stop_requested() {
-            self.waited < self.patience.when_stopping
+            self.waited < self.timeouts.when_stopping
         } else {
-            self.waited < self.patience.usual
+            self.waited < self.timeouts.usual
         }
     }
 
@@ -100,13 +100,13 @@ mod tests {
     #[test]
     fn a_night_spent_suspended_is_no_stall_but_seconds_of_waiting_are() {
         let limit = Duration::from_secs(2);
-        let (mut channel, _theirs) = MutatorSocket::open(Patience {
+        let (mut channel, _theirs) = MutatorSocket::open(Timeouts {
             usual: limit,
             when_stopping: limit,
         })
         .unwrap();
         let morning = Instant::now() + Duration::from_secs(8 * 3600);
         assert!(channel.has_time_at(morning));
-        assert!(!(1..=40).all(|glances| channel.has_time_at(morning + GLANCE * glances)));
+        assert!(!(1..=40).all(|polls| channel.has_time_at(morning + POLL_INTERVAL * polls)));
     }
 }

@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::channel::{MutatorSocket, Patience};
+use super::channel::{MutatorSocket, Timeouts};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::problem::Problem;
 use crate::target::{Sandbox, TargetSpec};
@@ -59,7 +59,7 @@ pub struct Request<'a> {
 pub struct HarnessMutator {
     spec: TargetSpec,
     path: PathBuf,
-    abilities: u8,
+    functions: u8,
     server: Option<Server>,
     /// A fault loses the rest of its request, so requests shrink while faults are frequent.
     largest_request: usize,
@@ -70,7 +70,7 @@ pub struct HarnessMutator {
 impl HarnessMutator {
     /// Gives `None` if the harness at `path` defines neither function.
     pub fn start(spec: &TargetSpec, path: &Path) -> anyhow::Result<Option<Self>> {
-        let (server, abilities) = match Server::start(spec, path) {
+        let (server, functions) = match Server::start(spec, path) {
             Ok(started) => started,
             Err(_) if signals::stop_requested() => return Ok(None),
             Err(error) => {
@@ -85,10 +85,10 @@ impl HarnessMutator {
                 return Err(problem.into());
             }
         };
-        Ok((abilities != 0).then(|| Self {
+        Ok((functions != 0).then(|| Self {
             spec: spec.clone(),
             path: path.to_owned(),
-            abilities,
+            functions,
             server: Some(server),
             largest_request: Batch::MAX_INPUTS,
             rests_until: Instant::now(),
@@ -98,7 +98,7 @@ impl HarnessMutator {
 
     /// Whether there is a mutator, and not only a crossover.
     pub fn replaces_havoc(&self) -> bool {
-        self.abilities & HAS_MUTATOR != 0
+        self.functions & HAS_MUTATOR != 0
     }
 
     /// Appends up to `request.count` inputs: fewer or none if the mutator is slow or at fault.
@@ -113,10 +113,8 @@ impl HarnessMutator {
             .min(Batch::MAX_INPUTS - batch.len());
         match self.ask(&Request { count, ..*request }, batch, havoc) {
             Ok(()) => {
-                self.largest_request += self
-                    .largest_request
-                    .div_ceil(4)
-                    .min(Batch::MAX_INPUTS - self.largest_request)
+                let grown = self.largest_request + self.largest_request.div_ceil(4);
+                self.largest_request = grown.min(Batch::MAX_INPUTS);
             }
             Err(error) => {
                 self.report(&error);
@@ -175,14 +173,14 @@ impl Server {
             payload: Vec::new(),
             outgoing: Vec::new(),
         };
-        let ((HELLO, PROTOCOL_VERSION), &[abilities]) = (server.receive()?, &server.payload[..])
+        let ((HELLO, PROTOCOL_VERSION), &[functions]) = (server.receive()?, &server.payload[..])
         else {
-            return Err(nonsense());
+            return Err(protocol_error());
         };
-        if abilities != 0 && server.receive()?.0 != READY {
-            return Err(nonsense());
+        if functions != 0 && server.receive()?.0 != READY {
+            return Err(protocol_error());
         }
-        Ok((server, abilities))
+        Ok((server, functions))
     }
 
     fn ask(
@@ -210,7 +208,7 @@ impl Server {
                 }
                 (MUTATE, limit) => self.mutate(MAX_INPUT_LEN.min(limit as usize), havoc)?,
                 (DONE, _) => return Ok(()),
-                _ => return Err(nonsense()),
+                _ => return Err(protocol_error()),
             }
         }
     }
@@ -236,7 +234,7 @@ impl Server {
         self.channel.read_exact(words.as_flattened_mut())?;
         let [tag, value, len] = words.map(u32::from_ne_bytes);
         if len as usize > MAX_INPUT_LEN {
-            return Err(nonsense());
+            return Err(protocol_error());
         }
         self.payload.resize(len as usize, 0);
         self.channel.read_exact(&mut self.payload)?;
@@ -253,8 +251,8 @@ impl Drop for Server {
 }
 
 /// The server has nothing to save, so a stop does not wait for it.
-fn up_to(limit: Duration) -> Patience {
-    Patience {
+fn up_to(limit: Duration) -> Timeouts {
+    Timeouts {
         usual: limit,
         when_stopping: Duration::ZERO,
     }
@@ -266,7 +264,7 @@ fn append_input(message: &mut Vec<u8>, input: &[u8], limit: usize) {
     message.extend(&input[..len]);
 }
 
-fn nonsense() -> io::Error {
+fn protocol_error() -> io::Error {
     io::Error::other("it sent a message that this version does not know")
 }
 

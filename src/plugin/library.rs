@@ -73,7 +73,7 @@ pub struct Library {
     entry: Buffer,
     first: Buffer,
     second: Buffer,
-    /// A call has failed, and has left it to the next to say so.
+    /// `post_run` has failed, and the next call returns the error.
     owes_error: bool,
 }
 

@@ -95,7 +95,7 @@ impl DerefMut for Plugins {
     }
 }
 
-/// Fails if a library did where no call could say so, as in `deinit`. For the end of a campaign.
+/// Reports a library's failure that no call could return, as in `deinit`. Call it after a campaign.
 pub fn check_libraries() -> Result<()> {
     guard::check()
 }

@@ -17,7 +17,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::channel::{MutatorSocket, Patience};
+use super::channel::{MutatorSocket, Timeouts};
 use super::hook::{Arguments, Backend, Hook};
 use crate::batch::MAX_INPUT_LEN;
 use crate::problem::Problem;
@@ -26,20 +26,20 @@ use crate::signals;
 const INTERPRETER: &str = "python3";
 const HOST: &str = include_str!("host.py");
 /// Generous, as a mutator may load a model or call a solver.
-const FOR_A_CALL: Patience = Patience {
+const CALL_TIMEOUTS: Timeouts = Timeouts {
     usual: Duration::from_secs(600),
     when_stopping: Duration::from_millis(400),
 };
 /// Time for a module to save its work, in `deinit` and again as the interpreter exits. Both fit
 /// in the ten seconds that wrappers leave between SIGTERM and SIGKILL.
-const PARTING_TIME: Duration = Duration::from_secs(3);
+const EXIT_TIME: Duration = Duration::from_secs(3);
 
 pub struct Python {
     module: String,
     interpreter: Child,
     channel: BufReader<MutatorSocket>,
     hooks: i64,
-    patience: Patience,
+    timeouts: Timeouts,
     /// A call went unanswered, so no further one can be made.
     is_lost: bool,
     message: Vec<u8>,
@@ -51,11 +51,11 @@ impl Python {
         environment: &[(OsString, OsString)],
         limit: Option<Duration>,
     ) -> Result<Self> {
-        let patience = Patience {
-            usual: limit.unwrap_or(FOR_A_CALL.usual),
-            ..FOR_A_CALL
+        let timeouts = Timeouts {
+            usual: limit.unwrap_or(CALL_TIMEOUTS.usual),
+            ..CALL_TIMEOUTS
         };
-        let (channel, theirs) = MutatorSocket::open(patience)?;
+        let (channel, theirs) = MutatorSocket::open(timeouts)?;
         let mut python = Self {
             module: module.to_string_lossy().into_owned(),
             interpreter: spawn(module, environment, theirs).map_err(|error| {
@@ -67,7 +67,7 @@ impl Python {
             })?,
             channel: BufReader::new(channel),
             hooks: 0,
-            patience,
+            timeouts,
             is_lost: false,
             message: Vec::new(),
         };
@@ -151,7 +151,7 @@ impl Python {
         let start = Instant::now();
         loop {
             match self.interpreter.try_wait() {
-                Ok(None) if start.elapsed() < PARTING_TIME => {
+                Ok(None) if start.elapsed() < EXIT_TIME => {
                     std::thread::sleep(Duration::from_millis(2));
                 }
                 result => return result.ok().flatten(),
@@ -201,11 +201,11 @@ impl Backend for Python {
         }
         let channel = self.channel.get_mut();
         channel.begin(match hook {
-            Hook::Deinit => Patience {
-                when_stopping: PARTING_TIME,
-                ..self.patience
+            Hook::Deinit => Timeouts {
+                when_stopping: EXIT_TIME,
+                ..self.timeouts
             },
-            _ => self.patience,
+            _ => self.timeouts,
         });
         match channel.write_all(&self.message) {
             Ok(()) => self.answer(Some(hook), output),

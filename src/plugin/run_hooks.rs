@@ -155,7 +155,7 @@ impl Hooks {
     pub fn describe(&mut self) -> Option<String> {
         let mutator = &mut self.plugins[self.active?];
         // The find must be saved whatever goes wrong in naming it.
-        account_for_find(mutator).unwrap_or_else(|error| {
+        describe_find(mutator).unwrap_or_else(|error| {
             error.to_string().lines().for_each(log::warn);
             None
         })
@@ -201,7 +201,7 @@ impl Hooks {
     }
 }
 
-fn account_for_find(mutator: &mut CustomMutator) -> Result<Option<String>> {
+fn describe_find(mutator: &mut CustomMutator) -> Result<Option<String>> {
     if mutator.has(Hook::Introspection) {
         let account = mutator.introspection()?;
         log::debug(format!("{} made a find: {account}", mutator.name()));

@@ -67,7 +67,7 @@ fn holds_campaign(path: &Path) -> bool {
     signs.iter().any(|sign| path.join(sign).exists())
 }
 
-/// One that did not is better started afresh: its seeds may have been mended since.
+/// A campaign that failed on its seeds is better started afresh: they may have been mended since.
 fn got_past_its_seeds(path: &Path) -> bool {
     let is_find = |file: &PathBuf| {
         Name::parse(file.file_name().unwrap_or_default())

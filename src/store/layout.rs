@@ -1,10 +1,9 @@
 //! The names of the files and folders in an instance directory. `docs/formats.md` describes each.
 
-use crate::feedback::MAX_FEEDBACKS;
-
 use std::path::PathBuf;
 
 use crate::config::Output;
+use crate::feedback::MAX_FEEDBACKS;
 
 pub const QUEUE: &str = "queue";
 pub const CRASHES: &str = "crashes";

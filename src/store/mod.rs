@@ -170,9 +170,9 @@ impl Store {
         &mut self,
         data: &[u8],
         origin: &Origin,
-        mark: impl Into<NameSuffix>,
+        suffix: impl Into<NameSuffix>,
     ) -> Result<u32> {
-        self.queue.add(&self.directory, data, origin, mark.into())
+        self.queue.add(&self.directory, data, origin, suffix.into())
     }
 
     pub fn replace_entry(&mut self, id: u32, data: &[u8]) -> Result<()> {

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 const NAME_MAX: usize = 255;
-/// Leaves room for every number at its widest, the marks and an extension.
+/// Leaves room for every number at its widest, the suffix and an extension.
 const LABEL_MAX: usize = 64;
 const EXTENSION_MAX: usize = 50;
 
@@ -90,7 +90,7 @@ pub struct NameStyle {
 }
 
 impl NameStyle {
-    pub fn entry(&self, id: u32, origin: &Origin, mark: NameSuffix) -> OsString {
+    pub fn entry(&self, id: u32, origin: &Origin, suffix: NameSuffix) -> OsString {
         let description = match *origin {
             Origin::Seed { name } => return self.seed(id, name),
             Origin::Find(ref find) => match find.source {
@@ -98,13 +98,13 @@ impl NameStyle {
                 Source::Import { peer, id } => format!("sync:{},src:{id:06}", label(peer)),
             },
         };
-        let marks = match mark {
+        let suffix = match suffix {
             NameSuffix::Plain => "",
             NameSuffix::NewEdge => ",+cov",
             NameSuffix::Timeout { new_edge: false } => ",+tout",
             NameSuffix::Timeout { new_edge: true } => ",+tout,+cov",
         };
-        self.finish(format!("id:{id:06},{description}{marks}").into_bytes())
+        self.finish(format!("id:{id:06},{description}{suffix}").into_bytes())
     }
 
     /// A crash, or with no signal a hang. Wrappers read the fields by position, so they never vary.

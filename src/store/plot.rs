@@ -6,9 +6,6 @@ pub const HEADER: &str = "# relative_time, cycles_done, cur_item, corpus_count, 
     pending_favs, map_size, saved_crashes, saved_hangs, max_depth, execs_per_sec, total_execs, \
     edges_found, total_crashes, servers_count\n";
 
-/// AFL has these; later versions append to them.
-const COLUMNS_MIN: usize = 11;
-
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PlotRow {
     /// Since the campaign began, not counting pauses.
@@ -93,7 +90,8 @@ impl PlotRow {
             crashes,
             hangs: whole(8)?,
             max_depth: whole(9)?,
-            runs_per_second: real(COLUMNS_MIN - 1)?,
+            runs_per_second: real(10)?,
+            // AFL's rows end here.
             runs: whole(11).unwrap_or(0),
             edges: whole(12).unwrap_or(edges_by_percent),
             total_crashes: whole(13).unwrap_or(crashes),

@@ -18,7 +18,7 @@ use super::read;
 use crate::log;
 use crate::problem::Problem;
 
-/// A greater id was not counted up to. Such a file is renumbered, so that ids cannot run out.
+/// No fuzzer reaches this id. A file with a greater one is renumbered, so that ids cannot run out.
 const ID_MAX: u32 = u32::MAX / 2;
 
 #[derive(Clone, Debug)]
@@ -148,12 +148,12 @@ impl QueueFolder {
         directory: &Directory,
         data: &[u8],
         origin: &Origin,
-        mark: NameSuffix,
+        suffix: NameSuffix,
     ) -> Result<u32> {
         let name = if self.sha1_names {
             sha1_name(data)
         } else {
-            self.style.entry(self.next_id, origin, mark)
+            self.style.entry(self.next_id, origin, suffix)
         };
         directory.create(in_queue(&name), data)?;
         Ok(self.register(directory, name))

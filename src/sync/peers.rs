@@ -12,7 +12,7 @@ use super::Import;
 use super::main_role::MainRole;
 use super::seen::Seen;
 use super::skipped::SkippedImports;
-use super::source::{self, Campaign, PeerFolder};
+use super::source::{self, SyncContext, PeerFolder};
 use super::watch::{FileEvent, ListingClock, Notifier};
 use crate::config::Config;
 use crate::log;
@@ -38,7 +38,7 @@ pub struct Peers {
     cursors: Vec<Cursor>,
     next_visit: usize,
     notifier: Notifier,
-    campaign: Campaign,
+    context: SyncContext,
     seen: Seen,
     skipped: SkippedImports,
     /// None for an instance that `-M` made the main one.
@@ -70,13 +70,13 @@ impl Peers {
     }
 
     fn of(root: &Path, name: &str, instance_dir: &Path, notifier: Notifier) -> Self {
-        let mut campaign = Campaign {
+        let mut context = SyncContext {
             own_seeds: SeedRecord::load(instance_dir).and_then(|record| record.copied),
             cursors: instance_dir.join(SYNCED),
-            ..Campaign::default()
+            ..SyncContext::default()
         };
         if let Ok(queue) = instance_dir.join(QUEUE).metadata() {
-            campaign
+            context
                 .queue_births
                 .insert(store::label(name), source::birth_of(&queue));
         }
@@ -89,9 +89,9 @@ impl Peers {
             cursors: Vec::new(),
             next_visit: 0,
             notifier,
-            seen: Seen::load(campaign.cursors.join(SEEN)),
+            seen: Seen::load(context.cursors.join(SEEN)),
             skipped: SkippedImports::default(),
-            campaign,
+            context,
             main_role: Some(MainRole::new(instance_dir)),
         }
     }
@@ -111,7 +111,7 @@ impl Peers {
     }
 
     fn add(&mut self, mut source: PeerFolder) {
-        source.visit(self.sources.len(), &mut self.notifier, &mut self.campaign);
+        source.visit(self.sources.len(), &mut self.notifier, &mut self.context);
         self.sources.push(source);
         self.cursors.push(Cursor::default());
     }
@@ -148,7 +148,7 @@ impl Peers {
         self.root_clock = ListingClock::default();
         for (key, source) in self.sources.iter_mut().enumerate() {
             source.forget_listing();
-            source.visit(key, &mut self.notifier, &mut self.campaign);
+            source.visit(key, &mut self.notifier, &mut self.context);
         }
     }
 
@@ -179,10 +179,10 @@ impl Peers {
         match saved {
             // If more than this folder has gone, the store says so.
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                let _ = std::fs::create_dir(&self.campaign.cursors);
+                let _ = std::fs::create_dir(&self.context.cursors);
                 Ok(())
             }
-            Err(error) => Err(store::write_problem(&self.campaign.cursors, &error).into()),
+            Err(error) => Err(store::write_problem(&self.context.cursors, &error).into()),
             Ok(()) => Ok(()),
         }
     }
@@ -190,7 +190,7 @@ impl Peers {
     fn save_cursors(&mut self, interval: Duration) -> io::Result<()> {
         for (source, cursor) in self.sources.iter().zip(&mut self.cursors) {
             if cursor.committed != cursor.saved && cursor.pace.take(interval) {
-                let path = self.campaign.cursors.join(&source.name);
+                let path = self.context.cursors.join(&source.name);
                 atomic::replace(&path, &cursor.committed.to_ne_bytes())?;
                 cursor.saved = cursor.committed;
             }
@@ -221,7 +221,7 @@ impl Peers {
         for _ in 0..VISITS_PER_POLL.min(self.sources.len()) {
             self.next_visit = (self.next_visit + 1) % self.sources.len();
             let source = &mut self.sources[self.next_visit];
-            source.visit(self.next_visit, &mut self.notifier, &mut self.campaign);
+            source.visit(self.next_visit, &mut self.notifier, &mut self.context);
         }
     }
 
@@ -230,7 +230,7 @@ impl Peers {
             let is_lost = change == FileEvent::Lost;
             self.sources[key].note(change);
             if is_lost {
-                self.sources[key].visit(key, &mut self.notifier, &mut self.campaign);
+                self.sources[key].visit(key, &mut self.notifier, &mut self.context);
             }
         }
     }
@@ -248,7 +248,7 @@ impl Peers {
                 busy.swap_remove(turn);
                 continue;
             }
-            let import = source.next(&self.campaign);
+            let import = source.next(&self.context);
             if let Some(import) = import.filter(|import| self.seen.insert(&import.data)) {
                 bytes += import.data.len();
                 imports.push(import);

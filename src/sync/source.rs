@@ -24,7 +24,7 @@ const SLOWEST_WRITER: Duration = Duration::from_secs(30);
 
 /// What an instance knows of its campaign, which spares it reading what it can get first-hand.
 #[derive(Default)]
-pub struct Campaign {
+pub struct SyncContext {
     pub own_seeds: Option<SeedSet>,
     /// When each instance's queue was created, by the name that imports from it carry.
     pub queue_births: HashMap<String, SystemTime>,
@@ -94,20 +94,20 @@ impl PeerFolder {
     }
 
     /// Notices a folder that has appeared, gone or been replaced, and lists one that has no events.
-    pub fn visit(&mut self, key: usize, notifier: &mut Notifier, campaign: &mut Campaign) {
+    pub fn visit(&mut self, key: usize, notifier: &mut Notifier, context: &mut SyncContext) {
         let folder = self.folder.metadata().ok().filter(Metadata::is_dir);
         let inode = folder.as_ref().map(|folder| (folder.dev(), folder.ino()));
         let is_same = inode == self.progress.as_ref().map(|progress| progress.inode);
         // A lost watch has dropped the progress already, so a folder that is gone looks the same.
         if !is_same || folder.is_none() {
             self.progress = None;
-            campaign.queue_births.remove(&self.name);
+            context.queue_births.remove(&self.name);
         }
         let Some(folder) = folder else {
             return;
         };
         if !is_same {
-            self.progress = self.begin(&folder, campaign);
+            self.progress = self.begin(&folder, context);
         }
         let Some(progress) = &mut self.progress else {
             return;
@@ -133,7 +133,7 @@ impl PeerFolder {
     }
 
     /// None while a sibling is still copying seeds, which may turn out to be ours.
-    fn begin(&self, folder: &Metadata, campaign: &mut Campaign) -> Option<Progress> {
+    fn begin(&self, folder: &Metadata, context: &mut SyncContext) -> Option<Progress> {
         let mut progress = Progress {
             inode: (folder.dev(), folder.ino()),
             ..Progress::default()
@@ -146,14 +146,14 @@ impl PeerFolder {
         if seeds == Some(None) && Instance::at(instance).is_running() {
             return None;
         }
-        campaign.queue_births.insert(self.name.clone(), birth);
+        context.queue_births.insert(self.name.clone(), birth);
         // afl-fuzz builds a new queue, perhaps with new ids, each time it starts.
         progress.is_rfuzz = written_since(&instance.join(SEEDS), birth);
         if progress.is_rfuzz {
             let shared = seeds
                 .flatten()
-                .filter(|set| Some(set) == campaign.own_seeds.as_ref());
-            let cursor = read_cursor(&campaign.cursors.join(&self.name), birth);
+                .filter(|set| Some(set) == context.own_seeds.as_ref());
+            let cursor = read_cursor(&context.cursors.join(&self.name), birth);
             progress.first_id = cursor.max(shared.map_or(0, |set| set.count));
         }
         Some(progress)
@@ -197,11 +197,11 @@ impl PeerFolder {
     }
 
     /// Deals with one file, and returns it if it is worth running.
-    pub fn next(&mut self, campaign: &Campaign) -> Option<Import> {
+    pub fn next(&mut self, context: &SyncContext) -> Option<Import> {
         let progress = self.progress.as_mut()?;
         let (file, arrival) = progress.ready.pop_first()?;
         let path = self.folder.join(&file.1);
-        if self.instance.is_some() && is_second_hand(&path, arrival, campaign) {
+        if self.instance.is_some() && is_second_hand(&path, arrival, context) {
             return None;
         }
         if is_beside_crash(&path) {
@@ -329,9 +329,9 @@ impl Progress {
 
 /// Whether a sibling got this file from a queue that we read too. Skipping these is what keeps
 /// the runs and reads of N instances at N for each find.
-fn is_second_hand(path: &Path, arrival: Arrival, campaign: &Campaign) -> bool {
+fn is_second_hand(path: &Path, arrival: Arrival, context: &SyncContext) -> bool {
     let peer = path.file_name().and_then(|name| Name::parse(name).peer);
-    let birth = peer.and_then(|peer| campaign.queue_births.get(&peer));
+    let birth = peer.and_then(|peer| context.queue_births.get(&peer));
     // An older copy came from an earlier queue of that name.
     birth.is_some_and(|&birth| arrival == Arrival::Whole || written_since(path, birth))
 }

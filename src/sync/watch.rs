@@ -157,7 +157,7 @@ impl ListingClock {
 #[cfg(test)]
 impl Notifier {
     /// As on a network file system.
-    pub fn deaf() -> Self {
+    pub fn without_events() -> Self {
         Self {
             inotify: None,
             watches: HashMap::new(),

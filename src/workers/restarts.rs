@@ -7,10 +7,10 @@ const LONGEST_BACK_OFF: Duration = Duration::from_secs(60);
 /// A worker that was killed is not at fault, so little is gained by waiting.
 const LONGEST_BACK_OFF_IF_KILLED: Duration = Duration::from_secs(2);
 /// Fuzzing for this long wipes out a worker's record.
-pub const HEALTHY_LIFE: Duration = Duration::from_secs(30);
-/// So many failures in a row mean that the fault is not passing.
+pub const HEALTHY_AFTER: Duration = Duration::from_secs(30);
+/// So many failures in a row mean that the fault is permanent.
 const HOPELESS_FAILURES: u32 = 3;
-/// So many kills in a row before any fuzzing are no chance: the OOM killer is at work.
+/// So many kills in a row before any fuzzing are no accident: the OOM killer is the likely cause.
 const HOPELESS_KILLS: u32 = 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

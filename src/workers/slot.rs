@@ -9,7 +9,7 @@ use nix::sys::signal::Signal;
 use super::channel::{Ticket, WorkerReport};
 use super::child::Child;
 use super::plan;
-use super::restarts::{DeathCause, HEALTHY_LIFE, RestartRecord};
+use super::restarts::{DeathCause, HEALTHY_AFTER, RestartRecord};
 use super::silence::WorkerSilence;
 use crate::config::{Config, LimitConfig};
 use crate::log::{self, Level};
@@ -22,11 +22,11 @@ const SIGNALS_FROM_OUTSIDE: [i32; 4] = [libc::SIGKILL, libc::SIGTERM, libc::SIGI
 
 enum State {
     Waiting { until: Instant },
-    Running(Life),
+    Running(WorkerProcess),
     Finished,
 }
 
-struct Life {
+struct WorkerProcess {
     child: Child,
     /// The count of runs in its first snapshot.
     runs_before: Option<u64>,
@@ -41,9 +41,9 @@ struct Life {
 /// What the end of a worker's process means for the others.
 pub enum WorkerExit {
     /// It has done its part, or will be restarted.
-    Alone,
+    OthersGoOn,
     /// It found the crash that the campaign was waiting for.
-    Everyone,
+    StopAll,
     /// It refused to start, and the others would for the same reason.
     Refused(String),
 }
@@ -100,14 +100,14 @@ impl Slot {
     }
 
     pub fn signal(&self, signal: Signal) {
-        if let State::Running(life) = &self.state {
-            life.child.signal(signal);
+        if let State::Running(process) = &self.state {
+            process.child.signal(signal);
         }
     }
 
     pub fn ask_to_stop(&self) {
-        if let State::Running(life) = &self.state {
-            life.child.ask_to_stop();
+        if let State::Running(process) = &self.state {
+            process.child.ask_to_stop();
         }
     }
 
@@ -117,7 +117,7 @@ impl Slot {
         }
         match Child::start(config, self.ticket) {
             Ok(child) => {
-                self.state = State::Running(Life {
+                self.state = State::Running(WorkerProcess {
                     child,
                     runs_before: None,
                     fuzzing_since: None,
@@ -137,25 +137,25 @@ impl Slot {
         buffer: &mut [u8],
         relay: &mut dyn FnMut(Level, String),
     ) -> Option<ExitStatus> {
-        let State::Running(life) = &mut self.state else {
+        let State::Running(process) = &mut self.state else {
             return None;
         };
         // Asked first, so that no report can come after it.
-        let status = life.child.exit_status();
-        while let Some(report) = life.child.channel.receive(buffer) {
-            life.silence = WorkerSilence::default();
+        let status = process.child.exit_status();
+        while let Some(report) = process.child.channel.receive(buffer) {
+            process.silence = WorkerSilence::default();
             match report {
                 WorkerReport::Heartbeat => {}
                 // A worker that is stopped during the handshake has no figures.
                 WorkerReport::Status(snapshot) if snapshot.instance.is_empty() => {}
                 WorkerReport::Status(snapshot) => {
-                    life.runs_before.get_or_insert(snapshot.runs.total);
+                    process.runs_before.get_or_insert(snapshot.runs.total);
                     if snapshot.phase == Phase::Fuzzing
-                        && life
+                        && process
                             .fuzzing_since
                             .get_or_insert_with(Instant::now)
                             .elapsed()
-                            >= HEALTHY_LIFE
+                            >= HEALTHY_AFTER
                     {
                         self.restarts = RestartRecord::default();
                     }
@@ -165,8 +165,8 @@ impl Slot {
                 WorkerReport::Debug(text) => relay(Level::Debug, text),
                 WorkerReport::Info(text) => relay(Level::Info, text),
                 WorkerReport::Warning(text) => relay(Level::Warning, text),
-                WorkerReport::Signalled => life.was_signalled = true,
-                WorkerReport::Failed(text) => life.error = Some(text),
+                WorkerReport::Signalled => process.was_signalled = true,
+                WorkerReport::Failed(text) => process.error = Some(text),
             }
         }
         status
@@ -174,69 +174,69 @@ impl Slot {
 
     /// Counts `lap` as time without a report. The target of a worker that is ended dies with it.
     pub fn end_if_hung(&mut self, lap: Duration) {
-        let State::Running(life) = &mut self.state else {
+        let State::Running(process) = &mut self.state else {
             return;
         };
-        if let Some(time) = &mut life.hung_for {
+        if let Some(time) = &mut process.hung_for {
             *time += lap;
             if *time >= HUNG_GRACE {
-                life.child.signal(Signal::SIGKILL);
+                process.child.signal(Signal::SIGKILL);
             }
             return;
         }
-        let is_fuzzing = life.fuzzing_since.is_some();
-        if let Some(symptom) = life.silence.extend(lap, is_fuzzing, || life.child.state()) {
+        let is_fuzzing = process.fuzzing_since.is_some();
+        if let Some(symptom) = process.silence.extend(lap, is_fuzzing, || process.child.state()) {
             let name = &self.snapshot.instance;
             log::warn(format!("Worker {name} is hung ({symptom}): ending it."));
-            life.hung_for = Some(Duration::ZERO);
-            life.child.ask_to_stop();
+            process.hung_for = Some(Duration::ZERO);
+            process.child.ask_to_stop();
         }
     }
 
     /// Ends the worker for good. Returns the error that it gave, if any.
     pub fn retire(&mut self) -> Option<String> {
-        self.end_life().and_then(|life| life.error)
+        self.take_process().and_then(|process| process.error)
     }
 
     /// Decides what follows an exit that the parent did not ask for.
     pub fn handle_exit(&mut self, status: ExitStatus, limits: &LimitConfig) -> WorkerExit {
-        let Some(life) = self.end_life() else {
-            return WorkerExit::Alone;
+        let Some(process) = self.take_process() else {
+            return WorkerExit::OthersGoOn;
         };
         let total = self.snapshot.runs.total;
-        let runs = total.saturating_sub(life.runs_before.unwrap_or(total));
+        let runs = total.saturating_sub(process.runs_before.unwrap_or(total));
         self.ticket.runs = self.ticket.runs.map(|left| left.saturating_sub(runs));
 
         let timing = &self.snapshot.timing;
         let has_crashed = timing.last_crash != 0 && timing.last_crash >= timing.start_time;
         let has_own_limit = limits.runs.is_some() || limits.one_entry || limits.until_done;
-        let has_fuzzed = life.fuzzing_since.is_some();
+        let has_fuzzed = process.fuzzing_since.is_some();
         let was_killed = (status.signal()).is_some_and(|sent| SIGNALS_FROM_OUTSIDE.contains(&sent));
-        let (cause, error) = match life.error {
-            Some(error) if !self.has_died && !has_fuzzed && life.hung_for.is_none() => {
+        let (cause, error) = match process.error {
+            Some(error) if !self.has_died && !has_fuzzed && process.hung_for.is_none() => {
                 return WorkerExit::Refused(error);
             }
             Some(error) => (DeathCause::Failure, error),
             None if status.success() && limits.until_crash && has_crashed => {
-                return WorkerExit::Everyone;
+                return WorkerExit::StopAll;
             }
-            None if self.ticket.runs == Some(0) => return WorkerExit::Alone,
-            None if life.hung_for.is_some() => (DeathCause::Killed, "it was hung".into()),
-            None if status.success() && has_own_limit && !life.was_signalled => {
-                return WorkerExit::Alone;
+            None if self.ticket.runs == Some(0) => return WorkerExit::OthersGoOn,
+            None if process.hung_for.is_some() => (DeathCause::Killed, "it was hung".into()),
+            None if status.success() && has_own_limit && !process.was_signalled => {
+                return WorkerExit::OthersGoOn;
             }
             None if status.success() => (DeathCause::Killed, "it was told to stop".into()),
             None if was_killed => (DeathCause::Killed, format!("it ended with {status}")),
             None => (DeathCause::Failure, format!("it ended with {status}")),
         };
         self.back_off(cause, has_fuzzed, error);
-        WorkerExit::Alone
+        WorkerExit::OthersGoOn
     }
 
-    fn end_life(&mut self) -> Option<Life> {
+    fn take_process(&mut self) -> Option<WorkerProcess> {
         self.snapshot.phase = Phase::Stopped;
         match std::mem::replace(&mut self.state, State::Finished) {
-            State::Running(life) => Some(life),
+            State::Running(process) => Some(process),
             _ => None,
         }
     }

@@ -13,8 +13,7 @@ use super::{Jobs, plan};
 use crate::config::Config;
 use crate::log::{self, Level};
 use crate::signals;
-use crate::status::unix_now;
-use crate::status::{Phase, Snapshot};
+use crate::status::{Phase, Snapshot, unix_now};
 use crate::stopwatch::Stopwatch;
 use crate::sync::remote::Link;
 
@@ -48,7 +47,7 @@ pub fn run(
     let mut last = supervisor.snapshots();
     outcome.and(stopped)?;
     if count > 1 && supervisor.slots[0].has_opened_directory() {
-        publish_stragglers(config, &mut last[0])?;
+        publish_last_finds(config, &mut last[0])?;
     }
     Ok(last)
 }
@@ -60,7 +59,7 @@ fn announce(config: &Config, count: usize) {
 }
 
 /// The worker with the link may have stopped before the others made their last finds.
-fn publish_stragglers(config: &Config, first: &mut Snapshot) -> Result<()> {
+fn publish_last_finds(config: &Config, first: &mut Snapshot) -> Result<()> {
     let Some(remote) = &config.sharing.remote else {
         return Ok(());
     };
@@ -104,10 +103,10 @@ impl Supervisor<'_> {
             self.start_those_due();
             thread::sleep(TICK);
             for index in 0..self.slots.len() {
-                match self.attend(index) {
-                    WorkerExit::Alone => {}
-                    WorkerExit::Everyone if index == 0 => return Ok(()),
-                    WorkerExit::Everyone => {
+                match self.poll_worker(index) {
+                    WorkerExit::OthersGoOn => {}
+                    WorkerExit::StopAll if index == 0 => return Ok(()),
+                    WorkerExit::StopAll => {
                         self.explain_stop("Stopping at the first crash (AFL_BENCH_UNTIL_CRASH)");
                         return Ok(());
                     }
@@ -160,20 +159,20 @@ impl Supervisor<'_> {
         }
     }
 
-    fn attend(&mut self, index: usize) -> WorkerExit {
+    fn poll_worker(&mut self, index: usize) -> WorkerExit {
         let slot = &mut self.slots[index];
         let mut relay = |level, text| self.relay.pass_on(index, level, text);
         match slot.listen(&mut self.buffer, &mut relay) {
-            None => WorkerExit::Alone,
+            None => WorkerExit::OthersGoOn,
             // A terminal sends Ctrl-C to the workers too.
             Some(_) if signals::stop_requested() => {
-                slot.retire().map_or(WorkerExit::Alone, WorkerExit::Refused)
+                slot.retire().map_or(WorkerExit::OthersGoOn, WorkerExit::Refused)
             }
             Some(status) => slot.handle_exit(status, &self.config.limits),
         }
     }
 
-    /// One sick worker does not end a campaign that others carry on.
+    /// One failing worker does not end a campaign that others carry on.
     fn give_up_if_hopeless(&self) -> Result<()> {
         let is_blocked = !self.slots[0].has_opened_directory();
         let is_out = |slot: &Slot| slot.is_finished() || slot.hopeless().is_some();

@@ -19,7 +19,7 @@ use crate::{fatal_signals, log, signals};
 
 /// Linux never sends it, and no runtime that a library may bring along uses it.
 pub const INTERRUPT: Signal = Signal::SIGSTKFLT;
-const GLANCE: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// From a request to stop. With the time to save, this and the next fit in the ten seconds that
 /// wrappers leave between SIGTERM and SIGKILL.
 const LIMIT_WHEN_STOPPING: Duration = Duration::from_secs(3);
@@ -60,7 +60,7 @@ fn watch_calls() {
     let (mut count, mut is_slow) = (0, false);
     let (mut in_call, mut since_stop) = (Duration::ZERO, Duration::ZERO);
     while fault::first().is_none() {
-        thread::sleep(GLANCE);
+        thread::sleep(POLL_INTERVAL);
         let (lap, site) = (stopwatch.lap(), calls::current());
         let is_same_call = std::mem::replace(&mut count, calls::count()) == count;
         let Some(site) = site.filter(|_| is_same_call) else {
@@ -100,7 +100,7 @@ fn watch_saving(caller: Pid, mut heartbeat: Heartbeat) {
             // SAFETY: the call takes plain integers.
             unsafe { libc::syscall(libc::SYS_tgkill, process, thread, INTERRUPT as i32) };
         }
-        thread::sleep(GLANCE);
+        thread::sleep(POLL_INTERVAL);
         silence += stopwatch.lap();
         if heartbeat.has_beaten() {
             silence = Duration::ZERO;

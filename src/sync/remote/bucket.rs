@@ -219,7 +219,7 @@ impl Bucket {
     }
 
     /// The client rejects a whole page for one key that it cannot represent, so such a key is
-    /// cornered with ever smaller pages, and then stepped over.
+    /// isolated with ever smaller pages, and then skipped.
     fn list_pages(
         &self,
         pages: &dyn PaginatedListStore,
@@ -256,7 +256,7 @@ impl Bucket {
                         if past <= offset {
                             break;
                         }
-                        found.push(self.unreadable(&key));
+                        found.push(self.key_only(&key));
                         (offset, page_token) = (past, None);
                     }
                 },
@@ -275,10 +275,10 @@ impl Bucket {
             found.push(match line {
                 Ok(meta) => self.listed(&meta),
                 Err(error) => match odd_key(&error) {
-                    Some(key) => self.unreadable(&key),
+                    Some(key) => self.key_only(&key),
                     None if root_cause(&error).is::<io::Error>() => return Err(error.into()),
                     // A loop of symbolic links, which hides nothing.
-                    None => self.unreadable(&root_cause(&error).to_string()),
+                    None => self.key_only(&root_cause(&error).to_string()),
                 },
             });
         }
@@ -306,11 +306,11 @@ impl Bucket {
         Listed {
             size: meta.size,
             modified: meta.last_modified.timestamp().try_into().unwrap_or(0),
-            ..self.unreadable(meta.location.as_ref())
+            ..self.key_only(meta.location.as_ref())
         }
     }
 
-    fn unreadable(&self, full_key: &str) -> Listed {
+    fn key_only(&self, full_key: &str) -> Listed {
         let key = full_key
             .strip_prefix(self.prefix.as_ref())
             .unwrap_or(full_key);

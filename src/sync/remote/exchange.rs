@@ -10,7 +10,7 @@ use super::filter::{self, Object, ObjectFilter};
 use super::format::{self, ObjectKind, ObjectName, SHARD_SECONDS};
 use super::inbox::Download;
 use super::journal::{Journal, JournalKey};
-use super::merge::{Merge, MergeContext, MergeSetback};
+use super::merge::{Merge, MergeContext, MergeError};
 use super::outbox::{Lane, Outbox};
 use super::pace::{self, StoreClock};
 use super::record::HostRecord;
@@ -109,14 +109,14 @@ impl Exchange {
     }
 
     /// Takes note of downloads that have run.
-    pub fn record(&mut self, marks: &[JournalKey]) {
-        self.journal.record(marks);
+    pub fn record(&mut self, keys: &[JournalKey]) {
+        self.journal.record(keys);
     }
 
     /// Replaces this host's status record, counts the hosts and checks the clock.
     pub fn report(&mut self, own: &Snapshot) -> Result<(), RequestFailure> {
         let listing = self.bucket.list(&ObjectKind::Hosts.folder(), None)?;
-        let records = self.filter.sift(ObjectKind::Hosts, listing);
+        let records = self.filter.select(ObjectKind::Hosts, listing);
         let (earlier, others): (Vec<_>, Vec<_>) = records
             .into_iter()
             .partition(|record| record.name.host == self.host);
@@ -198,13 +198,13 @@ impl Exchange {
     /// Uploads one batch from `lane`.
     pub fn publish(&mut self, lane: Lane) -> Result<(), RequestFailure> {
         let draft = self.outbox.draft(lane, &self.journal);
-        let mut marks = draft.files.clone();
+        let mut keys = draft.files.clone();
         if !draft.inputs.is_empty() {
             let body = format::pack(draft.inputs.values().map(Vec::as_slice));
             let name = self
                 .bucket
                 .publish(lane.kind(), &self.host, body, &self.clock)?;
-            marks.extend(
+            keys.extend(
                 draft
                     .inputs
                     .keys()
@@ -213,7 +213,7 @@ impl Exchange {
             );
             self.status.uploaded += draft.inputs.len() as u64;
         }
-        self.journal.record(&marks);
+        self.journal.record(&keys);
         self.outbox.remove(lane, &draft);
         Ok(())
     }
@@ -238,7 +238,7 @@ impl Exchange {
                 );
             }
         }
-        for batch in self.filter.sift(ObjectKind::Queue, listing) {
+        for batch in self.filter.select(ObjectKind::Queue, listing) {
             if !self.journal.knows(JournalKey::of_batch(&batch.name)) {
                 self.wanted.add(batch);
             }
@@ -253,12 +253,12 @@ impl Exchange {
         let mut names = filter::first_group(self.wanted.objects());
         let mut in_group = HashSet::new();
         names.retain(|name| {
-            let mark = JournalKey::of_batch(name);
-            if self.journal.knows(mark) {
+            let key = JournalKey::of_batch(name);
+            if self.journal.knows(key) {
                 self.wanted.remove(name);
                 return false;
             }
-            in_group.insert(mark)
+            in_group.insert(key)
         });
 
         let bodies = self.bucket.get(&names);
@@ -318,7 +318,7 @@ impl Exchange {
     }
 
     /// Begins a merge of old batches if that is worth it, or takes the next step of one.
-    pub fn merge(&mut self) -> Result<(), MergeSetback> {
+    pub fn merge(&mut self) -> Result<(), MergeError> {
         let mut context = MergeContext {
             host: &self.host,
             bucket: &self.bucket,
@@ -337,12 +337,12 @@ impl Exchange {
         name.verify(body)?;
         let mut download = Download {
             inputs: Default::default(),
-            marks: vec![JournalKey::of_batch(name)],
+            keys: vec![JournalKey::of_batch(name)],
         };
         for input in format::unpack(body)? {
-            let mark = JournalKey::of_input(ObjectKind::Queue, input);
-            if !input.is_empty() && self.journal.note(mark) {
-                download.marks.push(mark);
+            let key = JournalKey::of_input(ObjectKind::Queue, input);
+            if !input.is_empty() && self.journal.note(key) {
+                download.keys.push(key);
                 self.cut_inputs.0 += u64::from(input.len() > MAX_INPUT_LEN);
                 download
                     .inputs

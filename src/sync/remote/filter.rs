@@ -29,7 +29,7 @@ pub struct ObjectFilter {
 }
 
 impl ObjectFilter {
-    pub fn sift(&mut self, kind: ObjectKind, listing: Vec<Listed>) -> Vec<Object> {
+    pub fn select(&mut self, kind: ObjectKind, listing: Vec<Listed>) -> Vec<Object> {
         let admit = |listed| self.admit(kind, listed);
         listing.into_iter().filter_map(admit).collect()
     }

@@ -12,7 +12,7 @@ const MAX_INPUTS: usize = 20_000;
 pub struct Download {
     pub inputs: VecDeque<Vec<u8>>,
     /// To be recorded once every input has run; until then a resume fetches the batch again.
-    pub marks: Vec<JournalKey>,
+    pub keys: Vec<JournalKey>,
 }
 
 #[derive(Default)]
@@ -45,7 +45,7 @@ impl Inbox {
             if !download.inputs.is_empty() {
                 break;
             }
-            self.handed_over.append(&mut download.marks);
+            self.handed_over.append(&mut download.keys);
             self.downloads.pop_front();
         }
         self.bytes -= taken.iter().map(Vec::len).sum::<usize>();
@@ -53,7 +53,7 @@ impl Inbox {
         taken
     }
 
-    /// The marks of the downloads that have run since the last call.
+    /// The keys of the downloads that have run since the last call.
     pub fn take_finished(&mut self) -> Vec<JournalKey> {
         std::mem::take(&mut self.finished)
     }
@@ -65,12 +65,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_parcel_is_finished_only_when_its_last_input_has_run() {
-        let mark = JournalKey::of_input(ObjectKind::Queue, b"");
+    fn a_download_is_finished_only_when_its_last_input_has_run() {
+        let key = JournalKey::of_input(ObjectKind::Queue, b"");
         let mut inbox = Inbox::default();
         inbox.push(Download {
             inputs: [vec![0; MAX_BYTES], vec![1], vec![2]].into(),
-            marks: vec![mark],
+            keys: vec![key],
         });
         assert!(!inbox.has_room());
         assert_eq!(inbox.take(2).len(), 2);
@@ -78,6 +78,6 @@ mod tests {
         assert_eq!(inbox.take(2), [[2]]);
         assert_eq!(inbox.take_finished(), []);
         assert!(inbox.take(2).is_empty());
-        assert_eq!(inbox.take_finished(), [mark]);
+        assert_eq!(inbox.take_finished(), [key]);
     }
 }

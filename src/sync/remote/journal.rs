@@ -1,6 +1,6 @@
 //! What the bucket is known to hold, so that nothing travels twice, even after a resume.
 //!
-//! Its file is a cache: a header, then 64-bit marks. Losing it costs one more download.
+//! Its file is a cache: a header, then 64-bit keys. Losing it costs one more download.
 
 use std::collections::HashSet;
 use std::fs::{File, OpenOptions};
@@ -42,7 +42,7 @@ impl JournalKey {
 }
 
 pub struct Journal {
-    marks: HashSet<JournalKey>,
+    keys: HashSet<JournalKey>,
     has_records: bool,
     header: Vec<u8>,
     /// None once writing has failed.
@@ -54,7 +54,7 @@ impl Journal {
     pub fn open(instance_dir: &Path, url: &str) -> Self {
         let store = xxh3_64(url.trim_end_matches('/').as_bytes());
         let mut journal = Self {
-            marks: HashSet::new(),
+            keys: HashSet::new(),
             has_records: false,
             header: [*MAGIC, store.to_le_bytes()].concat(),
             file: None,
@@ -77,13 +77,13 @@ impl Journal {
         file.read_to_end(&mut saved)?;
         match saved.strip_prefix(self.header.as_slice()) {
             Some(body) => {
-                let (marks, torn) = body.as_chunks();
-                self.marks.extend(
-                    marks
+                let (keys, torn) = body.as_chunks();
+                self.keys.extend(
+                    keys
                         .iter()
-                        .map(|mark| JournalKey(u64::from_le_bytes(*mark))),
+                        .map(|key| JournalKey(u64::from_le_bytes(*key))),
                 );
-                self.has_records = !marks.is_empty();
+                self.has_records = !keys.is_empty();
                 file.set_len((saved.len() - torn.len()) as u64)?;
             }
             None => restart(&mut file, &self.header)?,
@@ -97,25 +97,25 @@ impl Journal {
         !self.has_records
     }
 
-    pub fn knows(&self, mark: JournalKey) -> bool {
-        self.marks.contains(&mark)
+    pub fn knows(&self, key: JournalKey) -> bool {
+        self.keys.contains(&key)
     }
 
-    /// Remembers `mark` until this process ends. True if it was new.
-    pub fn note(&mut self, mark: JournalKey) -> bool {
-        self.marks.insert(mark)
+    /// Remembers `key` until this process ends. True if it was new.
+    pub fn note(&mut self, key: JournalKey) -> bool {
+        self.keys.insert(key)
     }
 
-    /// Remembers `marks` for later runs too.
-    pub fn record(&mut self, marks: &[JournalKey]) {
-        self.marks.extend(marks);
-        self.has_records |= !marks.is_empty();
-        let bytes: Vec<u8> = marks.iter().flat_map(|mark| mark.0.to_le_bytes()).collect();
+    /// Remembers `keys` for later runs too.
+    pub fn record(&mut self, keys: &[JournalKey]) {
+        self.keys.extend(keys);
+        self.has_records |= !keys.is_empty();
+        let bytes: Vec<u8> = keys.iter().flat_map(|key| key.0.to_le_bytes()).collect();
         self.write(|file, _| file.write_all(&bytes));
     }
 
     pub fn forget(&mut self) {
-        self.marks.clear();
+        self.keys.clear();
         self.has_records = false;
         self.write(restart);
     }
@@ -144,7 +144,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn recorded_marks_outlive_a_torn_write_but_not_a_change_of_store() {
+    fn recorded_keys_outlive_a_torn_write_but_not_a_change_of_store() {
         let dir = tempfile::tempdir().unwrap();
         let mut journal = Journal::open(dir.path(), "s3://a");
         journal.record(&[JournalKey(1)]);
@@ -152,8 +152,8 @@ mod tests {
         journal.file.unwrap().write_all(b"cut").unwrap();
 
         Journal::open(dir.path(), "s3://a/").record(&[JournalKey(3)]);
-        let marks = Journal::open(dir.path(), "s3://a").marks;
-        assert_eq!(marks, HashSet::from([JournalKey(1), JournalKey(3)]));
+        let keys = Journal::open(dir.path(), "s3://a").keys;
+        assert_eq!(keys, HashSet::from([JournalKey(1), JournalKey(3)]));
         assert!(Journal::open(dir.path(), "s3://b").is_empty());
     }
 }

@@ -25,9 +25,9 @@ const FULL: &str = "merged-full";
 const PARTIAL: &str = "merged-rest";
 
 /// Why a merge ended early.
-pub enum MergeSetback {
+pub enum MergeError {
     /// Another host is at work, or the store has failed for now.
-    Passing(RequestFailure),
+    Transient(RequestFailure),
     /// To go on would only add copies.
     CannotDelete(RequestFailure),
 }
@@ -60,10 +60,10 @@ pub struct MergeContext<'a> {
 
 impl Merge {
     /// None if there is too little to merge.
-    pub fn plan(context: &mut MergeContext) -> Result<Option<Self>, MergeSetback> {
+    pub fn plan(context: &mut MergeContext) -> Result<Option<Self>, MergeError> {
         let listing = context.bucket.list(&ObjectKind::Queue.folder(), None);
-        let listing = listing.map_err(MergeSetback::Passing)?;
-        let mut sources = context.filter.sift(ObjectKind::Queue, listing);
+        let listing = listing.map_err(MergeError::Transient)?;
+        let mut sources = context.filter.select(ObjectKind::Queue, listing);
         let latest = context.clock.now().saturating_sub(LEAST_AGE_S);
         sources.retain(|batch| {
             let is_small = batch.size < USUAL_BATCH_BYTES as u64 / 2;
@@ -85,17 +85,17 @@ impl Merge {
     }
 
     /// Makes a few requests. True once the merge is complete.
-    pub fn step(&mut self, context: &mut MergeContext) -> Result<bool, MergeSetback> {
+    pub fn step(&mut self, context: &mut MergeContext) -> Result<bool, MergeError> {
         if !self.obsolete.is_empty() {
             let kept = self.obsolete.len().saturating_sub(4 * PARALLEL_DOWNLOADS);
             let group = self.obsolete.split_off(kept);
             delete(context.bucket, &group)?;
             self.deleted += group.len();
         } else if !self.sources.is_empty() {
-            self.read_group(context).map_err(MergeSetback::Passing)?;
+            self.read_group(context).map_err(MergeError::Transient)?;
         } else if !self.absorbed.is_empty() {
             self.write(PARTIAL, context)
-                .map_err(MergeSetback::Passing)?;
+                .map_err(MergeError::Transient)?;
         } else {
             let (deleted, written) = (self.deleted, self.written);
             log::info(format!(
@@ -156,11 +156,11 @@ impl Merge {
     }
 }
 
-fn delete(bucket: &Bucket, names: &[ObjectName]) -> Result<(), MergeSetback> {
+fn delete(bucket: &Bucket, names: &[ObjectName]) -> Result<(), MergeError> {
     bucket
         .delete(names)
         .map_err(|failure| match failure.is_refusal {
-            true => MergeSetback::CannotDelete(failure),
-            false => MergeSetback::Passing(failure),
+            true => MergeError::CannotDelete(failure),
+            false => MergeError::Transient(failure),
         })
 }

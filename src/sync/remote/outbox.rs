@@ -79,12 +79,12 @@ impl Outbox {
             .collect();
         for instance in &instances {
             for file in self.list_if_changed(instance, kind).unwrap_or_default() {
-                let mark = self.mark(&file);
-                if journal.knows(mark) {
+                let key = self.key_of(&file);
+                if journal.knows(key) {
                     continue;
                 }
                 if let Some(lane) = self.lane_for(kind, &file, &siblings) {
-                    journal.note(mark);
+                    journal.note(key);
                     self.lanes[lane as usize].push_back(file);
                 }
             }
@@ -124,14 +124,14 @@ impl Outbox {
         let mut draft = Draft::default();
         let mut bytes = 0;
         for file in self.lanes[lane as usize].iter().take(MAX_BATCH_INPUTS) {
-            draft.files.push(self.mark(file));
+            draft.files.push(self.key_of(file));
             let Some(data) = read_input(file) else {
                 continue;
             };
-            let mark = JournalKey::of_input(lane.kind(), &data);
-            if !journal.knows(mark) && !draft.inputs.contains_key(&mark) {
+            let key = JournalKey::of_input(lane.kind(), &data);
+            if !journal.knows(key) && !draft.inputs.contains_key(&key) {
                 bytes += data.len();
-                draft.inputs.insert(mark, data);
+                draft.inputs.insert(key, data);
             }
             if bytes >= USUAL_BATCH_BYTES {
                 break;
@@ -144,7 +144,7 @@ impl Outbox {
         self.lanes[lane as usize].drain(..draft.files.len());
     }
 
-    fn mark(&self, file: &Path) -> JournalKey {
+    fn key_of(&self, file: &Path) -> JournalKey {
         JournalKey::of_file(file.strip_prefix(&self.root).unwrap_or(file))
     }
 }

@@ -12,10 +12,10 @@ const SLOW_LINE_BYTES_PER_MS: u64 = 50;
 
 /// Kept by the thread that makes the requests, and read by the one that waits for it.
 #[derive(Clone, Default)]
-pub struct StallDetector(Arc<Mutex<Beats>>);
+pub struct StallDetector(Arc<Mutex<Timings>>);
 
 #[derive(Default)]
-struct Beats {
+struct Timings {
     /// When the open request was sent, and how long it may take.
     open: Option<(Instant, Duration)>,
     last_answer: Option<Instant>,
@@ -25,29 +25,29 @@ struct Beats {
 
 impl StallDetector {
     pub fn begin(&self, upload_bytes: usize) {
-        let mut beats = self.lock();
+        let mut timings = self.lock();
         let transfer = Duration::from_millis(upload_bytes as u64 / SLOW_LINE_BYTES_PER_MS);
-        let allowance = LEAST_ALLOWANCE + beats.slowest * SPREAD + transfer;
-        beats.open = Some((Instant::now(), allowance));
+        let allowance = LEAST_ALLOWANCE + timings.slowest * SPREAD + transfer;
+        timings.open = Some((Instant::now(), allowance));
     }
 
     /// A request that failed is no answer: a timeout must not pass for the store's usual pace.
     pub fn end(&self, was_answered: bool) {
-        let mut beats = self.lock();
-        if let Some((sent, _)) = beats.open.take().filter(|_| was_answered) {
-            beats.slowest = sent.elapsed().max(beats.slowest * 7 / 8);
-            beats.last_answer = Some(Instant::now());
+        let mut timings = self.lock();
+        if let Some((sent, _)) = timings.open.take().filter(|_| was_answered) {
+            timings.slowest = sent.elapsed().max(timings.slowest * 7 / 8);
+            timings.last_answer = Some(Instant::now());
         }
     }
 
     /// Whether a request is overdue at `now`, and none has been answered from `since` on.
     pub fn has_stalled(&self, since: Instant, now: Instant) -> bool {
-        let beats = self.lock();
+        let timings = self.lock();
         let is_overdue = |(sent, allowance): (Instant, Duration)| now > sent + allowance;
-        beats.open.is_some_and(is_overdue) && beats.last_answer.is_none_or(|last| last < since)
+        timings.open.is_some_and(is_overdue) && timings.last_answer.is_none_or(|last| last < since)
     }
 
-    fn lock(&self) -> MutexGuard<'_, Beats> {
+    fn lock(&self) -> MutexGuard<'_, Timings> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -106,7 +106,7 @@ impl<'a> Survey<'a> {
     fn list(&mut self, kind: ObjectKind) -> Result<Vec<Object>, Problem> {
         let listing = self.bucket.list(&kind.folder(), None);
         let listing = listing.map_err(|failure| failure.explain(self.url))?;
-        Ok(self.filter.sift(kind, listing))
+        Ok(self.filter.select(kind, listing))
     }
 
     /// Fails if there is none, since a mistyped prefix must not pass for a campaign with no bugs.

@@ -8,7 +8,7 @@ use super::exchange::Exchange;
 use super::failure::RequestFailure;
 use super::format::ObjectKind;
 use super::inbox::Inbox;
-use super::merge::MergeSetback;
+use super::merge::MergeError;
 use super::outbox::Lane;
 use super::pace;
 use crate::log;
@@ -91,7 +91,7 @@ impl SyncThread {
                 let (due, now) = (&mut self.due, Instant::now());
                 (due.poll, due.scan_crashes, due.scan_queue, due.retry) = (now, now, now, now);
             }
-            self.look_around();
+            self.scan_locally();
             if Instant::now() >= self.due.retry {
                 let outcome = self.round();
                 self.note(outcome);
@@ -122,7 +122,7 @@ impl SyncThread {
     }
 
     /// The part of the work that needs no store.
-    fn look_around(&mut self) {
+    fn scan_locally(&mut self) {
         let finished = self.shared.lock().inbox.take_finished();
         self.exchange.record(&finished);
         if Instant::now() >= self.due.scan_crashes {
@@ -143,7 +143,7 @@ impl SyncThread {
             self.due.report = Instant::now() + pace::report_interval(self.hosts(), age);
         }
         if Instant::now() >= self.due.poll || self.outage.is_some() {
-            self.attend(Exchange::poll)?;
+            self.run_task(Exchange::poll)?;
             if self.exchange.wants_batches() {
                 self.last_news = Instant::now();
             }
@@ -151,11 +151,11 @@ impl SyncThread {
             self.due.poll = Instant::now() + pace::poll_interval(self.hosts(), quiet);
         }
         if let Some(lane) = self.lane_to_publish(false) {
-            self.attend(|exchange| exchange.publish(lane))?;
+            self.run_task(|exchange| exchange.publish(lane))?;
         }
         if self.can_fetch() {
             let shared = self.shared.clone();
-            self.attend(|exchange| {
+            self.run_task(|exchange| {
                 exchange.fetch(&mut |download| shared.lock().inbox.push(download))
             })?;
         }
@@ -176,17 +176,17 @@ impl SyncThread {
         now >= *self.due.merge.get_or_insert(now + delay)
     }
 
-    /// Sharing does not depend on merging, so a setback is no outage.
+    /// Sharing does not depend on merging, so a failed merge is not an outage.
     fn merge(&mut self) {
         let rank = self.exchange.rank();
         let mut pause = pace::merge_interval(rank);
-        match self.attend(Exchange::merge) {
+        match self.run_task(Exchange::merge) {
             Ok(()) => {}
-            Err(MergeSetback::Passing(failure)) => {
+            Err(MergeError::Transient(failure)) => {
                 log::debug(format!("merging old batches broke off: {failure}"));
                 pause = pace::merge_retry_interval(rank);
             }
-            Err(MergeSetback::CannotDelete(failure)) => {
+            Err(MergeError::CannotDelete(failure)) => {
                 self.may_merge = false;
                 log::warn(format!(
                     "The store's old batches cannot be merged ({failure}), so new hosts will \
@@ -219,14 +219,14 @@ impl SyncThread {
 
     fn publish_all(&mut self) -> Result<(), RequestFailure> {
         while let Some(lane) = self.lane_to_publish(true) {
-            self.attend(|exchange| exchange.publish(lane))?;
+            self.run_task(|exchange| exchange.publish(lane))?;
         }
         Ok(())
     }
 
     fn report(&mut self) -> Result<(), RequestFailure> {
         let snapshot = self.shared.lock().snapshot.clone().unwrap_or_default();
-        self.attend(|exchange| exchange.report(&snapshot))
+        self.run_task(|exchange| exchange.report(&snapshot))
     }
 
     /// Seeds wait for the download to end, which may show that the bucket has them.
@@ -248,7 +248,7 @@ impl SyncThread {
     }
 
     /// Runs a task where the fuzzing thread can see how long it is taking.
-    fn attend<T>(&mut self, task: impl FnOnce(&mut Exchange) -> T) -> T {
+    fn run_task<T>(&mut self, task: impl FnOnce(&mut Exchange) -> T) -> T {
         self.post_status();
         self.shared.lock().busy_since = Some(Instant::now());
         let outcome = task(&mut self.exchange);

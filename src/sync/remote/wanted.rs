@@ -92,19 +92,19 @@ impl WantedBatches {
         let Some(mut batch) = self.ready.remove(&key) else {
             return false;
         };
-        let is_stubborn = |batch: &WantedBatch| {
+        let keeps_failing = |batch: &WantedBatch| {
             batch.own_failures >= MAX_OWN_FAILURES || batch.failures >= MAX_FAILURES
         };
-        let was_stubborn = is_stubborn(&batch);
+        let kept_failing = keeps_failing(&batch);
         batch.failures = batch.failures.saturating_add(1);
-        if !was_stubborn && (others_arrived || failure.is_missing || failure.cure.is_some()) {
+        if !kept_failing && (others_arrived || failure.is_missing || failure.cure.is_some()) {
             batch.own_failures += 1;
         }
-        if !is_stubborn(&batch) {
+        if !keeps_failing(&batch) {
             self.ready.insert(key, batch);
             return true;
         }
-        if !was_stubborn && self.postponed.len() < MAX_WARNINGS {
+        if !kept_failing && self.postponed.len() < MAX_WARNINGS {
             log::warn(format!(
                 "rfuzz cannot fetch {key:?} from the store ({failure}). It will try again every \
                  {POSTPONEMENT:?}."

@@ -94,7 +94,7 @@ impl Host {
     fn import(&mut self) -> Vec<String> {
         let mut inputs = Vec::new();
         for download in self.download() {
-            self.exchange.record(&download.marks);
+            self.exchange.record(&download.keys);
             inputs.extend(
                 download
                     .inputs
