@@ -4,9 +4,9 @@ mod common;
 mod doors;
 mod s3;
 
-use std::fs;
 use std::io::ErrorKind;
 use std::net::TcpListener;
+use std::{fs, thread};
 
 use common::*;
 use doors::{CRASHING, add_key, has_keys, key};
@@ -41,6 +41,16 @@ fn expect_fuzzing_goes_on(process: &mut Process, host: &Campaign) {
 fn copies_of_key(server: &Server, kind: &str, door: u8) -> usize {
     let inputs = server.inputs(kind);
     inputs.iter().filter(|input| **input == key(door)).count()
+}
+
+/// For cases that spend their time waiting for the link's next round.
+fn concurrently<T: Send>(cases: impl IntoIterator<Item = T>, test: impl Fn(T) + Sync) {
+    let test = &test;
+    thread::scope(|scope| {
+        for case in cases {
+            scope.spawn(move || test(case));
+        }
+    });
 }
 
 #[test]
@@ -381,7 +391,7 @@ fn a_batch_outlasts_a_spell_of_failed_downloads() {
         (404, "<html>Not found</html>", 3),
         (200, "<html>Please sign in</html>", 3),
     ];
-    for (status, body, failures) in faults {
+    concurrently(faults, |(status, body, failures)| {
         let server = Server::start();
         server.put(&batch_key(5, &batch(&key(0))), &batch(&key(0)));
         let (host, proxy) = server.enlist_by_proxy(doors::campaign(&[]), "host");
@@ -396,7 +406,7 @@ fn a_batch_outlasts_a_spell_of_failed_downloads() {
             !text.contains("skipped") && !text.contains("cannot fetch"),
             "{text}"
         );
-    }
+    });
 }
 
 #[test]
@@ -409,7 +419,7 @@ fn a_listing_that_is_none_or_is_wrongly_empty_means_a_store_that_is_down() {
         ("", "some other page"),
         ("<ListBucketResult></ListBucketResult>", "lacks an object"),
     ];
-    for (page, reason) in pages {
+    concurrently(pages, |(page, reason)| {
         let server = Server::start();
         let (host, proxy) = server.enlist_by_proxy(doors::campaign(&[0]), "host");
         let mut process = host.spawn();
@@ -427,7 +437,7 @@ fn a_listing_that_is_none_or_is_wrongly_empty_means_a_store_that_is_down() {
         );
         stopped.expect_text(reason);
         assert_eq!(copies_of_key(&server, "queue", 0), 1);
-    }
+    });
 }
 
 /// Has the server keep only the start of each queue batch, and still answer that all is well.

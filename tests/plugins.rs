@@ -2,8 +2,8 @@
 
 mod common;
 
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{env, fs, thread};
 
 use common::*;
 use nix::sys::signal::Signal;
@@ -34,8 +34,16 @@ fn with_library(campaign: Campaign, hooks: &[&str]) -> Campaign {
     )
 }
 
+/// The user's own `python3` may be a version manager's script, which is slow to start.
+fn with_python(campaign: Campaign) -> Campaign {
+    let folder = python_tool("python3").parent().unwrap().to_owned();
+    let inherited = env::var_os("PATH").unwrap_or_default();
+    let folders = [folder].into_iter().chain(env::split_paths(&inherited));
+    campaign.env("PATH", env::join_paths(folders).unwrap())
+}
+
 fn with_module(campaign: Campaign, hooks: &[&str]) -> Campaign {
-    campaign
+    with_python(campaign)
         .env("AFL_PYTHON_MODULE", "journal")
         .env("PYTHONPATH", testbin("plugins"))
         .env("HOOKS", hooks.join(" "))
@@ -55,7 +63,7 @@ fn offering(campaign: Campaign, word: &str) -> Campaign {
 fn with_script(source: &str) -> Campaign {
     let campaign = gate().seed("seed", "seed");
     let script = campaign.scratch.write("script.py", source);
-    campaign.env("AFL_PYTHON_MODULE", script)
+    with_python(campaign).env("AFL_PYTHON_MODULE", script)
 }
 
 fn journal(campaign: &Campaign) -> String {
@@ -484,13 +492,16 @@ fn with_fault(hook: &str, fault: &str) -> Campaign {
         .env("FAULT", fault)
 }
 
-fn expect_error_and_resume(campaign: &Campaign, message: &str) {
+fn expect_error(campaign: &Campaign, message: &str) {
     let library = library("plugins/faulty.c", &[]);
     let message = format!("error: the custom mutator {} {message}", library.display());
     campaign.run().expect_code(1).expect_text(&message);
     wait_until("the target's files to go", || {
         files_in(campaign.scratch.path("inputs")).is_empty()
     });
+}
+
+fn expect_resume(campaign: &Campaign) {
     let queue = campaign.instance().queue();
     let resumed = campaign
         .clone()
@@ -501,52 +512,72 @@ fn expect_error_and_resume(campaign: &Campaign, message: &str) {
     assert_eq!(crashes(campaign), [PASSWORD]);
 }
 
-/// As [`expect_error_and_resume`], and the last figures must have been written.
+/// The run fails with `message`, writes its last figures, and can be resumed.
 fn expect_saved(campaign: Campaign, message: &str) {
-    campaign.run().expect_code(1).expect_text(message);
+    expect_error(&campaign, message);
     let status = fs::read(campaign.instance().path("rfuzz_status.json")).unwrap();
     let status: serde_json::Value = serde_json::from_slice(&status).unwrap();
     assert_eq!(status["phase"], "stopped", "{message}");
     let (instance, stats) = (campaign.instance(), campaign.instance().stats());
     assert_eq!(stats.count("corpus_count"), instance.queue().len() as u64);
     assert_eq!(stats.count("saved_crashes"), 1);
-    expect_error_and_resume(&campaign, message);
+    expect_resume(&campaign);
+}
+
+const HOOKS_AT_START: [&str; 5] = [
+    "its constructors",
+    "init",
+    "queue_new_entry",
+    "post_process",
+    "post_run",
+];
+const LATER_HOOKS: [&str; 11] = [
+    "queue_get",
+    "init_trim",
+    "trim",
+    "post_trim",
+    "fuzz_count",
+    "fuzz",
+    "havoc_mutation",
+    "havoc_mutation_probability",
+    "describe",
+    "introspection",
+    "deinit",
+];
+
+fn expect_each_hook_named(fault: &str, verb: &str) {
+    let campaign = |hook| {
+        let campaign = with_fault(hook, fault).env("RFUZZ_MUTATOR_TIMEOUT", "300");
+        campaign.flags(["-d", "-E", "2000"])
+    };
+    let campaign = &campaign;
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            for hook in HOOKS_AT_START {
+                let campaign = campaign(hook);
+                expect_error(&campaign, &format!("{verb} in {hook}"));
+                expect_resume(&campaign);
+            }
+        });
+        // A few at a time: on a crowded core, a sound call could pass for a hang.
+        for hooks in LATER_HOOKS.chunks(4) {
+            scope.spawn(move || {
+                for &hook in hooks {
+                    expect_saved(campaign(hook), &format!("{verb} in {hook}"));
+                }
+            });
+        }
+    });
 }
 
 #[test]
-fn a_crash_or_a_hang_in_any_hook_is_named_and_the_campaign_resumes() {
-    let at_start = [
-        "its constructors",
-        "init",
-        "queue_new_entry",
-        "post_process",
-        "post_run",
-    ];
-    let later = [
-        "queue_get",
-        "init_trim",
-        "trim",
-        "post_trim",
-        "fuzz_count",
-        "fuzz",
-        "havoc_mutation",
-        "havoc_mutation_probability",
-        "describe",
-        "introspection",
-        "deinit",
-    ];
-    for (fault, verb) in [("segv", "crashed"), ("sleep", "hung")] {
-        let campaign = |hook| {
-            let campaign = with_fault(hook, fault).env("RFUZZ_MUTATOR_TIMEOUT", "300");
-            campaign.flags(["-d", "-E", "2000"])
-        };
-        for hook in at_start {
-            expect_error_and_resume(&campaign(hook), &format!("{verb} in {hook}"));
-        }
-        for hook in later {
-            expect_saved(campaign(hook), &format!("{verb} in {hook}"));
-        }
-    }
+fn a_crash_in_any_hook_is_named_and_the_campaign_resumes() {
+    expect_each_hook_named("segv", "crashed");
+}
+
+#[test]
+fn a_hang_in_any_hook_is_named_and_the_campaign_resumes() {
+    expect_each_hook_named("sleep", "hung");
 }
 
 #[test]
@@ -569,7 +600,8 @@ fn the_campaign_is_saved_whichever_way_a_library_fails() {
 #[test]
 fn a_hang_that_no_signal_interrupts_still_ends_in_its_message() {
     let campaign = with_fault("fuzz", "deaf").env("RFUZZ_MUTATOR_TIMEOUT", "300");
-    expect_error_and_resume(&campaign, "hung in fuzz");
+    expect_error(&campaign, "hung in fuzz");
+    expect_resume(&campaign);
 }
 
 #[test]
@@ -608,18 +640,22 @@ fn a_crash_of_the_target_is_saved_although_a_python_post_run_then_raises() {
 
 #[test]
 fn workers_whose_library_keeps_failing_are_restarted_and_then_given_up() {
-    for (fault, message) in [("segv", "crashed in fuzz"), ("sleep", "hung in fuzz")] {
+    let check = |fault, message| {
         let campaign = with_fault("fuzz", fault).env("RFUZZ_MUTATOR_TIMEOUT", "300");
         let finished = campaign.flags(["-j", "2"]).run().expect_code(1);
         assert!(finished.stderr.contains(message), "{finished}");
         finished.expect_text("restarts in 500ms: the custom mutator");
-    }
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| check("segv", "crashed in fuzz"));
+        check("sleep", "hung in fuzz");
+    });
 }
 
 #[test]
 fn a_python_module_is_held_to_the_users_time_limit() {
     let campaign = with_script("import time\ndef fuzz(*_):\n    time.sleep(999)");
-    let finished = campaign.env("RFUZZ_MUTATOR_TIMEOUT", "3000").run();
+    let finished = campaign.env("RFUZZ_MUTATOR_TIMEOUT", "1000").run();
     finished.expect_code(1).expect_text("it stalled");
 }
 

@@ -250,6 +250,8 @@ fn rfuzz_and_afl_fuzz_resume_each_other() {
         let campaign = campaign().seed("near", "F!");
         let (instance, theirs) = (campaign.instance(), campaign.clone().under(afl));
         theirs.clone().until_crash().run().expect_success();
+        let second = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+        let mut last_used = 0;
         for _ in 0..2 {
             let (before, runs) = (finds(&instance), instance.stats().count("execs_done"));
             resume(&campaign);
@@ -258,8 +260,6 @@ fn rfuzz_and_afl_fuzz_resume_each_other() {
             assert!(ours.count("execs_done") > runs && ours.count("saved_crashes") >= 1);
 
             // afl-fuzz moves crashes/ to a name with the time in it, and fails if that is taken.
-            let second = || std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
-            let last_used = second();
             wait_until("the next second", || second() > last_used);
             let limit = (ours.count("execs_done") + 500).to_string();
             theirs
@@ -268,6 +268,7 @@ fn rfuzz_and_afl_fuzz_resume_each_other() {
                 .flags(["-E", &limit])
                 .run()
                 .expect_success();
+            last_used = second();
             // 4.04c forgets the count of crashes in its own directories too.
             let crashes = (afl == Afl::V440).then_some("saved_crashes");
             for key in ["execs_done", "corpus_count"].into_iter().chain(crashes) {

@@ -6,6 +6,7 @@ mod doors;
 use std::collections::HashSet;
 use std::fs;
 use std::os::unix::process::CommandExt;
+use std::thread;
 
 use common::*;
 use doors::{CRASHING, has_keys, key, with_descendants};
@@ -271,6 +272,17 @@ fn a_flat_directory_of_afls_is_refused_with_the_way_out() {
         .expect_text("a subdirectory called default");
 }
 
+/// Each case sleeps through one of the parent's time limits, so they run at once.
+#[test]
+fn a_hung_worker_is_ended_and_a_slow_one_is_not() {
+    thread::scope(|scope| {
+        scope.spawn(a_stopped_worker_is_replaced_and_keeps_its_finds);
+        scope.spawn(a_deadlocked_worker_is_replaced);
+        scope.spawn(a_stop_does_not_wait_for_ever_on_a_deadlocked_worker);
+        scope.spawn(a_worker_that_waits_for_a_long_run_or_is_suspended_with_its_parent_is_left_alone);
+    });
+}
+
 /// Waits until the parent has ended a hung worker's `family`, and has replaced it.
 fn expect_replacement(process: &mut Process, worker: &Instance, family: &[Pid], symptom: &str) {
     process.wait_for_text(&format!("is hung ({symptom}"));
@@ -281,7 +293,6 @@ fn expect_replacement(process: &mut Process, worker: &Instance, family: &[Pid], 
     process.wait_until("a successor", || live_pid(worker).is_some());
 }
 
-#[test]
 fn a_stopped_worker_is_replaced_and_keeps_its_finds() {
     let campaign = with_workers(&doors::campaign(&[1, CRASHING[0]]), 2);
     let mut process = campaign.spawn();
@@ -313,7 +324,6 @@ fn with_deadlock() -> (Campaign, Process, Vec<Pid>) {
     (campaign, process, with_descendants(pid))
 }
 
-#[test]
 fn a_deadlocked_worker_is_replaced() {
     let (campaign, mut process, family) = with_deadlock();
     let worker = campaign.instance();
@@ -321,7 +331,6 @@ fn a_deadlocked_worker_is_replaced() {
     process.wait_until("the key's import", || has_keys(&worker, &[1]));
 }
 
-#[test]
 fn a_stop_does_not_wait_for_ever_on_a_deadlocked_worker() {
     let (_campaign, process, family) = with_deadlock();
     process.stop(Signal::SIGTERM).expect_text("did not stop");
@@ -330,7 +339,6 @@ fn a_stop_does_not_wait_for_ever_on_a_deadlocked_worker() {
     });
 }
 
-#[test]
 fn a_worker_that_waits_for_a_long_run_or_is_suspended_with_its_parent_is_left_alone() {
     let campaign = Campaign::new(build("fleet/slow_run.c", Toolchain::Afl440));
     let campaign = with_workers(&campaign, 1).flags(["-t", "170000"]);
