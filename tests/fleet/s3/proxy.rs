@@ -8,12 +8,12 @@ use std::thread;
 /// Given a request's first line, gives the status and body to answer with in the server's place.
 type Fault = Box<dyn FnMut(&str) -> Option<(u16, &'static str)> + Send>;
 /// Runs once the server has dealt with a request, before the client hears of it.
-type Sequel = Box<dyn FnMut(&str) + Send>;
+type AfterRequest = Box<dyn FnMut(&str) + Send>;
 
 #[derive(Default)]
 struct Rules {
     fault: Option<Fault>,
-    sequel: Option<Sequel>,
+    after: Option<AfterRequest>,
     requests: Vec<String>,
 }
 
@@ -47,13 +47,13 @@ impl Proxy {
         self.rules.lock().unwrap().fault = Some(Box::new(fault));
     }
 
-    pub fn after_each(&self, sequel: impl FnMut(&str) + Send + 'static) {
-        self.rules.lock().unwrap().sequel = Some(Box::new(sequel));
+    pub fn after_each(&self, after: impl FnMut(&str) + Send + 'static) {
+        self.rules.lock().unwrap().after = Some(Box::new(after));
     }
 
     pub fn mend(&self) {
         let mut rules = self.rules.lock().unwrap();
-        (rules.fault, rules.sequel) = (None, None);
+        (rules.fault, rules.after) = (None, None);
     }
 
     /// The number of requests so far whose first line has `text`.
@@ -79,8 +79,8 @@ fn serve(mut client: &TcpStream, server_port: u16, rules: &Mutex<Rules>) -> io::
     let mut answer = Vec::new();
     server.write_all(&request)?;
     server.read_to_end(&mut answer)?;
-    if let Some(sequel) = &mut rules.lock().unwrap().sequel {
-        sequel(&line);
+    if let Some(after) = &mut rules.lock().unwrap().after {
+        after(&line);
     }
     client.write_all(&answer)
 }
