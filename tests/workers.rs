@@ -279,7 +279,9 @@ fn a_hung_worker_is_ended_and_a_slow_one_is_not() {
         scope.spawn(a_stopped_worker_is_replaced_and_keeps_its_finds);
         scope.spawn(a_deadlocked_worker_is_replaced);
         scope.spawn(a_stop_does_not_wait_for_ever_on_a_deadlocked_worker);
-        scope.spawn(a_worker_that_waits_for_a_long_run_or_is_suspended_with_its_parent_is_left_alone);
+        scope.spawn(
+            a_worker_that_waits_for_a_long_run_or_is_suspended_with_its_parent_is_left_alone,
+        );
     });
 }
 

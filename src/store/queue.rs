@@ -180,7 +180,9 @@ impl QueueFolder {
         directory.check_present()?;
         match error.kind() {
             ErrorKind::NotFound => {}
-            ErrorKind::PermissionDenied => log::warn(format!("The queue entry {path:?} is skipped: {error}")),
+            ErrorKind::PermissionDenied => {
+                log::warn(format!("The queue entry {path:?} is skipped: {error}"))
+            }
             _ => {
                 let problem = Problem::new(format!("cannot read the queue entry {path:?}"));
                 let problem = problem.evidence(error.to_string());

@@ -12,7 +12,7 @@ use super::Import;
 use super::main_role::MainRole;
 use super::seen::Seen;
 use super::skipped::SkippedImports;
-use super::source::{self, SyncContext, PeerFolder};
+use super::source::{self, PeerFolder, SyncContext};
 use super::watch::{FileEvent, ListingClock, Notifier};
 use crate::config::Config;
 use crate::log;

@@ -185,7 +185,10 @@ impl Slot {
             return;
         }
         let is_fuzzing = process.fuzzing_since.is_some();
-        if let Some(symptom) = process.silence.extend(lap, is_fuzzing, || process.child.state()) {
+        if let Some(symptom) = process
+            .silence
+            .extend(lap, is_fuzzing, || process.child.state())
+        {
             let name = &self.snapshot.instance;
             log::warn(format!("Worker {name} is hung ({symptom}): ending it."));
             process.hung_for = Some(Duration::ZERO);

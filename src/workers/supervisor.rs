@@ -165,9 +165,9 @@ impl Supervisor<'_> {
         match slot.listen(&mut self.buffer, &mut relay) {
             None => WorkerExit::OthersGoOn,
             // A terminal sends Ctrl-C to the workers too.
-            Some(_) if signals::stop_requested() => {
-                slot.retire().map_or(WorkerExit::OthersGoOn, WorkerExit::Refused)
-            }
+            Some(_) if signals::stop_requested() => slot
+                .retire()
+                .map_or(WorkerExit::OthersGoOn, WorkerExit::Refused),
             Some(status) => slot.handle_exit(status, &self.config.limits),
         }
     }

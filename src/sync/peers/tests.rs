@@ -184,7 +184,11 @@ fn an_rfuzz_siblings_shared_seeds_and_trimmed_entries_are_not_read() {
         let seeds = r#"{"version":1,"path":"in","copied":{"count":1,"digest":"00"}}"#;
         for instance in ["us", "one"] {
             fs::write(
-                fixture.root.path().join(instance).join(store::layout::SEEDS),
+                fixture
+                    .root
+                    .path()
+                    .join(instance)
+                    .join(store::layout::SEEDS),
                 seeds,
             )
             .unwrap();

@@ -69,7 +69,9 @@ impl ObjectFilter {
             let key: String = key.chars().take(MAX_KEY_CHARS).collect();
             log::warn(format!("rfuzz skipped {key:?} in the store: {reason}."));
         } else if count.is_power_of_two() {
-            log::warn(format!("rfuzz has skipped {count} objects in the store so far."));
+            log::warn(format!(
+                "rfuzz has skipped {count} objects in the store so far."
+            ));
         }
     }
 }

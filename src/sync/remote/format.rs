@@ -133,7 +133,9 @@ pub fn pack<'a>(inputs: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
 }
 
 pub fn unpack(body: &[u8]) -> Result<Vec<&[u8]>> {
-    let mut rest = body.strip_prefix(BATCH_MAGIC).context("it is not a batch")?;
+    let mut rest = body
+        .strip_prefix(BATCH_MAGIC)
+        .context("it is not a batch")?;
     let mut inputs = Vec::new();
     while !rest.is_empty() {
         ensure!(inputs.len() < MAX_BATCH_INPUTS, "it holds too many inputs");

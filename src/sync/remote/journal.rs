@@ -78,11 +78,8 @@ impl Journal {
         match saved.strip_prefix(self.header.as_slice()) {
             Some(body) => {
                 let (keys, torn) = body.as_chunks();
-                self.keys.extend(
-                    keys
-                        .iter()
-                        .map(|key| JournalKey(u64::from_le_bytes(*key))),
-                );
+                self.keys
+                    .extend(keys.iter().map(|key| JournalKey(u64::from_le_bytes(*key))));
                 self.has_records = !keys.is_empty();
                 file.set_len((saved.len() - torn.len()) as u64)?;
             }

@@ -37,7 +37,8 @@ pub fn hosts(remote: &Remote) -> Result<Vec<Host>> {
     let now = StoreClock::default().now();
     let mut hosts = BTreeMap::new();
     let mut describe = |object: &Object, body: &[u8]| {
-        let record: HostRecord = serde_json::from_slice(body).context("it is not a status record")?;
+        let record: HostRecord =
+            serde_json::from_slice(body).context("it is not a status record")?;
         let silence_s = now.saturating_sub(object.modified);
         let alive = !record.stopped && silence_s <= pace::silence_limit_s(record.interval_s);
         let host = Host {
