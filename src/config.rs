@@ -30,7 +30,7 @@ pub struct Config {
 
 impl Config {
     /// Whether rfuzz's own stages may work out, from traces, what an entry's bytes mean.
-    pub fn studies_entries(&self) -> bool {
+    pub fn analyses_entries(&self) -> bool {
         !self.target.uninstrumented && !self.plugins.only
     }
 }

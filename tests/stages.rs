@@ -125,9 +125,11 @@ fn the_mutants_of_a_slow_find_get_a_longer_timeout() {
 }
 
 #[test]
-fn an_entry_with_unstable_edges_is_trimmed() {
-    let campaign = costly("unstable", [b'K'; 1024]).flags(["-s", "1", "-E", "5000"]);
-    let campaign = campaign.flags(["--without", "reduce"]);
+fn an_entry_whose_edges_vary_only_after_its_calibration_is_trimmed() {
+    let campaign = costly("unstable", [b'K'; 1024]).flags(["-s", "1", "-E", "1500"]);
+    let counter = campaign.seeds().with_file_name("runs");
+    let campaign = campaign.args([counter]);
+    let campaign = campaign.flags(["--no-accel", "--without", "reduce"]);
     campaign.run().expect_success();
     let instance = campaign.instance();
     assert!(instance.stats().number("stability") < 100.0);
@@ -172,4 +174,27 @@ fn two_bugs_on_the_same_edges_are_both_saved_and_only_once() {
         by_edges.run().expect_success();
         assert_eq!(by_edges.instance().crashes().len(), 1);
     }
+}
+
+#[test]
+fn a_seed_that_logs_no_compares_does_not_cost_the_campaign_its_compare_build() {
+    let logger = build("puzzles/gate.c", Toolchain::CmpLog440);
+    let campaign = Campaign::unseeded(build("puzzles/gate.c", Toolchain::Afl440));
+    let campaign = campaign
+        .seed("seed", [b'A'; 16])
+        .flags(["-c"])
+        .flags([logger]);
+    first_crash(campaign.flags(["-s", "1", "-E", "300000"]));
+}
+
+#[test]
+fn an_input_that_was_made_long_is_no_hang_when_runs_are_made_singly() {
+    let sanitizer = build("puzzles/costly.c", Toolchain::Afl440);
+    let campaign = costly("bulk", "a, b, c").flags(["-w"]).flags([sanitizer]);
+    let campaign = campaign.env("AFL_HANG_TMOUT", "100");
+    let campaign = campaign.flags(["-t", "20", "-s", "1", "-E", "3000"]);
+    campaign.run().expect_success();
+    assert!(has_run(&campaign, "repetition"));
+    let mut hangs = files_in(campaign.instance().path("hangs")).into_iter();
+    assert_eq!(hangs.find(|it| name_of(it).contains("repetition")), None);
 }

@@ -77,7 +77,7 @@ struct Campaign<'a> {
 impl Campaign<'_> {
     fn fuzz(&mut self) -> Result<()> {
         self.scheduler.start(self.evaluator.corpus());
-        self.evaluator.open(&self.scheduler)?;
+        self.evaluator.start_fuzzing(&self.scheduler)?;
         self.save()?;
         self.evaluator.announce(self.config);
         loop {

@@ -84,15 +84,15 @@ impl<'a> Monitor<'a> {
         &self.snapshot.stages[self.stage.index].name
     }
 
-    /// Charges all from now on to the named stage. Returns a ticket to go back with.
+    /// Charges all from now on to the named stage. Returns the index of the stage before it.
     pub fn enter(&mut self, name: &str, own_runs: u64) -> usize {
         let index = self.stage_index(name);
-        self.go_back(index, own_runs)
+        self.resume_stage(index, own_runs)
     }
 
-    pub fn go_back(&mut self, ticket: usize, own_runs: u64) -> usize {
+    pub fn resume_stage(&mut self, index: usize, own_runs: u64) -> usize {
         self.charge_stage(Instant::now(), own_runs);
-        std::mem::replace(&mut self.stage.index, ticket)
+        std::mem::replace(&mut self.stage.index, index)
     }
 
     pub fn show(&mut self, write: impl FnOnce(&mut Snapshot)) {
@@ -143,7 +143,7 @@ impl<'a> Monitor<'a> {
         } else {
             self.snapshot.queue.found += 1;
         }
-        self.measure_drought(Instant::now());
+        self.measure_time_without_finds(Instant::now());
         self.last_find = Instant::now();
         self.snapshot.timing.last_find = unix_now();
     }
@@ -168,7 +168,7 @@ impl<'a> Monitor<'a> {
         let now = Instant::now();
         self.last_report = Some(now);
         self.charge_stage(now, own_runs);
-        self.measure_drought(now);
+        self.measure_time_without_finds(now);
         while self
             .samples
             .get(1)
@@ -196,7 +196,7 @@ impl<'a> Monitor<'a> {
         self.snapshot.stages[self.stage.index].finds += 1;
     }
 
-    fn measure_drought(&mut self, now: Instant) {
+    fn measure_time_without_finds(&mut self, now: Instant) {
         let longest = &mut self.snapshot.timing.longest_without_finds_ms;
         *longest = (*longest).max((now - self.last_find).as_millis() as u64);
     }

@@ -4,8 +4,7 @@ use std::rc::Rc;
 
 use anyhow::Result;
 
-use super::clock::Spent;
-use super::evaluator::{Evaluator, NEW_EDGE_REWARD, Need};
+use super::evaluator::{Evaluator, Need};
 use crate::batch::Batch;
 use crate::config::{Search, Technique};
 use crate::mutate::{self, HavocWeights, LengthControl, Mutant, MutationContext, OperatorSet};
@@ -86,7 +85,7 @@ impl Mutators {
     }
 
     /// Whether inputs have a form that only the harness knows how to keep.
-    pub fn has_own_form(&self) -> bool {
+    pub fn harness_replaces_havoc(&self) -> bool {
         (self.harness.as_ref()).is_some_and(HarnessMutator::replaces_havoc)
     }
 
@@ -128,9 +127,9 @@ impl Mutators {
                 step: Step::Stacked(depth as u32),
             }
         })?;
-        let Spent { runs, reward, .. } = evaluator.since(before);
-        self.havoc.length.note(runs, reward >= NEW_EDGE_REWARD);
-        self.pass_on(evaluator);
+        let has_new_edge = evaluator.finds().iter().any(|(_, find)| find.has_new_edge);
+        (self.havoc.length).note(evaluator.since(before).runs, has_new_edge);
+        self.credit_finds(evaluator);
         if round.search.uses(Technique::Bandit) {
             let weights = &mut self.weights[usize::from(round.is_text)];
             let (recipes, seconds) = (
@@ -205,13 +204,13 @@ impl Mutators {
     }
 
     /// Gives each find its size fields, and credits the words that it was made with.
-    fn pass_on(&mut self, evaluator: &mut Evaluator) {
+    fn credit_finds(&mut self, evaluator: &mut Evaluator) {
         for number in 0..evaluator.finds().len() {
             let (found, find) = evaluator.finds()[number];
             let moved = self.havoc.fields.iter().filter(|it| it.0 == found);
             let moved: Rc<[SizeField]> = moved.map(|&(_, field)| field).collect();
             evaluator.found_entry(find).metadata.size_fields = (!moved.is_empty()).then_some(moved);
-            if find.reward >= NEW_EDGE_REWARD {
+            if find.has_new_edge {
                 let used = self.havoc.words.iter().filter(|it| it.0 == found);
                 used.for_each(|&(_, word)| self.vocabulary.promote(word));
             }

@@ -85,9 +85,11 @@ impl Objective {
         }
     }
 
-    /// Whether timeouts have had more than their share of the time so far.
-    pub fn is_slowed(&self, now: Duration) -> bool {
-        self.time_in_timeouts > now.mul_f64(TIMEOUT_SHARE)
+    /// Whether to cut runs short, because timeouts have had more than their share of the time.
+    /// That is safe only while such a run can be repeated with the hang timeout.
+    pub fn should_hurry(&self, now: Duration) -> bool {
+        let can_repeat = !self.timeouts.ignore && self.counts.saved_hangs < MAX_HANGS;
+        can_repeat && self.time_in_timeouts > now.mul_f64(TIMEOUT_SHARE)
     }
 
     pub fn can_afford_hang_check(&self, now: Duration) -> bool {
@@ -159,9 +161,13 @@ impl Objective {
         self.counts.unconfirmed_crashes < MAX_BLIND_CRASHES
     }
 
-    pub fn is_new_timeout(&mut self, trace: &[u8]) -> bool {
+    pub fn is_new_timeout(&self, trace: &[u8]) -> bool {
         self.counts.saved_hangs < MAX_HANGS
-            && (self.contents.is_some() || self.timeout_map.merge_simplified(trace))
+            && (self.contents.is_some() || self.timeout_map.is_new_simplified(trace))
+    }
+
+    pub fn remember_timeout(&mut self, trace: &[u8]) {
+        self.timeout_map.merge_simplified(trace);
     }
 
     pub fn is_new_hang(&mut self, trace: &[u8]) -> bool {

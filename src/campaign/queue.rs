@@ -54,7 +54,14 @@ impl Queue {
         let other = rng.below(self.corpus.len() - 1);
         let index = other + usize::from(other >= except);
         // Whatever makes the donor's mutants hang would come along with its bytes.
-        let risk = self.corpus[index].timeout_rate() - self.corpus[except].timeout_rate();
+        let donor = &self.corpus[index];
+        let is_failing_seed = donor.disabled && donor.edge_count == 0;
+        let rate = if is_failing_seed {
+            1.0
+        } else {
+            donor.timeout_rate()
+        };
+        let risk = rate - self.corpus[except].timeout_rate();
         if risk > 0.0 && rng.fraction() * (1.0 + DONOR_WARINESS * risk) > 1.0 {
             return Ok(None);
         }

@@ -33,7 +33,7 @@ impl<'a> Campaign<'a> {
             false => (stages::ADAPTIVE, Policy::adaptive(&config.search)),
         };
         let mut rng = Rng::new(config.search.seed.unwrap_or_else(random_seed));
-        // What a typo can break comes first, before an earlier run is moved aside.
+        // A typo in a dictionary or a program must show before an earlier run is moved aside.
         let mut vocabulary = Vocabulary::default();
         vocabulary.add_user(mutate::load_dictionaries(&config.search.dictionaries)?);
         vocabulary.add_user(config.search.extra_tokens.iter().cloned());

@@ -46,6 +46,8 @@ pub struct Metadata {
     pub size_fields_searched: bool,
     /// The bytes that its trace depends on have had the deterministic steps.
     pub walked_in_part: bool,
+    /// It has been run often enough to show the edges that vary.
+    pub calibrated_in_full: bool,
     /// The compare-logging build with which it was solved; 0 for none but the accelerator.
     pub compare_build: u64,
 }

@@ -1,10 +1,12 @@
 // Entries that a fixed timeout, an unstable edge or a cut at the wrong place would make useless.
 // The first argument picks one.
+#include <fcntl.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/random.h>
 #include <unistd.h>
+
+enum { AGREEING_RUNS = 6 };
 
 static uint8_t input[4096];
 static volatile unsigned sink;
@@ -18,15 +20,15 @@ static void slow_part(void) {
   if ((input[1] & 0xc0) == 0xc0) abort();
 }
 
-#define LOOP(n)                                                                                 \
-  _Pragma("nounroll") for (unsigned count = 3 + (noise[n] >> (noise[(n) + 8] & 7U)); count > 0; \
-                           count--) sink += (n);
-
-// With eight loops, two runs hardly ever agree, so calibration is sure to see them vary.
-static void unstable_part(void) {
-  uint8_t noise[16];
-  if (getrandom(noise, sizeof noise, 0) != sizeof noise) return;
-  LOOP(0) LOOP(1) LOOP(2) LOOP(3) LOOP(4) LOOP(5) LOOP(6) LOOP(7);
+// Each run adds a byte to this file. The first few runs agree, so a find's one repeat sees nothing.
+static void unstable_part(const char *counter) {
+  int file = open(counter, O_WRONLY | O_CREAT | O_APPEND, 0600);
+  if (write(file, "+", 1) != 1) return;
+  unsigned runs = (unsigned)lseek(file, 0, SEEK_CUR);
+  close(file);
+  unsigned rounds = 4U << ((runs >= AGREEING_RUNS) * (runs % 5));
+#pragma nounroll
+  for (unsigned round = 0; round < rounds; round++) sink += round;
   if (input[0] == 'K') sink = 0;
 }
 
@@ -37,8 +39,9 @@ static void last_part(ssize_t length) {
 
 int main(int argc, char **argv) {
   ssize_t length = read(STDIN_FILENO, input, sizeof input);
-  if (argv[argc - 1][0] == 's') slow_part();
-  if (argv[argc - 1][0] == 'u') unstable_part();
-  if (argv[argc - 1][0] == 'l') last_part(length);
+  if (argc > 1 && argv[1][0] == 's') slow_part();
+  if (argc > 2 && argv[1][0] == 'u') unstable_part(argv[2]);
+  if (argc > 1 && argv[1][0] == 'l') last_part(length);
+  if (argc > 1 && argv[1][0] == 'b' && length > 256) pause();
   return 0;
 }

@@ -14,7 +14,7 @@ use crate::target::{Notable, Verdict};
 const SLOW_BATCH_RUNS: usize = 8;
 const SLOW_BATCH_TIME: Duration = Duration::from_millis(50);
 /// A sample is dropped once it has taken this many times as long as expected.
-const PATIENCE: u32 = 4;
+const MAX_OVERRUN: u32 = 4;
 /// Stands for the hash of a run that ended otherwise than the queue's entries do.
 pub const NO_HASH: u64 = 0;
 
@@ -57,7 +57,7 @@ impl Evaluator<'_> {
             // Only whole traces are hashed in a batch.
             let leaves_out_edges = need == Need::Hashes && self.parent.varies;
             next = if passes_limit || leaves_out_edges || self.executors.needs_single_runs() {
-                let (hash, find) = self.evaluate_one(batch.get(next), source(next))?;
+                let (hash, find) = self.evaluate_one(batch.get(next), need, source(next))?;
                 self.hashes.push(hash);
                 self.finds.extend(find.map(|find| (next, find)));
                 next + 1
@@ -65,7 +65,7 @@ impl Evaluator<'_> {
                 self.run_until_notable(batch, next, need, &source)?
             };
             if matches!(need, Need::Sample | Need::Bulk)
-                && self.clock.now() - start > expected * PATIENCE
+                && self.clock.now() - start > expected * MAX_OVERRUN
             {
                 break;
             }
@@ -83,12 +83,15 @@ impl Evaluator<'_> {
         &self.hashes
     }
 
-    /// Runs one input for its [`Self::trace`], and returns its hash. Nothing is queued, but a crash
-    /// is still saved.
+    /// Runs one input for its [`Self::trace`], and returns its hash. New coverage is not queued,
+    /// but a crash or a hang is still saved.
     pub fn probe(&mut self, input: &[u8], source: Source) -> Result<u64> {
         self.checkpoint()?;
         let run = self.executors.run(input, self.executors.timeouts.run)?;
         self.count_runs(1);
+        if run.verdict == Verdict::Timeout && self.policy.inspects_target {
+            return self.judge(input, run, source).map(|_| NO_HASH);
+        }
         self.judge_crash(input, run, source)?;
         Ok(self.hash_of(run.verdict))
     }
@@ -111,7 +114,7 @@ impl Evaluator<'_> {
     /// Queues the input just probed, if it is new after all.
     pub fn judge_probe(&mut self, input: &[u8], source: Source) -> Result<()> {
         if self.novelty() != Novelty::None {
-            self.evaluate_one(input, source)?;
+            self.evaluate_one(input, Need::Every, source)?;
         }
         Ok(())
     }
@@ -125,15 +128,7 @@ impl Evaluator<'_> {
         source: impl Fn(usize) -> Source<'static>,
     ) -> Result<usize> {
         let hashed = need == Need::Hashes || self.queue.corpus.paths.is_wanted();
-        let timeout = match (need, &self.clock) {
-            (Need::Sample, Clock::Measured { .. })
-                if self.objective.is_slowed(self.clock.now()) =>
-            {
-                self.executors.timeouts.hurried(self.entry().cost)
-            }
-            (Need::Bulk, _) => self.executors.timeouts.bulk(),
-            _ => self.executors.timeouts.run,
-        };
+        let timeout = self.timeout_for(need);
         let hashes = hashed.then_some(&mut self.hashes);
         let notable =
             (self.executors.target).run_batch(batch, from, &self.feedbacks, timeout, hashes)?;
@@ -166,17 +161,40 @@ impl Evaluator<'_> {
     pub(super) fn evaluate_one(
         &mut self,
         input: &[u8],
+        need: Need,
         source: Source,
     ) -> Result<(u64, Option<Find>)> {
-        let mut run = self.executors.run(input, self.executors.timeouts.run)?;
+        let timeout = self.timeout_for(need);
+        let mut run = self.executors.run(input, timeout)?;
         self.count_runs(1);
+        if run.verdict == Verdict::Timeout {
+            if need == Need::Bulk {
+                return self.keep_unconfirmed().map(|()| (NO_HASH, None));
+            }
+            self.objective.time_in_timeouts += timeout;
+        }
         if run.verdict == Verdict::Ok && self.novelty() == Novelty::NewEdge {
-            run = self.executors.confirm(input, run)?;
+            // A fork is slower than a rewound run, so it is never hurried.
+            let timeout = timeout.max(self.executors.timeouts.run);
+            run = self.executors.confirm(input, run, timeout)?;
         }
         let hash = self.hash_of(run.verdict);
         let find = self.judge(input, run, source)?;
         self.keep_unconfirmed()?;
         Ok((hash, find))
+    }
+
+    fn timeout_for(&self, need: Need) -> Duration {
+        let timeouts = &self.executors.timeouts;
+        match (need, &self.clock) {
+            (Need::Sample, Clock::Measured { .. })
+                if self.objective.should_hurry(self.clock.now()) =>
+            {
+                timeouts.hurried(self.entry().cost)
+            }
+            (Need::Bulk, _) => timeouts.bulk(),
+            _ => timeouts.run,
+        }
     }
 
     pub(super) fn count_runs(&mut self, runs: usize) {

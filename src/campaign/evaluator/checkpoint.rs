@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::{Evaluator, Source};
+use super::{Evaluator, Need, Source};
 use crate::campaign::clock::Clock;
 use crate::campaign::limits::Halt;
 use crate::config::Config;
@@ -35,7 +35,7 @@ impl Evaluator<'_> {
         if self.monitor.report_is_due(now) {
             self.report()?;
             if self.is_fuzzing() {
-                self.do_chores()?;
+                self.import_and_check_health()?;
             }
         }
         if self.parent.timeouts_in_a_row > MAX_TIMEOUTS_IN_A_ROW {
@@ -50,7 +50,7 @@ impl Evaluator<'_> {
     }
 
     /// Ends the start-up phase.
-    pub fn open(&mut self, scheduler: &Scheduler) -> Result<()> {
+    pub fn start_fuzzing(&mut self, scheduler: &Scheduler) -> Result<()> {
         self.parent.cycles = Some(scheduler.cycle().done);
         self.show_cycle(scheduler);
         self.show(|snapshot| {
@@ -75,7 +75,7 @@ impl Evaluator<'_> {
     }
 
     /// Imports and checks in the middle of a turn, whose entry and stage must not be charged for it.
-    fn do_chores(&mut self) -> Result<()> {
+    fn import_and_check_health(&mut self) -> Result<()> {
         let spent = self.spent;
         self.clock.tick(Instant::now());
         if let Some(core) = target::move_to_better_core() {
@@ -100,8 +100,8 @@ impl Evaluator<'_> {
                 peer: &import.peer,
                 id: import.source_id,
             };
-            self.evaluate_one(&import.data, source)?;
-            self.monitor.go_back(stage, self.executors.runs());
+            self.evaluate_one(&import.data, Need::Every, source)?;
+            self.monitor.resume_stage(stage, self.executors.runs());
             if signals::stop_requested() {
                 self.imports.put_back(import);
             }
@@ -136,13 +136,14 @@ impl Evaluator<'_> {
 
     /// Writes the last figures, then lets the object store have what it still lacks.
     pub fn close(mut self) -> Result<Snapshot> {
+        let kept = self.keep_unconfirmed();
         self.objective.finish();
         self.show(|snapshot| snapshot.phase = Phase::Stopped);
         self.refresh_snapshot();
         let mut snapshot = self.monitor.into_snapshot();
         let written = self.store.write_final_status(&snapshot);
         self.imports.finish(&mut snapshot);
-        written.map(|()| snapshot)
+        kept.and(written).map(|()| snapshot)
     }
 
     fn refresh_snapshot(&mut self) {

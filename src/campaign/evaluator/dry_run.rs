@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::health_checks::{Occasion, STAND_IN_SEEDS};
+use super::health_checks::{GENERATED_SEEDS, Occasion};
 use super::{Evaluator, Source, saved};
 use crate::campaign::health::Symptom;
 use crate::campaign::policy::Repeats;
@@ -134,7 +134,7 @@ impl DryRun {
         } else {
             Repeats::NONE
         };
-        let (mut entry, time) = evaluator.assess(data, run, repeats, source)?;
+        let (mut entry, time) = evaluator.calibrate_entry(data, run, repeats, source)?;
         self.times.add(time);
         entry.has_new_edge = novelty == Novelty::NewEdge;
         if policy.skips_redundant_seeds && evaluator.objective.has_coverage() {
@@ -201,7 +201,7 @@ impl DryRun {
             );
         }
         let mut last = Verdict::Interrupted;
-        for seed in STAND_IN_SEEDS {
+        for seed in GENERATED_SEEDS {
             evaluator.checkpoint()?;
             let run = evaluator
                 .executors
@@ -223,7 +223,7 @@ impl DryRun {
             }
         }
         evaluator.checkpoint()?;
-        let diagnosis = evaluator.diagnose(STAND_IN_SEEDS[0]);
+        let diagnosis = evaluator.diagnose(GENERATED_SEEDS[0]);
         let problem = match last {
             Verdict::Timeout => (diagnosis.lost_thread())
                 .unwrap_or(diagnosis.no_run_ends(evaluator.executors.timeouts.run)),

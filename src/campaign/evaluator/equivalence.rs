@@ -13,26 +13,41 @@ impl Evaluator<'_> {
     /// The hash of every input with the coverage of the entry, whose bytes these are.
     pub fn entry_hash(&mut self, data: &[u8]) -> Result<u64> {
         let recorded = self.entry().hash;
-        if !self.policy.ignores_unstable_edges || self.feedbacks.unstable_edges.is_empty() {
+        let is_calibrated = self.entry().metadata.calibrated_in_full;
+        if !self.policy.ignores_unstable_edges || (is_calibrated && !self.parent.varies) {
             return Ok(recorded);
         }
         self.checkpoint()?;
         let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
         self.count_runs(1);
-        let is_as_recorded = !self.parent.varies && self.hash_of(run.verdict) == recorded;
-        if is_as_recorded || !self.objective.is_expected(run.verdict) {
+        self.judge_crash(data, run, Source::at(0))?;
+        if !self.objective.is_expected(run.verdict) {
             return Ok(recorded);
         }
-        // One repeat, which is all that a find gets, misses most of the edges that vary.
+        if is_calibrated {
+            return Ok(self.hash_of(run.verdict));
+        }
+        self.calibrate_in_full(data, run)?;
+        Ok(match self.parent.varies {
+            true => self.stable_hash(&self.first_trace),
+            false => recorded,
+        })
+    }
+
+    /// One repeat, which is all that a find gets, misses most of the edges that vary.
+    fn calibrate_in_full(&mut self, data: &[u8], run: Run) -> Result<()> {
         let varying = self.policy.calibration.varying;
         let repeats = Repeats {
             stable: varying,
             varying,
         };
-        self.assess(data, run, repeats, Source::at(0))?;
-        self.entry_mut().variable = true;
-        self.parent.varies = true;
-        Ok(self.stable_hash(&self.first_trace))
+        let (again, _) = self.calibrate_entry(data, run, repeats, Source::at(0))?;
+        let has_drifted =
+            again.hash != self.entry().hash && !self.feedbacks.unstable_edges.is_empty();
+        self.parent.varies |= again.variable || has_drifted;
+        self.entry_mut().variable = self.parent.varies;
+        self.entry_mut().metadata.calibrated_in_full = true;
+        Ok(())
     }
 
     /// Gives the entry these bytes if they still have this hash, as the file must not lose coverage
@@ -62,6 +77,7 @@ impl Evaluator<'_> {
         };
         for _ in 0..tries {
             let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
+            self.judge_crash(data, run, Source::at(0))?;
             if hash != NO_HASH && self.hash_of(run.verdict) == hash {
                 return Ok(Some(run));
             }
@@ -73,6 +89,7 @@ impl Evaluator<'_> {
     pub fn is_much_faster(&mut self, data: &[u8]) -> Result<bool> {
         let run = self.executors.run(data, self.executors.timeouts.run)?;
         self.count_runs(1);
+        self.judge_crash(data, run, Source::at(0))?;
         let cost = self.clock.cost(run.duration, self.executors.trace());
         let is_timed = run.verdict == Verdict::Ok && !run.duration.is_zero();
         Ok(is_timed && cost * 2 < self.entry().cost)

@@ -20,22 +20,22 @@ impl Evaluator<'_> {
         if !is_possible || self.executors.hooks.wraps_runs() {
             return Ok(false);
         }
-        let seen = self.health.trace(input, self.patience());
+        let seen = self.health.trace(input, self.inspection_timeout());
         let Some(problem) = self.diagnosis(seen).late_library() else {
             return Ok(false);
         };
         self.health.report(Symptom::LateLibrary, problem);
-        self.set_aside(input, signal).map(|_| true)
+        self.set_aside_if_room(input, signal).map(|()| true)
     }
 
     /// Whether an input crashes or hangs only because the target is confined. If so, it is set aside.
     pub(super) fn is_due_to_refusal(&mut self, input: &[u8], verdict: Verdict) -> Result<bool> {
         let (signal, timeout) = match verdict {
-            Verdict::Crash { signal } => (signal, self.patience()),
+            Verdict::Crash { signal } => (signal, self.inspection_timeout()),
             // A true hang takes all of this time once more.
             _ => (
                 0,
-                self.patience()
+                self.inspection_timeout()
                     .min(self.executors.timeouts.run * TRACING_SLOWDOWN),
             ),
         };
@@ -44,7 +44,14 @@ impl Evaluator<'_> {
         if !self.health.blames_refusal(input, verdict, timeout) {
             return Ok(false);
         }
-        self.set_aside(input, signal).map(|_| true)
+        self.set_aside_if_room(input, signal).map(|()| true)
+    }
+
+    pub(super) fn set_aside_if_room(&mut self, input: &[u8], signal: i32) -> Result<()> {
+        if self.objective.has_room_for_unconfirmed() {
+            self.set_aside(input, signal)?;
+        }
+        Ok(())
     }
 
     /// Saves an input in `unconfirmed/`.

@@ -14,7 +14,7 @@ use crate::target::{Inspection, Verdict};
 use crate::{coverage, signals};
 
 /// Inputs of our own. They share no byte, so that one trap cannot catch them all.
-pub const STAND_IN_SEEDS: [&[u8]; 4] = [b"hello\n", b"0", b"\0\0\0\0", b"ABCDEFGHIJKLMNOP"];
+pub const GENERATED_SEEDS: [&[u8]; 4] = [b"hello\n", b"0", b"\0\0\0\0", b"ABCDEFGHIJKLMNOP"];
 /// How many of the queue's entries have their paths compared.
 const COMPARED_ENTRIES: usize = 8;
 /// One path is no problem until the search has had this long to find another.
@@ -33,11 +33,11 @@ pub enum Occasion {
 
 impl Evaluator<'_> {
     pub(super) fn diagnose(&self, input: &[u8]) -> Diagnosis<'_> {
-        self.diagnosis(self.health.inspect(input, self.patience()))
+        self.diagnosis(self.health.inspect(input, self.inspection_timeout()))
     }
 
     /// A new copy of the target is cold, and slower than the one that the timeout was chosen for.
-    pub(super) fn patience(&self) -> Duration {
+    pub(super) fn inspection_timeout(&self) -> Duration {
         self.executors
             .timeouts
             .hang
@@ -69,7 +69,7 @@ impl Evaluator<'_> {
             self.health
                 .withdraw(Symptom::NoRunEnds, "A run has finished after all");
         } else if verdict == Verdict::Timeout && !self.health.has(Symptom::NoRunEnds) {
-            let diagnosis = self.diagnose(STAND_IN_SEEDS[0]);
+            let diagnosis = self.diagnose(GENERATED_SEEDS[0]);
             if !diagnosis
                 .seen
                 .as_ref()
@@ -126,7 +126,7 @@ impl Evaluator<'_> {
 
     /// Something was found. That may also be the noise of an unstable target, so a problem stays
     /// until paths are compared again.
-    pub(super) fn note_sign_of_life(&mut self) {
+    pub(super) fn postpone_path_check(&mut self) {
         let is_in_doubt = self.health.has(Symptom::OnePath);
         self.health.next_check = Instant::now() + CHECK_INTERVAL * u32::from(!is_in_doubt);
     }
@@ -141,7 +141,8 @@ impl Evaluator<'_> {
         self.health.next_check = Instant::now() + pause;
         if self.health.spec.confinement.is_on() && !self.executors.hooks.wraps_runs() {
             let inputs = Vec::from_iter(self.spread_of_entries()?.into_iter().map(|it| it.1));
-            self.health.look_for_refusals(&inputs, self.patience());
+            self.health
+                .look_for_refusals(&inputs, self.inspection_timeout());
         }
         let is_blind = !self.objective.has_coverage() || self.executors.hooks.wraps_runs();
         if is_blind || self.objective.explores_crashes {
@@ -157,7 +158,7 @@ impl Evaluator<'_> {
         let (hashes, inputs): (Vec<u64>, Vec<_>) = spread.into_iter().unzip();
         let stage = self.monitor.enter("calibration", self.executors.runs());
         let path = self.only_path(&inputs);
-        self.monitor.go_back(stage, self.executors.runs());
+        self.monitor.resume_stage(stage, self.executors.runs());
         let Some(path) = path? else {
             self.health
                 .withdraw(Symptom::OnePath, "Inputs now take different paths");
@@ -166,7 +167,7 @@ impl Evaluator<'_> {
         if self.health.has(Symptom::OnePath) {
             return Ok(());
         }
-        let diagnosis = self.diagnose(inputs.first().map_or(STAND_IN_SEEDS[0], |it| it));
+        let diagnosis = self.diagnose(inputs.first().map_or(GENERATED_SEEDS[0], |it| it));
         if self.feedbacks.edges.edges_found() == 0 {
             return Err(diagnosis.no_edges().into());
         }
@@ -206,10 +207,10 @@ impl Evaluator<'_> {
 
     /// None unless these inputs and our own all end well, and differ only in unstable edges.
     fn only_path(&mut self, inputs: &[Rc<[u8]>]) -> Result<Option<OnlyPath>> {
-        let (timeout, mut first) = (self.patience(), None);
+        let (timeout, mut first) = (self.inspection_timeout(), None);
         let mut is_exact = true;
         let lengths = self.health.lengths.clone();
-        let stand_ins = STAND_IN_SEEDS
+        let stand_ins = GENERATED_SEEDS
             .into_iter()
             .filter(|it| lengths.contains(&it.len()));
         for input in inputs.iter().map(|it| &it[..]).chain(stand_ins) {

@@ -62,7 +62,7 @@ impl Evaluator<'_> {
     }
 
     fn trace_for_fault(&mut self, input: &[u8], entry: Option<u32>) -> Result<()> {
-        let seen = self.health.trace(input, self.patience());
+        let seen = self.health.trace(input, self.inspection_timeout());
         if seen.as_ref().is_some_and(Inspection::hides_fault) {
             let path = match entry {
                 Some(id) => self.store.entry_path(id),

@@ -13,7 +13,7 @@ use crate::log;
 use crate::store::{Lineage, NameSuffix, Origin, Source};
 use crate::target::{CrashKind, Run, Verdict};
 
-pub const NEW_EDGE_REWARD: f64 = 1.0;
+const NEW_EDGE_REWARD: f64 = 1.0;
 /// New hit counts are many, and only now and then a step towards new code.
 const NEW_COUNT_REWARD: f64 = 0.2;
 /// The name must tell that the recorded command will not repeat this crash.
@@ -23,6 +23,7 @@ const SANITIZER_SUFFIX: &str = "+san";
 #[derive(Clone, Copy, Debug)]
 pub struct Find {
     pub(super) index: usize,
+    pub has_new_edge: bool,
     /// What the search learns from.
     pub reward: f64,
 }
@@ -49,7 +50,7 @@ impl Evaluator<'_> {
         if novelty == Novelty::None {
             return Ok(None);
         }
-        self.keep(input, run, source, false)
+        self.add_find(input, run, source, false)
     }
 
     pub(super) fn judge_maxima(&mut self, input: &[u8], verdict: Verdict) -> Result<()> {
@@ -124,9 +125,8 @@ impl Evaluator<'_> {
         if executors
             .sanitizers
             .wants(executors.target.trace(), novelty != Novelty::None)
-            && let Some(signal) = executors.run_sanitizers(input)?
+            && let Some(run) = executors.run_sanitizers(input)?
         {
-            let run = Run::new(Verdict::Crash { signal }, Duration::ZERO);
             self.save_crash_if_new(SANITIZER_SUFFIX, input, run, source)?;
         }
         Ok(())
@@ -135,10 +135,7 @@ impl Evaluator<'_> {
     /// Saves the crashes that the executor could not repeat.
     pub(super) fn keep_unconfirmed(&mut self) -> Result<()> {
         for (input, signal) in self.executors.target.take_unconfirmed() {
-            if !self.objective.has_room_for_unconfirmed() {
-                break;
-            }
-            self.set_aside(&input, signal)?;
+            self.set_aside_if_room(&input, signal)?;
         }
         Ok(())
     }
@@ -151,13 +148,21 @@ impl Evaluator<'_> {
         if self.objective.timeouts.ignore || !self.deserves_hang_timeout() {
             return Ok(None);
         }
+        let (trace, mut ended) = (self.trace().to_vec(), None);
         if timeouts.run < timeouts.hang {
             let start = Instant::now();
             let run = self.executors.run(input, timeouts.hang)?;
             self.objective.time_checking_hangs += start.elapsed();
-            if run.verdict != Verdict::Timeout {
-                return self.judge_slow_run(input, run, source);
-            }
+            ended = Some(run).filter(|run| run.verdict != Verdict::Timeout);
+        }
+        // A run that haste or the machine cut short stops anywhere. Such traces would soon cover
+        // every known edge, and hide a true hang on those.
+        if let Some(run) = ended.filter(|run| run.duration < timeouts.run) {
+            return self.judge(input, run, source);
+        }
+        self.objective.remember_timeout(&trace);
+        if let Some(run) = ended {
+            return self.judge_slow_run(input, run, source);
         }
         if self.objective.is_new_hang(self.executors.trace())
             && !self.is_due_to_refusal(input, Verdict::Timeout)?
@@ -173,7 +178,7 @@ impl Evaluator<'_> {
         Ok(None)
     }
 
-    fn deserves_hang_timeout(&mut self) -> bool {
+    fn deserves_hang_timeout(&self) -> bool {
         let is_affordable = self.objective.can_afford_hang_check(self.clock.now());
         (!self.policy.rations_hang_checks || is_affordable || self.novelty() == Novelty::NewEdge)
             && self.objective.is_new_timeout(self.executors.trace())
@@ -181,10 +186,11 @@ impl Evaluator<'_> {
 
     /// A run that timed out, and then finished when given longer.
     fn judge_slow_run(&mut self, input: &[u8], run: Run, source: Source) -> Result<Option<Find>> {
-        // The first timeout was the machine's doing, or the input crashes in the end.
-        if run.duration < self.executors.timeouts.run || !self.objective.is_expected(run.verdict) {
+        if !self.objective.is_expected(run.verdict) {
             return self.judge(input, run, source);
         }
+        self.judge_maxima(input, run.verdict)?;
+        self.check_with_sanitizers(input, self.novelty(), source)?;
         let least = match (self.objective.timeouts.keep, self.policy.keeps_slow_finds) {
             (true, _) => Novelty::NewCount,
             (false, true) => Novelty::NewEdge,
@@ -193,11 +199,11 @@ impl Evaluator<'_> {
         if self.novelty() < least {
             return Ok(None);
         }
-        self.keep(input, run, source, true)
+        self.add_find(input, run, source, true)
     }
 
     /// Queues an input whose trace is new, unless only unstable hit counts made it so.
-    fn keep(
+    fn add_find(
         &mut self,
         input: &[u8],
         run: Run,
@@ -217,13 +223,14 @@ impl Evaluator<'_> {
         } else {
             self.policy.calibration
         };
-        let (mut entry, _) = self.assess(input, run, repeats, source)?;
+        let (mut entry, _) = self.calibrate_entry(input, run, repeats, source)?;
         let novelty = self.feedbacks.edges.merge(&self.first_trace);
         if novelty == Novelty::None && !new_edge {
             return Ok(None);
         }
         let is_import = matches!(source, Source::Import { .. });
         entry.id = self.store.add_entry(data, &Origin::Find(lineage), mark)?;
+        // A custom mutator's post-processing may have changed the length.
         entry.len = data.len() as u32;
         entry.has_new_edge = new_edge;
         entry.handicap = self.parent.cycles.unwrap_or(0).min(u32::MAX.into()) as u32;
@@ -233,7 +240,7 @@ impl Evaluator<'_> {
         let index = self.enqueue(entry, data, parent_id)?;
         self.monitor.note_entry(is_import);
         self.limits.note_find();
-        self.note_sign_of_life();
+        self.postpone_path_check();
         let reward = if new_edge {
             self.last_new_edge = self.clock.now();
             NEW_EDGE_REWARD
@@ -243,12 +250,16 @@ impl Evaluator<'_> {
         if !is_import {
             self.spent.reward += reward;
         }
-        Ok(Some(Find { index, reward }))
+        Ok(Some(Find {
+            index,
+            has_new_edge: new_edge,
+            reward,
+        }))
     }
 
     /// Calibrates the input that just ran, and also returns its measured time. Its trace stays
     /// for [`Self::enqueue`].
-    pub(super) fn assess(
+    pub(super) fn calibrate_entry(
         &mut self,
         input: &[u8],
         run: Run,
@@ -261,14 +272,14 @@ impl Evaluator<'_> {
         let stage = self.monitor.enter("calibration", self.executors.runs());
         let first = (&self.first_trace[..], run.verdict);
         let calibration = calibrate(&mut self.executors, input, first, repeats, timeout)?;
-        self.monitor.go_back(stage, self.executors.runs());
+        self.monitor.resume_stage(stage, self.executors.runs());
         for &edge in &calibration.unstable_edges {
             self.feedbacks.unstable_edges.insert(edge);
             if self.policy.ignores_unstable_edges {
                 self.feedbacks.edges.strike(edge);
             }
         }
-        let fallback = match calibration.surprise {
+        let fallback = match calibration.other_ending {
             Some(other) if other.verdict == Verdict::Timeout => timeout,
             Some(other) => self
                 .judge_crash(input, other, source)

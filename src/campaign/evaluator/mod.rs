@@ -19,7 +19,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 pub use batch::{NO_HASH, Need};
-pub use judge::{Find, NEW_EDGE_REWARD};
+pub use judge::Find;
 
 use super::clock::{Clock, Spent};
 use super::executors::Executors;
@@ -142,6 +142,11 @@ impl<'a> Evaluator<'a> {
         self.queue.donor(self.parent.index, &self.store, rng)
     }
 
+    /// A donor's bytes; empty if there is none.
+    pub fn donor_bytes(&mut self, rng: &mut Rng) -> Result<Rc<[u8]>> {
+        Ok(self.donor(rng)?.map(|(_, data)| data).unwrap_or_default())
+    }
+
     /// An input that holds the record in some maximum slot.
     pub fn record_holder(&self, rng: &mut Rng) -> Option<(&'static MaxFeedback, Rc<[u8]>)> {
         self.feedbacks.maxima.pick_holder(rng)
@@ -152,7 +157,7 @@ impl<'a> Evaluator<'a> {
     }
 
     /// Tells one source of compares from another; none if there is no source.
-    pub fn compare_build(&self) -> Option<u64> {
+    pub fn compare_source_id(&self) -> Option<u64> {
         self.executors.compare_log.identity()
     }
 
@@ -171,11 +176,7 @@ impl<'a> Evaluator<'a> {
     pub fn log_mutant(&mut self, input: &[u8], log: &mut Vec<Compare>) -> Result<()> {
         self.checkpoint()?;
         self.count_runs(1);
-        self.executors.log_compares(input, log)?;
-        if !log.is_sorted_by_key(|compare| compare.site) {
-            log.clear();
-        }
-        Ok(())
+        self.executors.log_with_build(input, log)
     }
 
     /// Not in a campaign that must repeat, as depths vary with the stack's address.

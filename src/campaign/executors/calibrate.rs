@@ -15,7 +15,7 @@ pub struct Calibration {
     pub time: Option<Duration>,
     pub unstable_edges: Vec<u32>,
     /// A run ended otherwise than the first. The executor still has its trace.
-    pub surprise: Option<Run>,
+    pub other_ending: Option<Run>,
 }
 
 pub fn calibrate(
@@ -33,7 +33,7 @@ pub fn calibrate(
         }
         let run = executors.run(input, timeout)?;
         if run.verdict != first_verdict {
-            calibration.surprise = Some(run);
+            calibration.other_ending = Some(run);
             break;
         }
         calibration.time = Some(calibration.time.unwrap_or(Duration::MAX).min(run.duration));

@@ -9,13 +9,13 @@ use crate::problem::Problem;
 use crate::target::{Executor, TargetInfo, TargetSpec};
 use crate::{log, mapped};
 
-/// Only a log with something in it proves that a build has hooks. It gets this many chances.
+/// Only a log with something in it proves that a build has hooks. It gets this many entries.
 const EMPTY_LOGS_BEFORE_GIVING_UP: u32 = 8;
 
 #[derive(Default)]
 pub struct CompareLog {
     build: Option<Executor>,
-    /// None once the build has logged anything.
+    /// None once the build is known to log.
     empty_logs: Option<u32>,
     runs_of_dropped_build: u64,
     build_hash: u64,
@@ -45,10 +45,11 @@ impl CompareLog {
                 .into());
         }
         let file = build.as_ref().and_then(|it| mapped::map(&it.info().path));
+        let is_known_to_log = (build.as_ref()).is_some_and(|it| it.info().has_builtin_compare_log);
         Ok(Self {
             build_hash: file.map_or(0, |file| xxhash_rust::xxh3::xxh3_64(&file)),
+            empty_logs: (!is_known_to_log).then_some(0),
             build,
-            empty_logs: Some(0),
             runs_of_dropped_build: 0,
             library_calls: search.uses(Technique::LibraryCompares),
         })
@@ -67,6 +68,7 @@ impl CompareLog {
         self.runs_of_dropped_build + self.build.as_ref().map_or(0, Executor::runs)
     }
 
+    /// For a queue entry. The accelerator stands in if the build logs nothing.
     pub fn record(
         &mut self,
         target: &mut Executor,
@@ -74,10 +76,9 @@ impl CompareLog {
         timeouts: Timeouts,
         log: &mut Vec<Compare>,
     ) -> Result<()> {
-        if let Some(build) = &mut self.build {
-            // Logging slows a run severalfold.
-            build.compares(input, timeouts.calibration() * 2, log)?;
-            self.review_build(log.is_empty());
+        self.record_with_build(input, timeouts, log)?;
+        if self.has_build() && log.is_empty() {
+            self.note_empty_log();
         }
         if log.is_empty() && self.library_calls {
             target.compares(input, timeouts.calibration(), log)?;
@@ -85,11 +86,26 @@ impl CompareLog {
         Ok(())
     }
 
-    fn review_build(&mut self, log_was_empty: bool) {
-        self.empty_logs = self
-            .empty_logs
-            .filter(|_| log_was_empty)
-            .map(|count| count + 1);
+    /// An empty log does not count against the build here, since the mutants of one entry may all
+    /// be rejected before any compare that is logged.
+    pub fn record_with_build(
+        &mut self,
+        input: &[u8],
+        timeouts: Timeouts,
+        log: &mut Vec<Compare>,
+    ) -> Result<()> {
+        if let Some(build) = &mut self.build {
+            // Logging slows a run severalfold.
+            build.compares(input, timeouts.calibration() * 2, log)?;
+        }
+        if !log.is_empty() {
+            self.empty_logs = None;
+        }
+        Ok(())
+    }
+
+    fn note_empty_log(&mut self) {
+        self.empty_logs = self.empty_logs.map(|count| count + 1);
         if self.empty_logs == Some(EMPTY_LOGS_BEFORE_GIVING_UP) {
             self.runs_of_dropped_build = self.runs();
             self.build = None;

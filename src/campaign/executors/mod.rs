@@ -63,10 +63,10 @@ impl Executors {
 
     /// Repeats the last single run in a true fork, if it was rewound. In a batch the executor does
     /// so by itself.
-    pub fn confirm(&mut self, input: &[u8], run: Run) -> Result<Run> {
+    pub fn confirm(&mut self, input: &[u8], run: Run, timeout: Duration) -> Result<Run> {
         let processed = self.hooks.processed();
         let delivered = processed.as_deref().unwrap_or(input);
-        self.target.confirm(delivered, run, self.timeouts.run)
+        self.target.confirm(delivered, run, timeout)
     }
 
     /// Whether something must see each run, so that none can be made in a batch.
@@ -88,6 +88,15 @@ impl Executors {
         })
     }
 
+    /// The same, from the compare-logging build alone.
+    pub fn log_with_build(&mut self, input: &[u8], log: &mut Vec<Compare>) -> Result<()> {
+        self.requested += 1;
+        log.clear();
+        self.hooks.around(input, |input| {
+            (self.compare_log).record_with_build(input, self.timeouts, log)
+        })
+    }
+
     /// See [`Executor::stack_depth`].
     pub fn stack_depth(&mut self, input: &[u8]) -> Result<Option<u32>> {
         self.requested += 1;
@@ -96,8 +105,8 @@ impl Executors {
         })
     }
 
-    /// The signal with which a sanitizer build crashes on this input.
-    pub fn run_sanitizers(&mut self, input: &[u8]) -> Result<Option<i32>> {
+    /// The run in which a sanitizer build crashes on this input.
+    pub fn run_sanitizers(&mut self, input: &[u8]) -> Result<Option<Run>> {
         self.hooks.around(input, |input| {
             self.sanitizers.find_crash(input, self.timeouts.hang)
         })

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use crate::config::{Config, SanitizerTrigger};
 use crate::coverage;
-use crate::target::{Executor, TargetSpec, Verdict};
+use crate::target::{Executor, Run, TargetSpec, Verdict};
 
 /// Past this many, remembered traces are forgotten, and some inputs are checked again.
 const MAX_REMEMBERED: usize = 1 << 20;
@@ -51,11 +51,12 @@ impl Sanitizers {
         self.seen.insert(hash) || has_new_coverage
     }
 
-    /// The signal with which the first build to crash on this input died.
-    pub fn find_crash(&mut self, input: &[u8], timeout: Duration) -> Result<Option<i32>> {
+    /// The run of the first build that crashes on this input.
+    pub fn find_crash(&mut self, input: &[u8], timeout: Duration) -> Result<Option<Run>> {
         for build in &mut self.builds {
-            if let Verdict::Crash { signal } = build.run(input, timeout)?.verdict {
-                return Ok(Some(signal));
+            let run = build.run(input, timeout)?;
+            if matches!(run.verdict, Verdict::Crash { .. }) {
+                return Ok(Some(run));
             }
         }
         Ok(None)

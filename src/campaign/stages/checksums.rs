@@ -25,7 +25,7 @@ pub fn havoc(config: &Config) -> Option<Box<dyn Stage>> {
 }
 
 fn is_wanted(config: &Config) -> bool {
-    config.studies_entries() && config.search.uses(Technique::Checksums)
+    config.analyses_entries() && config.search.uses(Technique::Checksums)
 }
 
 #[derive(Default)]
@@ -58,7 +58,7 @@ pub struct Unguarded(usize);
 
 impl Unguarded {
     /// Whether the entry is best left to the stages that run without a log.
-    pub fn is_enough(&mut self, was_repaired: bool) -> bool {
+    pub fn note_and_should_stop(&mut self, was_repaired: bool) -> bool {
         self.0 = if was_repaired { 0 } else { self.0 + 1 };
         self.0 >= UNGUARDED_MUTANTS
     }
@@ -83,8 +83,7 @@ impl Stage for RepairedHavoc {
     ) -> Result<()> {
         let fields = evaluator.entry().metadata.size_fields.clone();
         let fields = fields.as_deref().unwrap_or_default();
-        let donor = evaluator.donor(&mut mutators.rng)?;
-        let donor = donor.as_ref().map_or(&[][..], |(_, donor)| donor);
+        let donor = &evaluator.donor_bytes(&mut mutators.rng)?;
         let swept = self.swept.entry(evaluator.entry().id).or_default();
         evaluator.enter("checksums");
         logged_search::run(turn, evaluator, |logger| {
@@ -98,7 +97,9 @@ impl Stage for RepairedHavoc {
                 } else {
                     input = mutators.near_mutant(turn.search, &input, fields, donor);
                 }
-                if unguarded.is_enough(mutators.checksums.repair(&mut input, &mut log, logger)?) {
+                if unguarded
+                    .note_and_should_stop(mutators.checksums.repair(&mut input, &mut log, logger)?)
+                {
                     break;
                 }
             }

@@ -26,7 +26,7 @@ const MAX_COUNTS: usize = 1 << 16;
 const REPAIRED_PATCHES: usize = 32;
 
 pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
-    stage_if(config.studies_entries(), Compares::default())
+    stage_if(config.analyses_entries(), Compares::default())
 }
 
 #[derive(Default)]
@@ -48,7 +48,7 @@ impl Failures {
         xxhash_rust::xxh3::xxh3_64_with_seed(patch.bytes(), patch.site.into())
     }
 
-    /// Whether to try a patch. If so, it counts as a failure until [`Self::forgive`].
+    /// Whether to try a patch. If so, it counts as a failure until [`Self::note_success`].
     fn admit(&mut self, patch: &Patch, patience: f64, rng: &mut Rng) -> bool {
         if self.by_value.len() >= MAX_COUNTS {
             *self = Self::default();
@@ -75,7 +75,7 @@ impl Failures {
         }
     }
 
-    fn forgive(&mut self, patch: &Patch) {
+    fn note_success(&mut self, patch: &Patch) {
         self.by_site
             .entry(patch.site)
             .and_modify(|failures| *failures /= 4);
@@ -87,12 +87,12 @@ impl Failures {
 
 impl Stage for Compares {
     fn is_due(&mut self, turn: &Turn, evaluator: &Evaluator, _: &Mutators) -> bool {
-        let (entry, wishes) = (evaluator.entry(), &turn.search.compares);
+        let (entry, settings) = (evaluator.entry(), &turn.search.compares);
         let is_solved_with = |build| entry.done.compares && entry.metadata.compare_build == build;
-        (entry.is_promising() || wishes.level > 1)
-            && !(entry.is_seed && wishes.skip_seeds)
+        (entry.is_promising() || settings.level > 1)
+            && !(entry.is_seed && settings.skip_seeds)
             && evaluator
-                .compare_build()
+                .compare_source_id()
                 .is_some_and(|build| !is_solved_with(build))
     }
 
@@ -103,9 +103,9 @@ impl Stage for Compares {
         mutators: &mut Mutators,
     ) -> Result<()> {
         let (rng, mutant, batch) = (&mut mutators.rng, &mut mutators.mutant, &mut mutators.batch);
-        let (input, start, time) = (&turn.data[..], evaluator.spent(), turn.time_limit());
+        let (input, time) = (&turn.data[..], turn.time_limit());
         evaluator.entry_mut().done.compares = true;
-        evaluator.entry_mut().metadata.compare_build = evaluator.compare_build().unwrap_or(0);
+        evaluator.entry_mut().metadata.compare_build = evaluator.compare_source_id().unwrap_or(0);
         evaluator.enter("its");
         evaluator.log_compares(input, &mut self.log)?;
         if self.log.is_empty() {
@@ -121,6 +121,8 @@ impl Stage for Compares {
         }
 
         evaluator.enter("its");
+        // The entry gets no second chance, so colouring must not use up the patches' time.
+        let start = evaluator.spent();
         (solution.patches).truncate(evaluator.runs_in(time).max(1) * 8);
         let (total, mut waiting) = (solution.patches.len(), solution.patches.iter());
         let context = MutationContext::new(turn.search, &mutators.vocabulary);
@@ -144,7 +146,7 @@ impl Stage for Compares {
                 Source::at(tried[index].position())
             })?;
             for &(index, _) in evaluator.finds() {
-                self.failures.forgive(tried[index]);
+                self.failures.note_success(tried[index]);
             }
         }
         if mutators.checksums.is_empty() {
@@ -157,7 +159,11 @@ impl Stage for Compares {
                 patch.apply(mutant);
                 let mut patched = mutant.finish(rng, &context).to_vec();
                 let log = &mut self.coloured_log;
-                if unguarded.is_enough(mutators.checksums.repair(&mut patched, log, logger)?) {
+                if unguarded.note_and_should_stop(mutators.checksums.repair(
+                    &mut patched,
+                    log,
+                    logger,
+                )?) {
                     break;
                 }
             }
@@ -175,11 +181,11 @@ impl Compares {
         rng: &mut Rng,
         patience: f64,
     ) -> Result<Solution> {
-        let (wishes, input) = (&turn.search.compares, &turn.data[..]);
+        let (settings, input) = (&turn.search.compares, &turn.data[..]);
         let options = SolveOptions {
-            level: wishes.level,
-            arithmetic: wishes.arithmetic,
-            transforms: wishes.transforms,
+            level: settings.level,
+            arithmetic: settings.arithmetic,
+            transforms: settings.transforms,
         };
         let original = LoggedRun {
             input,
@@ -191,7 +197,7 @@ impl Compares {
         let colouring_runs = (2 * input.len()).min(evaluator.runs_in(turn.time_limit() / 2));
         let is_cheap = colouring_runs < evaluator.runs_in(Duration::from_millis(2));
         let is_needed =
-            wishes.arithmetic || wishes.transforms || rough_runs > colouring_runs as f64;
+            settings.arithmetic || settings.transforms || rough_runs > colouring_runs as f64;
         if !is_cheap && !is_needed {
             return Ok(rough);
         }

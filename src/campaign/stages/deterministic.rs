@@ -19,7 +19,10 @@ const FEW_BYTES: usize = 64;
 
 pub fn where_affordable(config: &Config) -> Option<Box<dyn Stage>> {
     let is_wanted = config.search.deterministic == Deterministic::Auto;
-    stage_if(is_wanted && config.studies_entries(), Walk::BytesThatMatter)
+    stage_if(
+        is_wanted && config.analyses_entries(),
+        Walk::BytesThatMatter,
+    )
 }
 
 pub fn if_asked(config: &Config) -> Option<Box<dyn Stage>> {

@@ -17,11 +17,11 @@ use crate::mutate::{self, Frontier};
 const MUTANTS: usize = 24;
 /// One round in this many mutates the entry, to learn which distances it can lessen.
 const EXPLORING_ONE_IN: usize = 4;
-/// The search is starved after this long without a new edge, if that is a tenth of its time.
-const STARVATION: Duration = Duration::from_secs(2);
+/// The search has stalled after this long without a new edge, if that is a tenth of its time.
+const STALL: Duration = Duration::from_secs(2);
 
 pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
-    let is_wanted = config.studies_entries() && config.search.uses(Technique::Distance);
+    let is_wanted = config.analyses_entries() && config.search.uses(Technique::Distance);
     stage_if(is_wanted, Distance::default())
 }
 
@@ -34,12 +34,12 @@ struct Distance {
 
 impl Stage for Distance {
     fn is_due(&mut self, turn: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
-        let drought = evaluator.time_without_new_edge();
+        let stalled = evaluator.time_without_new_edge();
         self.has_started |= match turn.search.compares.distance {
-            DistanceStart::After(wait) => drought >= wait,
-            DistanceStart::WhenStarved => drought >= STARVATION.max(evaluator.spent().time / 10),
+            DistanceStart::After(wait) => stalled >= wait,
+            DistanceStart::WhenStarved => stalled >= STALL.max(evaluator.spent().time / 10),
         };
-        self.has_started && evaluator.has_compare_build() && !mutators.has_own_form()
+        self.has_started && evaluator.has_compare_build() && !mutators.harness_replaces_havoc()
     }
 
     fn run(
@@ -48,8 +48,7 @@ impl Stage for Distance {
         evaluator: &mut Evaluator,
         mutators: &mut Mutators,
     ) -> Result<()> {
-        let donor = evaluator.donor(&mut mutators.rng)?;
-        let donor = donor.as_ref().map_or(&[][..], |(_, donor)| donor);
+        let donor = &evaluator.donor_bytes(&mut mutators.rng)?;
         let site = self.frontier.pick(&mut mutators.rng);
         let site = site.filter(|_| !mutators.rng.one_in(EXPLORING_ONE_IN));
         evaluator.enter("distance");

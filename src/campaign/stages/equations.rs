@@ -19,7 +19,7 @@ const SITES: usize = 12;
 const ATTEMPTS: f64 = 2.0;
 
 pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
-    let is_wanted = config.studies_entries() && config.search.uses(Technique::Equations);
+    let is_wanted = config.analyses_entries() && config.search.uses(Technique::Equations);
     stage_if(is_wanted, Equations::default())
 }
 

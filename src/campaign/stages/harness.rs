@@ -44,10 +44,10 @@ impl Stage for Harness {
         while let Some(harness) = &mut mutators.harness
             && evaluator.since(start).time < time
         {
-            let donor = evaluator.donor(rng)?;
+            let donor = evaluator.donor_bytes(rng)?;
             let request = Request {
                 input: &turn.data,
-                other: donor.as_ref().map_or(&[], |(_, donor)| donor),
+                other: &donor,
                 count: evaluator.batch_size(),
                 max_len: limits.max_len.min(USUAL_MAX_LEN.max(2 * turn.data.len())),
                 seed: rng.bits() as u32,

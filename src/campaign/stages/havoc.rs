@@ -43,7 +43,7 @@ impl Stage for Havoc {
         let is_exploiting = match turn.search.focus {
             Focus::Explore => false,
             Focus::Exploit => true,
-            Focus::SwitchAfter(drought) => spent.time - self.last_find >= drought,
+            Focus::SwitchAfter(wait) => spent.time - self.last_find >= wait,
         };
         mutators.is_exploiting = is_exploiting;
         let focus = if is_exploiting { "exploit" } else { "explore" };

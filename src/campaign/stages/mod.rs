@@ -57,10 +57,10 @@ pub const ADAPTIVE: Table = Table {
         (stack_depth::new, Fixed(0.015)),
         (deterministic::where_affordable, Learned([0.01, 0.02, 0.3])),
         (deterministic::if_asked, Unlimited),
+        (havoc::of_record_holders, Unlimited),
     ],
     charged: &[
         (custom::timed, Unlimited),
-        (havoc::of_record_holders, Unlimited),
         (harness::new, Learned([0.2, 0.5, 0.9])),
         (checksums::havoc, Learned([0.05, 0.4, 0.8])),
         (templates::recombine, Learned([0.02, 0.15, 0.5])),

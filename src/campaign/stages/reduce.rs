@@ -18,7 +18,7 @@ const MUTANTS: usize = 64;
 pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
     let search = &config.search;
     let is_allowed = search.uses(Technique::Trim) && search.uses(Technique::Reduce);
-    stage_if(is_allowed && config.studies_entries(), Reduce)
+    stage_if(is_allowed && config.analyses_entries(), Reduce)
 }
 
 struct Reduce;
@@ -27,10 +27,12 @@ impl Stage for Reduce {
     fn is_due(&mut self, _: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
         let entry = evaluator.entry();
         // What compare solving needs, such as the digits of a number, may cover nothing yet.
-        let is_solved = entry.done.compares || !evaluator.has_compare_build();
+        let is_solved = entry.done.compares || evaluator.compare_source_id().is_none();
         // The same goes for the deterministic steps of its first turn.
         let is_studied = is_solved && entry.done.trim && !entry.is_pending();
-        entry.standing.favored && is_studied && !mutators.has_own_form()
+        // Other bytes would cost the entry its size fields, and a new search for them.
+        let may_move = entry.metadata.size_fields.is_none();
+        entry.standing.favored && is_studied && may_move && !mutators.harness_replaces_havoc()
     }
 
     fn run(

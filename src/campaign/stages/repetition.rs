@@ -20,7 +20,7 @@ struct Repetition;
 
 impl Stage for Repetition {
     fn is_due(&mut self, _: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
-        evaluator.entry().is_promising() && !mutators.has_own_form()
+        evaluator.entry().is_promising() && !mutators.harness_replaces_havoc()
     }
 
     fn run(

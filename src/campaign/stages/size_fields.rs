@@ -12,7 +12,7 @@ const MAX_RUNS: usize = 2000;
 
 pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
     let is_wanted = config.search.uses(Technique::SizeFields) && !config.search.only_ascii;
-    stage_if(is_wanted && config.studies_entries(), SizeFields)
+    stage_if(is_wanted && config.analyses_entries(), SizeFields)
 }
 
 struct SizeFields;

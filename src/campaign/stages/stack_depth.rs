@@ -24,7 +24,7 @@ const LEAST_FRAME: usize = 8;
 const ATTEMPTS: u32 = 2;
 
 pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
-    let is_wanted = config.studies_entries() && config.search.uses(Technique::StackDepth);
+    let is_wanted = config.analyses_entries() && config.search.uses(Technique::StackDepth);
     stage_if(is_wanted, StackDepth::default())
 }
 
@@ -40,7 +40,7 @@ impl Stage for StackDepth {
     fn is_due(&mut self, _: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
         evaluator.entry().is_promising()
             && evaluator.measures_stack_depth()
-            && !mutators.has_own_form()
+            && !mutators.harness_replaces_havoc()
     }
 
     fn run(

@@ -20,7 +20,7 @@ pub fn recombine(config: &Config) -> Option<Box<dyn Stage>> {
 }
 
 fn is_wanted(config: &Config) -> bool {
-    config.studies_entries() && config.search.uses(Technique::Grimoire)
+    config.analyses_entries() && config.search.uses(Technique::Grimoire)
 }
 
 struct Generalize;
@@ -30,7 +30,9 @@ impl Stage for Generalize {
         let (entry, templates) = (evaluator.entry(), &mutators.templates);
         entry.standing.favored
             && turn.data.len() <= LONGEST_TEXT
-            && !(templates.has(entry.id) || templates.is_full() || mutators.has_own_form())
+            && !(templates.has(entry.id)
+                || templates.is_full()
+                || mutators.harness_replaces_havoc())
             && mutate::is_text(turn.search, &turn.data)
     }
 

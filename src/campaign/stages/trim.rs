@@ -74,7 +74,7 @@ impl Stage for Trim {
     fn is_due(&mut self, _: &Turn, evaluator: &Evaluator, mutators: &Mutators) -> bool {
         let entry = evaluator.entry();
         !entry.done.trim
-            && !mutators.has_own_form()
+            && !mutators.harness_replaces_havoc()
             && (entry.standing.favored || *self == Self::Classic)
     }
 

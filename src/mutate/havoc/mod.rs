@@ -1,5 +1,5 @@
 //! Random operators, to be stacked: one for each that AFL, AFL++, LibAFL or libFuzzer has, and
-//! some that know the shape of text. `docs/mutators.md` describes them.
+//! some that know the shape of text. `docs/how-it-works.md` describes them.
 
 mod blocks;
 mod classic;
@@ -106,7 +106,7 @@ macro_rules! operators {
             pub const ALL: &[Self] = &[$(Self::$variant),*];
             pub const COUNT: usize = Self::ALL.len();
 
-            /// As in `docs/mutators.md`, which a test holds to this table.
+            /// As in `docs/how-it-works.md`, which a test holds to this table.
             #[cfg(test)]
             pub fn name(self) -> &'static str {
                 [$($name),*][self as usize]

@@ -1,0 +1,38 @@
+#!/usr/bin/env bash
+# Runs every test program, several at once. `cargo test` runs one at a time, which leaves the
+# cores idle while its last tests wait for their targets.
+set -euo pipefail
+shopt -s nullglob
+cd "$(dirname "$0")/.."
+
+cargo=${CARGO:-cargo}
+at_once=${RFUZZ_TEST_PROGRAMS:-3}
+
+# Prints a program's output in one piece, when it ends.
+run_program() {
+  local output status=0
+  output=$("$cargo" test --locked "$@" 2>&1) || status=1
+  printf '%s\n' "$output"
+  ((status == 0)) || echo "$*" >>"$failures"
+}
+
+list_programs() {
+  local path
+  for path in tests/*.rs tests/*/main.rs; do
+    path=${path%/main.rs}
+    echo "--test $(basename "$path" .rs)"
+  done
+  echo "--bins"
+}
+
+"$cargo" test --locked --no-run
+failures=$(mktemp)
+trap 'rm -f "$failures"' EXIT
+export cargo failures
+export -f run_program
+list_programs | xargs -L 1 -P "$at_once" bash -c 'run_program "$@"' _
+
+if [[ -s $failures ]]; then
+  sed 's/^/failed: cargo test /' "$failures" >&2
+  exit 1
+fi
