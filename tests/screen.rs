@@ -121,9 +121,9 @@ fn the_screen_shows_the_bug_survives_resizing_and_q_leaves_a_summary() {
         "run time",
         "stability",
         "havoc",
-        "Runs per second",
+        "Execs per second",
         "accelerator",
-        "q stops",
+        "q to quit",
     ] {
         terminal.wait_for(words);
     }
@@ -134,7 +134,7 @@ fn the_screen_shows_the_bug_survives_resizing_and_q_leaves_a_summary() {
         ("140", "45", "peak memory"),
         ("30", "6", "rfuzz ─"),
         ("1", "1", ""),
-        ("80", "24", "q stops"),
+        ("80", "24", "q to quit"),
     ] {
         terminal.tmux(&["resize-window", "-x", width, "-y", height]);
         terminal.wait_for(words);
@@ -237,7 +237,7 @@ fn a_log_gets_plain_lines_or_a_forced_screen_as_plain_text() {
     let forced = campaign().env("AFL_FORCE_UI", "1");
     for (mut process, words) in [
         (plain.spawn(), " in queue, 0 crashes, "),
-        (forced.spawn(), "counts per edge"),
+        (forced.spawn(), "count coverage"),
     ] {
         process.wait_for_text(words);
         let log = process.stop(Signal::SIGINT).expect_success().stdout;

@@ -10,7 +10,7 @@ fn strategy(stage: &StageYield) -> &str {
         StageGroup::ByteFlips => "byte flips",
         StageGroup::Arithmetic => "arithmetic",
         StageGroup::KnownInts => "known ints",
-        StageGroup::Tokens => "tokens",
+        StageGroup::Tokens => "dictionary",
         StageGroup::Compares => "compares",
         StageGroup::SizeFields => "size fields",
         StageGroup::DryRun => "calibration",

@@ -26,7 +26,7 @@ pub fn edges(history: &Timeline, area: Rect, frame: &mut Buffer) {
 
 pub fn speed(history: &Timeline, area: Rect, frame: &mut Buffer) {
     let points = points(history, |sample| sample.speed, area.width);
-    let body = heading("Runs per second", &span(history), area, frame);
+    let body = heading("Execs per second", &span(history), area, frame);
     plot(&points, 0.0, Color::Cyan, body, frame);
 }
 

@@ -128,7 +128,7 @@ impl<'a> Page<'a> {
     }
 
     fn one_worker(&mut self, status: &Snapshot) {
-        let (short, long) = if self.is_tall { (6, 10) } else { (5, 8) };
+        let (short, long) = if self.is_tall { (6, 11) } else { (5, 8) };
         let (time, findings) = (panels::time(status), panels::findings(status));
         let (coverage, progress) = (panels::coverage(status), panels::progress(status));
         let queue = panels::queue(status);
@@ -149,7 +149,7 @@ impl<'a> Page<'a> {
     fn many_workers(&mut self, view: &View) {
         let total = &view.total;
         let top = [
-            panels::work(total),
+            panels::totals(total),
             panels::findings(total),
             panels::time(total),
         ];

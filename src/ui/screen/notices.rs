@@ -82,7 +82,7 @@ pub fn footer(view: &View, area: Rect, frame: &mut Buffer) {
         (mode, None) => (mode.to_string(), theme::GOOD),
     };
     let accelerator = Notice::new("accelerator", theme::FAINT, text, style);
-    accelerator.draw_beside(Span::styled("q stops", theme::FAINT), area, frame);
+    accelerator.draw_beside(Span::styled("q to quit", theme::FAINT), area, frame);
 }
 
 /// At most `room` notices. Problems and trouble with the store have first claim, then the newest bugs, though

@@ -3,7 +3,7 @@
 use super::panel::{Panel, bar, row};
 use super::theme::{self, when};
 use crate::status::{Phase, Snapshot, StageYield};
-use crate::ui::text::{ago, count, duration, exact, harmless, percent, speed};
+use crate::ui::text::{ago, count, duration, exact, harmless, percent, plural, speed};
 use crate::ui::yields;
 
 /// Below this many runs a second, a faster harness is worth more than more time.
@@ -17,7 +17,7 @@ fn with_share(part: u32, whole: u32) -> String {
 
 fn saved_of(saved: u32, total: u64) -> String {
     if total > u64::from(saved) {
-        format!("{} of {}", exact(saved), count(total))
+        format!("{}/{}", exact(saved), count(total))
     } else {
         exact(saved)
     }
@@ -36,7 +36,7 @@ pub fn time(status: &Snapshot) -> Panel {
         row("last crash", since(timing.last_crash)),
         row("last hang", since(timing.last_hang)),
         row(
-            "longest dry spell",
+            "longest find gap",
             duration(timing.longest_without_finds_ms / 1000),
         ),
     ];
@@ -53,21 +53,21 @@ pub fn findings(status: &Snapshot) -> Panel {
     let mut rows = vec![
         row("distinct bugs", bugs).styled(alarm),
         row(
-            "crashes",
+            "saved crashes",
             saved_of(found.saved_crashes, found.total_crashes),
         )
         .styled(alarm),
-        row("hangs", saved_of(found.saved_hangs, found.total_timeouts))
+        row("saved hangs", saved_of(found.saved_hangs, found.total_timeouts))
             .styled(when(found.saved_hangs > 0, theme::WARNING)),
     ];
     if found.unconfirmed_crashes > 0 {
         rows.push(row("unconfirmed", exact(found.unconfirmed_crashes)).styled(theme::WARNING));
     }
     rows.push(row(
-        "timeout",
+        "exec timeout",
         format!("{} ms", exact(status.runs.timeout_ms)),
     ));
-    rows.push(row("runs since crash", count(status.runs.since_crash)));
+    rows.push(row("execs since crash", count(status.runs.since_crash)));
     Panel::new("Findings", rows)
 }
 
@@ -79,11 +79,11 @@ pub fn coverage(status: &Snapshot) -> Panel {
     } else {
         percent(stable, map.edges_found)
     };
-    let counts = map.buckets_found as f64 / f64::from(map.edges_found.max(1));
+    let bits = map.buckets_found as f64 / f64::from(map.edges_found.max(1));
     let rows = [
         row("edges", with_share(map.edges_found, map.total_edges)).styled(theme::STRONG),
         row("this entry", with_share(map.current_edges, map.total_edges)),
-        row("counts per edge", format!("{counts:.2}")),
+        row("count coverage", format!("{bits:.2} bits")),
         row("stability", stability).styled(when(
             map.stability_percent() < UNSTABLE_PERCENT,
             theme::WARNING,
@@ -101,30 +101,24 @@ pub fn progress(status: &Snapshot) -> Panel {
         progress.current_entry,
         progress.current_times_fuzzed.saturating_add(1)
     );
-    let cycles = match progress.cycles_without_finds {
-        0 => count(progress.cycles),
-        dry => format!("{} ({} dry)", count(progress.cycles), count(dry)),
-    };
     let stage_runs = match progress.stage_total {
         0 => count(progress.stage_done),
         total => format!("{}/{}", count(progress.stage_done), count(total)),
     };
     let rows = [
-        row("speed", speed(runs.per_second)).styled(if is_slow(status) {
+        row("exec speed", speed(runs.per_second)).styled(if is_slow(status) {
             theme::WARNING
         } else {
             theme::STRONG
         }),
-        row("total runs", count(runs.total)),
-        row("cycles", cycles),
+        row("total execs", count(runs.total)),
+        row("cycles done", count(progress.cycles)),
         row("entry", entry),
         row("stage", harmless(&progress.stage)),
-        row("stage runs", stage_runs),
-        row(
-            "timed out",
-            with_share(progress.entries_timed_out, status.queue.count),
-        ),
-        row("last minute", speed(runs.per_second_last_minute)),
+        row("stage execs", stage_runs),
+        row("entries timed out", count(progress.entries_timed_out)),
+        row("cycles w/o finds", count(progress.cycles_without_finds)),
+        row("1-minute speed", speed(runs.per_second_last_minute)),
         row("focus", harmless(&progress.focus)),
     ];
     Panel {
@@ -139,9 +133,9 @@ pub fn queue(status: &Snapshot) -> Panel {
         .bytes_before_trim
         .saturating_sub(queue.bytes_after_trim);
     let rows = [
-        row("entries", exact(queue.count)).styled(theme::STRONG),
+        row("corpus count", exact(queue.count)).styled(theme::STRONG),
         row("favored", with_share(queue.favored, queue.count)),
-        row("new edges", with_share(queue.with_new_edges, queue.count)),
+        row("with new edges", exact(queue.with_new_edges)),
         row(
             "pending",
             format!(
@@ -156,8 +150,8 @@ pub fn queue(status: &Snapshot) -> Panel {
         ),
         row("levels", exact(queue.max_depth)),
         row("trimmed away", percent(trimmed, queue.bytes_before_trim)),
-        row("variable", exact(queue.variable)),
-        row("auto tokens", exact(queue.auto_tokens)),
+        row("unstable entries", exact(queue.variable)),
+        row("auto dictionary", exact(queue.auto_tokens)),
     ];
     Panel::new("Queue", rows)
 }
@@ -200,8 +194,8 @@ pub fn yields(status: &Snapshot, width: u16, height: u16) -> Panel {
     };
     let strategies = yields::by_strategy(&status.stages, height.saturating_sub(1).into());
     let note = match bar_width {
-        Some(cells) => format!("finds   runs   time {}", "─".repeat(cells + 1)),
-        None => "finds   runs".into(),
+        Some(cells) => format!("finds  execs   time {}", "─".repeat(cells + 1)),
+        None => "finds  execs".into(),
     };
     Panel {
         note,
@@ -213,16 +207,16 @@ pub fn yields(status: &Snapshot, width: u16, height: u16) -> Panel {
 }
 
 /// The totals of several workers.
-pub fn work(total: &Snapshot) -> Panel {
+pub fn totals(total: &Snapshot) -> Panel {
     let rows = [
-        row("speed", speed(total.runs.per_second)).styled(theme::STRONG),
-        row("total runs", count(total.runs.total)),
+        row("exec speed", speed(total.runs.per_second)).styled(theme::STRONG),
+        row("total execs", count(total.runs.total)),
         row(
             "edges",
             with_share(total.coverage.edges_found, total.coverage.total_edges),
         )
         .styled(theme::STRONG),
-        row("queue entries", exact(total.queue.count)),
+        row("corpus count", exact(total.queue.count)),
         row("own finds", exact(total.queue.found)),
     ];
     Panel::new("Totals", rows)
@@ -238,19 +232,19 @@ pub fn essentials(status: &Snapshot) -> Panel {
     } = status;
     let crashes = match findings.bugs.len() {
         0 => exact(findings.saved_crashes),
-        bugs => format!("{} ({bugs} distinct)", exact(findings.saved_crashes)),
+        bugs => format!("{} ({})", exact(findings.saved_crashes), plural(bugs, "bug", "bugs")),
     };
     let rows = [
-        row("crashes", crashes).styled(when(findings.saved_crashes > 0, theme::ALARM)),
+        row("saved crashes", crashes).styled(when(findings.saved_crashes > 0, theme::ALARM)),
         row(
             "edges",
             with_share(coverage.edges_found, coverage.total_edges),
         ),
-        row("speed", speed(status.runs.per_second)),
+        row("exec speed", speed(status.runs.per_second)),
         row("last find", ago(timing.last_find, timing.now)),
-        row("hangs", exact(findings.saved_hangs)),
-        row("queue", exact(status.queue.count)),
-        row("total runs", count(status.runs.total)),
+        row("saved hangs", exact(findings.saved_hangs)),
+        row("corpus count", exact(status.queue.count)),
+        row("total execs", count(status.runs.total)),
         row("stage", harmless(&status.progress.stage)),
     ];
     Panel {

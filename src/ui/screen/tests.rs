@@ -60,11 +60,11 @@ fn the_standard_size_holds_every_figure_of_afl_fuzz_uncut() {
     let screen = screen(&view_of(1, |_| {}), 80, 24);
     assert_shows(
         &screen,
-        "run time|last find|last crash|last hang|distinct bugs|crashes|hangs|edges|this entry|\
-         counts per edge|stability|speed|total runs|cycles|entry|stage runs|timed out|12,345|\
-         favored|new edges|pending|own/imported|levels|trimmed|bit flips|byte flips|arithmetic|\
-         known ints|tokens|havoc|splice|Edges|Runs per second|SIGSEGV in parse|a seed timed out|\
-         off: the target is static",
+        "run time|last find|last crash|last hang|distinct bugs|saved crashes|saved hangs|edges|\
+         this entry|count coverage|stability|exec speed|total execs|cycles done|entry|stage execs|\
+         entries timed out|12,345|favored|with new edges|pending|own/imported|levels|trimmed|\
+         bit flips|byte flips|arithmetic|known ints|dictionary|havoc|splice|Edges|\
+         Execs per second|SIGSEGV in parse|a seed timed out|off: the target is static",
     );
     assert!(!screen.contains('…'), "{screen}");
 }

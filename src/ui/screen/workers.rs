@@ -37,8 +37,8 @@ const COLUMNS: [Column; 14] = [
     }),
     column("schedule", 9, |one| harmless(&one.progress.schedule)),
     column("stage", 12, activity),
-    column("runs", 6, |one| count(one.runs.total)),
-    column("queue", 6, |one| count(one.queue.count)),
+    column("execs", 6, |one| count(one.runs.total)),
+    column("corpus", 6, |one| count(one.queue.count)),
     column("hangs", 6, |one| count(one.findings.saved_hangs)),
     column("cycles", 6, |one| count(one.progress.cycles)),
     column("accel", 7, |one| one.target.accelerator.to_string()),
@@ -79,8 +79,8 @@ pub fn draw(workers: &[Snapshot], mut area: Rect, frame: &mut Buffer) {
         )
     };
     let rows = workers.iter().take(area.height.into()).map(|worker| {
-        let ailing = worker.phase == Phase::Stopped || panels::is_slow(worker);
-        row_of(&|column| (column.value)(worker)).style(theme::when(ailing, theme::WARNING))
+        let needs_attention = worker.phase == Phase::Stopped || panels::is_slow(worker);
+        row_of(&|column| (column.value)(worker)).style(theme::when(needs_attention, theme::WARNING))
     });
     let widths = columns.iter().map(|column| Constraint::Min(column.width));
     Table::new(rows, widths)
