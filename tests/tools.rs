@@ -283,6 +283,7 @@ fn cmin_takes_the_inputs_of_an_output_directory_and_not_its_bookkeeping() {
     for (name, content) in [
         ("queue/entry", "aaa"),
         ("crashes/crash", CRASH),
+        ("crashes/README.txt", "fghfg"),
         ("fuzzer_setup", "hgfh"),
     ] {
         bench.scratch.write(format!("out/default/{name}"), content);
@@ -389,7 +390,7 @@ fn bad_input_gets_a_clear_error() {
         ),
         ("cmin -i missing -o out", "cannot read missing"),
         ("cmin -i hollow -o out", "found no input"),
-        ("cmin -C -i in -o out", "no input is fit to keep"),
+        ("cmin -C -i in -o out", "no input can be kept"),
         ("showmap -i hollow -o out", "found no input"),
         ("showmap -t soon -o out", "milliseconds"),
         ("showmap -X -o out", "Nyx"),

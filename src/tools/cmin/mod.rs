@@ -28,13 +28,13 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct CminArgs {
-    /// A directory of inputs, or a quoted pattern for several; may be repeated
+    /// A directory of inputs, or a quoted glob that matches several; repeatable
     #[arg(short = 'i', long, value_name = "DIR", required = true)]
     inputs: Vec<PathBuf>,
-    /// Where the chosen inputs go; must be empty or absent
+    /// The directory for the minimized corpus; it must be new or empty
     #[arg(short = 'o', long, value_name = "DIR")]
     output: PathBuf,
-    /// Keep the same edges, whatever their hit counts
+    /// Keep edge coverage only, and ignore hit counts
     #[arg(short = 'e', long)]
     edges_only: bool,
     /// Keep only inputs that crash
@@ -43,19 +43,19 @@ pub struct CminArgs {
     /// Also keep inputs that crash or time out
     #[arg(short = 'A', long)]
     allow_any: bool,
-    /// Put every input that crashes here
+    /// Also save every crashing input in this directory
     #[arg(long, value_name = "DIR")]
     crash_dir: Option<PathBuf>,
     /// Run this many targets at once, or `all` for one on each core
     #[arg(short = 'T', long, value_name = "COUNT", default_value = "1", value_parser = workers)]
     workers: NonZeroUsize,
-    /// Name the files as a queue's are named
+    /// Name the files like queue entries: id:000000,orig:NAME
     #[arg(long = "as_queue", alias = "as-queue")]
     as_queue: bool,
-    /// Run even inputs whose content was seen before
+    /// Also run inputs that are exact copies of others
     #[arg(long)]
     no_dedup: bool,
-    /// Name each input that is kept
+    /// Print the path of each input that is kept
     #[arg(long)]
     debug: bool,
     #[command(flatten)]
@@ -75,7 +75,7 @@ pub fn run(args: CminArgs, context: &Context) -> Result<ExitCode> {
     let spec = args.target.spec(context)?;
     if spec.input.file.is_some() && args.workers.get() > 1 {
         return Err(
-            Problem::new("several workers cannot share the one file of -f")
+            Problem::new("-f cannot be used with -T, because the workers would share one input file")
                 .cure("use @@, or leave out -T")
                 .into(),
         );
@@ -110,16 +110,20 @@ pub fn run(args: CminArgs, context: &Context) -> Result<ExitCode> {
     ));
     if copies > 0 {
         log::info(format!(
-            "{copies} of them repeat another's content, and were run only as that one."
+            "{copies} of them repeat the content of another input, and were not run again."
         ));
     }
     if let Some(folder) = &args.crash_dir {
         save_crashes(crashes.iter().map(|&index| &inputs[index]), folder)?;
     }
     if candidates.is_empty() {
-        return Err(Problem::new("no input is fit to keep")
+        return Err(Problem::new("no input can be kept")
             .evidence(
-                "inputs that crash or time out count only with -C or -A, and no others with -C",
+                match wanted {
+    Wanted::Normal => "no input both ran normally and hit an edge; -A also keeps crashes and timeouts",
+    Wanted::Crashes => "-C keeps only crashes, and no input both crashed and hit an edge",
+    Wanted::Any => "no input hit any edge",
+},
             )
             .cure("check the target's arguments and -t")
             .into());
@@ -171,9 +175,12 @@ fn list_inputs(patterns: &[PathBuf], wanted: Wanted) -> Result<Vec<Input>> {
 }
 
 fn reason_to_skip(file: &Path) -> Option<Omission> {
-    match file.file_name().is_some_and(read::is_hidden) {
-        true => Some(Omission::Hidden),
-        false => is_bookkeeping(file).then_some(Omission::Bookkeeping),
+    if file.file_name().is_some_and(read::is_hidden) {
+        Some(Omission::Hidden)
+    } else if file.ends_with(Path::new(layout::CRASHES).join(layout::README)) {
+        Some(Omission::Readme)
+    } else {
+        is_bookkeeping(file).then_some(Omission::Bookkeeping)
     }
 }
 

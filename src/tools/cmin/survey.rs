@@ -29,6 +29,16 @@ pub enum Wanted {
     Any,
 }
 
+impl Wanted {
+    fn includes(self, verdict: Verdict) -> bool {
+        match self {
+            Self::Normal => verdict == Verdict::Ok,
+            Self::Crashes => matches!(verdict, Verdict::Crash { .. }),
+            Self::Any => true,
+        }
+    }
+}
+
 pub struct Survey<'a> {
     /// Smallest first.
     pub inputs: &'a [Input],
@@ -84,17 +94,17 @@ impl Survey<'_> {
     fn work(&self, next: &AtomicUsize, progress: &ProgressMeter) -> Result<SurveyResults> {
         let mut executor = Executor::start(self.spec)?;
         let mut shortlist = Shortlist::new(executor.info().map_len);
-        let (mut findings, mut contents, mut data) =
+        let (mut results, mut contents, mut data) =
             (SurveyResults::default(), HashSet::new(), Vec::new());
         let mut refusals = RefusalWarner::default();
         let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
         for index in indices.take_while(|&index| index < self.inputs.len()) {
             progress.step();
-            if !self.inputs[index].read(&mut data, &mut findings.omissions) {
+            if !self.inputs[index].read(&mut data, &mut results.omissions) {
                 continue;
             }
             if self.skip_copies && !contents.insert(xxh3_128(&data)) {
-                findings.copies += 1;
+                results.copies += 1;
                 continue;
             }
             let verdict = executor.run(&data, self.timeout)?.verdict;
@@ -102,23 +112,19 @@ impl Survey<'_> {
                 bail!("interrupted, so nothing was written");
             }
             refusals.check(self.spec, &data, verdict, self.timeout);
-            let kind = match verdict {
-                Verdict::Ok => Wanted::Normal,
-                Verdict::Crash { .. } => Wanted::Crashes,
-                Verdict::Timeout | Verdict::Interrupted => Wanted::Any,
-            };
-            findings
-                .crashes
-                .extend((kind == Wanted::Crashes).then_some(index));
-            findings.timeouts += usize::from(kind == Wanted::Any);
-            if self.wanted == kind || self.wanted == Wanted::Any {
+            match verdict {
+                Verdict::Ok => {}
+                Verdict::Crash { .. } => results.crashes.push(index),
+                Verdict::Timeout | Verdict::Interrupted => results.timeouts += 1,
+            }
+            if self.wanted.includes(verdict) {
                 let tuples = shortlist.admit(executor.trace(), self.view);
-                findings
+                results
                     .candidates
                     .extend(tuples.map(|tuples| (index, tuples)));
             }
         }
-        Ok(findings)
+        Ok(results)
     }
 }
 
