@@ -47,7 +47,7 @@ impl Omission {
         }
     }
 
-    fn fate(self) -> &'static str {
+    fn outcome(self) -> &'static str {
         match self {
             Self::Empty => "empty skipped",
             Self::Unreadable => "unreadable skipped",
@@ -61,8 +61,8 @@ impl Omission {
             Self::InSubfolder => "in subfolders skipped",
             Self::InLinkedFolder => "behind links to folders skipped",
             Self::BesideQueue => "beside the folder queue/ skipped (only that folder is read)",
-            Self::Bookkeeping => "of a fuzzer's own skipped",
-            Self::OtherInstance => "of other instances than default skipped",
+            Self::Bookkeeping => "with a fuzzer's statistics or state skipped",
+            Self::OtherInstance => "in instances other than default skipped",
         }
     }
 }
@@ -143,11 +143,11 @@ impl Omissions {
             return;
         }
         let describe = |(reason, (count, path)): (Omission, (usize, PathBuf))| {
-            (format!("{count} {}", reason.fate()), format!("{path:?}"))
+            (format!("{count} {}", reason.outcome()), format!("{path:?}"))
         };
-        let (fates, paths): (Vec<_>, Vec<_>) = self.0.into_iter().map(describe).unzip();
-        let (fates, paths) = (fates.join(", "), paths.join(", "));
-        log::warn(format!("{subject}: {fates}. For example: {paths}"));
+        let (outcomes, paths): (Vec<_>, Vec<_>) = self.0.into_iter().map(describe).unzip();
+        let (outcomes, paths) = (outcomes.join(", "), paths.join(", "));
+        log::warn(format!("{subject}: {outcomes}. For example: {paths}"));
     }
 }
 

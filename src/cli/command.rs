@@ -24,7 +24,7 @@ const EXAMPLES: &str = "Examples:
   rfuzz -j 0 -i - -o out -- ./target @@     resume, on all cores
   rfuzz triage out                          list the bugs
 
-Exit status: 0 when stopped, 1 on an error, 2 under --fail-on-crash.";
+Exit status: 0 after a normal stop, 1 after an error, 2 after a crash with --fail-on-crash.";
 
 /// With two values for one of these, either guess could fuzz the wrong thing.
 const NEVER_REPEATED: [&str; 5] = ["seeds", "output", "file", "main", "secondary"];
@@ -39,13 +39,13 @@ pub enum Tool {
     Report(tools::report::ReportArgs),
     /// Show which source lines a campaign reached, and what blocks the rest
     Coverage(tools::coverage::CoverageArgs),
-    /// Show the edges that inputs hit
+    /// Show the edges that inputs hit, like afl-showmap
     Showmap(tools::showmap::ShowmapArgs),
-    /// Shrink a corpus, keeping its coverage
+    /// Minimize a corpus, keeping its coverage, like afl-cmin
     Cmin(tools::cmin::CminArgs),
-    /// Shrink one input, keeping its crash or its coverage
+    /// Minimize one input, keeping its crash or its coverage, like afl-tmin
     Tmin(tools::tmin::TminArgs),
-    /// Check that the accelerator changes no result for a target
+    /// Check that a target behaves the same with and without the accelerator
     CheckAccel(tools::check_accel::CheckAccelArgs),
     /// Print the man page, or write every command's into a directory
     #[command(hide = true)]

@@ -41,7 +41,7 @@ impl UserEnvironment {
     }
 
     /// The values set under `name` and its other spellings.
-    fn spelt(&self, name: &str) -> impl Iterator<Item = &OsStr> {
+    fn values(&self, name: &str) -> impl Iterator<Item = &OsStr> {
         variables::spellings(name).iter().filter_map(|spelling| {
             self.iter()
                 .find_map(|(key, value)| (key == *spelling).then_some(value))
@@ -50,11 +50,11 @@ impl UserEnvironment {
 
     /// For the few switches that AFL++ turns on even when they are empty.
     pub fn exists(&self, name: &str) -> bool {
-        self.spelt(name).next().is_some()
+        self.values(name).next().is_some()
     }
 
     pub fn value(&self, name: &str) -> Option<&OsStr> {
-        self.spelt(name).find(|value| !value.is_empty())
+        self.values(name).find(|value| !value.is_empty())
     }
 
     /// As in AFL++, `0` too turns a switch on.
@@ -92,7 +92,7 @@ impl UserEnvironment {
         self.value(name).map(parse).transpose()
     }
 
-    /// For a tool that starts no target, and so has no quarrel with a target's variables.
+    /// For a tool that starts no target, and so must not fail on a bad value in a target's variable.
     pub fn plain_context(&self) -> Context {
         let target = TargetSpec {
             environment: self.variables.clone(),

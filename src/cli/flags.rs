@@ -35,13 +35,13 @@ pub struct Flags {
 #[derive(Args)]
 #[command(next_help_heading = "Files")]
 pub struct FileFlags {
-    /// Seed directory or file; - resumes the campaign in OUT
+    /// Seed directory or file; use - to resume the campaign in OUT
     #[arg(short = 'i', long = "input", value_name = "SEEDS")]
     pub seeds: Option<PathBuf>,
-    /// Where the queue, crashes and statistics go
+    /// Output directory for the queue, crashes and statistics
     #[arg(short = 'o', long, value_name = "OUT", value_hint = ValueHint::DirPath)]
     pub output: Option<PathBuf>,
-    /// Name saved inputs without colons
+    /// Use no colons in file names, which some file systems and CI services reject
     #[arg(long)]
     pub portable_names: bool,
 }
@@ -49,22 +49,22 @@ pub struct FileFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Running the target")]
 pub struct LaunchFlags {
-    /// Time limit of one run [default: automatic]; MS+ only caps the automatic one
+    /// Timeout for each run; with +, it is calculated from the seeds, up to MS [default: calculated]
     #[arg(short = 't', long, value_name = "MS[+]", value_parser = values::timeout)]
     pub timeout: Option<Timeout>,
-    /// Memory limit in MB, or with k, M, G or T [default: none]
+    /// Memory limit in MB, or with a suffix k, M, G or T [default: none]
     #[arg(short = 'm', long, value_name = "SIZE")]
     pub memory: Option<MemoryLimit>,
-    /// Write each input to this file
+    /// The file that the target reads its input from
     #[arg(short = 'f', long, value_name = "PATH")]
     pub file: Option<PathBuf>,
     /// Give the input file and saved inputs this extension
     #[arg(short = 'e', long, value_name = "EXT", value_parser = values::extension)]
     pub extension: Option<String>,
-    /// Rewrite the input file in place (always so)
+    /// No effect: the input file is always rewritten in place
     #[arg(short = 'N', long)]
     pub no_unlink: bool,
-    /// Run on this core [default: a free one]
+    /// Bind to this CPU core [default: a free one]
     #[arg(short = 'b', long, value_name = "CORE", value_parser = values::number::<usize>)]
     pub bind: Option<usize>,
     /// Also run new inputs through this sanitizer build; repeatable
@@ -72,13 +72,13 @@ pub struct LaunchFlags {
     pub sanitizer_build: Vec<PathBuf>,
     #[command(flatten)]
     pub confinement: ConfineFlags,
-    /// Use the plain forkserver, without batching or rewinding
+    /// Turn off the accelerator (batched runs and snapshots), and use the plain forkserver
     #[arg(long)]
     pub no_accel: bool,
-    /// Also save as crashes the inputs whose fatal signal a handler or a child process hides
+    /// Also save crashes that a signal handler catches, or that happen in a child process
     #[arg(long)]
     pub save_hidden_faults: bool,
-    /// Fuzz blindly a program that has no instrumentation
+    /// Fuzz a program that has no instrumentation, without coverage feedback
     #[arg(short = 'n', long, group = "mode", conflicts_with = "explore_crashes")]
     pub uninstrumented: bool,
     /// Run the target under AFL++'s afl-qemu-trace
@@ -93,12 +93,12 @@ pub struct LaunchFlags {
 }
 
 #[derive(Args)]
-#[command(next_help_heading = "Shaping inputs")]
+#[command(next_help_heading = "Generating inputs")]
 pub struct InputFlags {
     /// Dictionary file or directory of tokens; repeatable
     #[arg(short = 'x', long = "dict", value_name = "PATH[@LEVEL]", value_hint = ValueHint::AnyPath)]
     pub dictionaries: Vec<PathBuf>,
-    /// Kind of input: text or binary [default: detected]
+    /// Input format: text or binary [default: detected]
     #[arg(short = 'a', long, value_name = "KIND", value_parser = values::format)]
     pub format: Option<FormatChoice>,
     /// Generate only printable ASCII and white space
@@ -115,10 +115,10 @@ pub struct InputFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Search")]
 pub struct SearchFlags {
-    /// CmpLog build for solving compares; 0 is the target itself, - is none
+    /// CmpLog build of the target; use 0 if the target is one, and - to turn CmpLog off
     #[arg(short = 'c', long, value_name = "PROGRAM")]
     pub cmplog: Option<PathBuf>,
-    /// Effort on compares: 1, 2 or 3, and letters of ATXRSMZ [default: 2]
+    /// CmpLog level 1, 2 or 3, with A (arithmetic), T (transforms), R (random colorization) or Z (allocation sizes), as in 2AT [default: 2]
     #[arg(short = 'l', long, value_name = "LEVEL", value_parser = values::compare_options)]
     pub cmplog_level: Option<CompareOptions>,
     /// Steer towards untaken branches: 0 at once, N after N seconds without a new edge, -1 when starved [default: -1]
@@ -127,25 +127,25 @@ pub struct SearchFlags {
     /// Power schedule: explore (default), fast, coe, lin, quad, exploit, rare, mmopt, seek
     #[arg(short = 'p', long, value_name = "NAME", value_parser = values::power)]
     pub schedule: Option<Power>,
-    /// explore, exploit, or the seconds without a find before exploiting [default: 1000]
+    /// Mutation strategy: explore, exploit, or N to switch to exploit after N seconds without a find [default: 1000]
     #[arg(short = 'P', long, value_name = "MODE", value_parser = values::focus)]
     pub focus: Option<Focus>,
-    /// Take queue entries in order, not by weight
+    /// Fuzz queue entries in order, instead of picking them by weight
     #[arg(short = 'Z', long)]
     pub in_order: bool,
-    /// Run all deterministic stages, not only where they pay
+    /// Run all deterministic stages on every entry [default: adaptive]
     #[arg(short = 'D', long, overrides_with = "no_deterministic")]
     pub deterministic: bool,
-    /// Run no deterministic stage (also -z)
+    /// Skip the deterministic stages (also -z)
     #[arg(short = 'd', short_alias = 'z', long)]
     pub no_deterministic: bool,
     /// Run the splice stage from the start
     #[arg(short = 'u', long)]
     pub splice: bool,
-    /// Accepted for MOpt's users; operators are always learned
+    /// No effect: rfuzz always learns which mutations work, as MOpt does
     #[arg(short = 'L', long, value_name = "MINUTES")]
     pub mopt: Option<i32>,
-    /// Start from crashing seeds, and queue only inputs that crash
+    /// Crash exploration: start from crashing seeds, and queue only inputs that crash
     #[arg(short = 'C', long)]
     pub explore_crashes: bool,
     /// Treat the coverage in this saved fuzz_bitmap as already seen
@@ -154,7 +154,7 @@ pub struct SearchFlags {
     /// Fix the random seed, to repeat a run
     #[arg(short = 's', long, value_name = "NUMBER", value_parser = values::number::<u64>)]
     pub seed: Option<u64>,
-    /// Use exactly the loop of AFL 2.57b
+    /// Use the stages and the scheduling of AFL 2.57b, and nothing newer
     #[arg(long)]
     pub classic: bool,
     /// Switch off parts of the search, separated by commas; see below
@@ -170,13 +170,13 @@ pub struct SearchFlags {
 #[derive(Args)]
 #[command(next_help_heading = "Many cores and machines")]
 pub struct ParallelFlags {
-    /// Run N workers; 0 is one for each allowed core
+    /// Run N instances in parallel; use 0 for one on each available core
     #[arg(short = 'j', long, value_name = "N", value_parser = values::number::<usize>)]
     pub jobs: Option<usize>,
-    /// Be the main instance in a shared OUT; N/M splits the deterministic stages
+    /// Run as the main instance in a shared OUT; :N/M takes part N of M of the deterministic stages
     #[arg(short = 'M', long, value_name = "NAME[:N/M]", value_parser = values::main_instance, conflicts_with = "secondary")]
     pub main: Option<InstanceName>,
-    /// Be a secondary instance in a shared OUT
+    /// Run as a secondary instance in a shared OUT
     #[arg(short = 'S', long, value_name = "NAME", value_parser = values::instance_name)]
     pub secondary: Option<String>,
     /// Import inputs from another fuzzer's corpus; repeatable
@@ -188,7 +188,7 @@ pub struct ParallelFlags {
     /// This host's name in the bucket [default: its host name]
     #[arg(long, value_name = "NAME", requires = "sync_url")]
     pub sync_host: Option<String>,
-    /// Without AWS keys, take them from the machine's instance role
+    /// If no AWS keys are set, get them from the machine's instance role
     #[arg(long, requires = "sync_url")]
     pub sync_instance_role: bool,
 }
@@ -205,7 +205,7 @@ pub struct EndingFlags {
     /// Exit with status 2 if the campaign has saved a crash
     #[arg(long)]
     pub fail_on_crash: bool,
-    /// Shell command to run after each new crash is saved; $1 is its file
+    /// Shell command to run after each new crash is saved; $1 is the crash's path
     #[arg(short = 'I', long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
     pub on_crash: Option<OsString>,
     /// Title on the screen and in fuzzer_stats [default: the target]
@@ -236,7 +236,7 @@ pub struct RefusedFlags {
 impl RefusedFlags {
     /// The first one given, with what to do instead.
     pub fn first(&self) -> Option<(&'static str, &'static str)> {
-        let beside = "run afl-fuzz for it with -S NAME; rfuzz can share its output directory";
+        let beside = "use afl-fuzz for this mode, with -S NAME; it can share an output directory with rfuzz";
         let modes = [
             (self.nyx, "-X (Nyx mode)", beside),
             (self.nyx_parallel, "-Y (parallel Nyx mode)", beside),
@@ -244,13 +244,13 @@ impl RefusedFlags {
             (
                 self.coresight,
                 "-A (CoreSight mode)",
-                "-Q or -O, which also need no source",
+                "use -Q or -O, which also work without the source",
             ),
             (self.gui.is_some(), "-K (GUI mode)", beside),
             (
                 self.radamsa,
                 "-R (Radamsa)",
-                "its custom mutator, in AFL_CUSTOM_MUTATOR_LIBRARY",
+                "load Radamsa as a custom mutator, with AFL_CUSTOM_MUTATOR_LIBRARY",
             ),
         ];
         modes

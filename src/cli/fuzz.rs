@@ -21,10 +21,10 @@ const STATSD_HOST: &str = "127.0.0.1";
 const STATSD_PORT: u16 = 8125;
 
 pub fn run(flags: &Flags, env: &UserEnvironment, command_line: Vec<OsString>) -> Result<ExitCode> {
-    let ticket = env
+    let assignment = env
         .iter()
         .find_map(|(name, value)| (name == workers::VARIABLE).then_some(value));
-    let worker = ticket.map(Worker::join).transpose()?;
+    let worker = assignment.map(Worker::join).transpose()?;
     if flags.ending.json {
         log::use_stderr();
     }

@@ -116,7 +116,7 @@ pub fn instance_name(text: &str) -> Parsed<String> {
     }
     // Tools take an output directory that has one of the last two for a single instance's.
     if ["addseeds", "queue", "crashes"].contains(&text) {
-        return Err("AFL's tools give that name another meaning".into());
+        return Err("that name is reserved in an output directory; choose another".into());
     }
     Ok(text.to_owned())
 }
@@ -152,7 +152,7 @@ pub fn compare_options(text: &str) -> Parsed<CompareOptions> {
             b'Z' => options.allocation_sizes = true,
             // The solver always tries an inequality's bound and both of its neighbours.
             b'M' => {}
-            _ => return Err("expected a level 1, 2 or 3 and letters of ATXRSMZ, as in 2AT".into()),
+            _ => return Err("expected 1, 2 or 3 and any of the letters ATXRSMZ, as in 2AT".into()),
         }
     }
     Ok(options)
@@ -284,7 +284,7 @@ pub fn assignments(text: &OsStr) -> Parsed<Vec<(OsString, OsString)>> {
     let mut rest = text.as_bytes().trim_ascii_start();
     while !rest.is_empty() {
         let (name, value, after) = assignment(rest)
-            .ok_or("expected NAME=value pairs between spaces, as in A=1 B='two words'")?;
+            .ok_or("expected NAME=value pairs separated by spaces, as in A=1 B='two words'")?;
         pairs.push((owned(name), owned(value)));
         rest = after.trim_ascii_start();
     }

@@ -9,13 +9,13 @@ use crate::target::{self, TargetSpec};
 
 #[derive(clap::Args)]
 pub struct ConfineFlags {
-    /// Let the target write only in a scratch folder and to its input, with no TCP connections or signals to others
+    /// Sandbox the target: it can write only to a scratch folder and its input file, and cannot open TCP connections or signal other processes
     #[arg(long)]
     confine: bool,
-    /// Confine the target, but let it write to this file or in this folder; repeatable
+    /// Like --confine, but also let the target write to this file or folder; repeatable
     #[arg(long, value_name = "PATH", value_hint = clap::ValueHint::AnyPath)]
     confine_allow: Vec<PathBuf>,
-    /// Do not confine the target, whatever RFUZZ_CONFINE or the campaign's record says
+    /// Do not confine the target, even if RFUZZ_CONFINE is set or the campaign was confined
     #[arg(long, conflicts_with_all = ["confine", "confine_allow"])]
     no_confine: bool,
 }

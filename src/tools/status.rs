@@ -30,13 +30,13 @@ const FIRST_FIGURE: usize = 2;
 
 #[derive(clap::Args)]
 pub struct StatusArgs {
-    /// A campaign's output directory, or the URL of its object store
+    /// A campaign's output directory, or its --sync-url
     #[arg(value_name = "OUT")]
     output: PathBuf,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
-    /// Without AWS keys, take them from the machine's instance role
+    /// If no AWS keys are set, get them from the machine's instance role
     #[arg(long)]
     sync_instance_role: bool,
 }

@@ -1,4 +1,4 @@
-//! Joins the flags and the variables into one validated [`Config`]. Where both speak, the flag wins.
+//! Joins the flags and the variables into one validated [`Config`]. If both are given, the flag wins.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -86,17 +86,22 @@ fn missing(flags: &Flags) -> Problem {
         .filter(|need| need.0)
         .map(|need| need.1)
         .collect();
-    let problem = Problem::new(format!("missing {}", absent.join(" and ")));
-    match flags.command.first() {
-        Some(first) => problem
-            .evidence(format!(
-                "'{}' is not a command of rfuzz, so it was taken for the target",
-                first.display()
-            ))
-            .evidence("all that follows the target is passed to it"),
-        None => problem,
+    let mut problem = Problem::new(format!("missing {}", absent.join(" and ")));
+    if let [first, rest @ ..] = &flags.command[..] {
+        let first = first.display();
+        // With -i or -o in front, it cannot be a misspelt subcommand.
+        if flags.files.seeds.is_none() && flags.files.output.is_none() {
+            problem = problem.evidence(format!(
+                "'{first}' is not a command of rfuzz, so it was taken for the target"
+            ));
+        }
+        if rest.iter().any(|word| word == "-i" || word == "-o") {
+            problem = problem.evidence(format!(
+                "flags after '{first}' are passed to the target, so put rfuzz's flags before it"
+            ));
+        }
     }
-    .cure(format!("{EXAMPLE}, or rfuzz --help"))
+    problem.cure(format!("{EXAMPLE}, or rfuzz --help"))
 }
 
 fn target(flags: &Flags, env: &UserEnvironment) -> Result<TargetSpec> {
@@ -105,7 +110,7 @@ fn target(flags: &Flags, env: &UserEnvironment) -> Result<TargetSpec> {
     if spec.dumb_forkserver && spec.no_forkserver {
         bail!(
             Problem::new("AFL_DUMB_FORKSRV and AFL_NO_FORKSRV contradict each other")
-                .cure("unset one")
+                .cure("unset one of them")
         );
     }
     let slow_start = flags
@@ -325,7 +330,7 @@ fn sharing(flags: &Flags, env: &UserEnvironment) -> Result<Sharing> {
         .is_some_and(|remote| has_credentials(&remote.url))
     {
         bail!(
-            Problem::new("--sync-url holds a user name or key, and the command line is saved in the output directory")
+            Problem::new("--sync-url must not contain a user name or key, because the command line is saved in the output directory")
                 .cure("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY instead")
         );
     }

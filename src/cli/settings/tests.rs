@@ -113,6 +113,17 @@ fn contradictions_are_refused() {
 }
 
 #[test]
+fn a_missing_flag_gets_only_the_hints_that_apply() {
+    let hints = |line| {
+        let error = try_config(line, &[]).unwrap_err().to_string();
+        ["is not a command", "passed to the target"].map(|hint| error.contains(hint))
+    };
+    assert_eq!(hints("-i in ./t @@"), [false, false]);
+    assert_eq!(hints("-i in ./t -o out"), [false, true]);
+    assert_eq!(hints("triag out"), [true, false]);
+}
+
+#[test]
 fn a_flag_beats_its_variable() {
     let variables = [
         ("AFL_INPUT_LEN_MIN", "3"),

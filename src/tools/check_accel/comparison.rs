@@ -19,7 +19,7 @@ const RESTARTS: usize = 32;
 const LATE_RERUNS: usize = 2000;
 const TIME_FOR_LATE_RERUNS: Duration = Duration::from_secs(2);
 /// An input that times out only one way runs again with this many times the timeout.
-const PATIENCE: u32 = 10;
+const TIMEOUT_FACTOR: u32 = 10;
 /// A fault that shows this often needs no more examples.
 const MAX_DISAGREEMENTS: u64 = 5;
 
@@ -74,17 +74,17 @@ impl<'a> Comparison<'a> {
             if with.timed_out() != without.timed_out() {
                 with = self
                     .accelerated
-                    .replay_last(&alone, PATIENCE * self.timeout)?;
+                    .replay_last(&alone, TIMEOUT_FACTOR * self.timeout)?;
                 without = self
                     .reference
-                    .replay_last(&alone, PATIENCE * self.timeout)?;
+                    .replay_last(&alone, TIMEOUT_FACTOR * self.timeout)?;
             }
             self.count(&with, &without);
             let mut suspects = differences(&with, &without);
             if suspects.is_empty() {
                 continue;
             }
-            self.clear(&mut suspects, &alone, &without)?;
+            self.drop_unstable(&mut suspects, &alone, &without)?;
             if suspects.is_empty() || !with.is_accelerated {
                 self.counts.unstable += 1;
             } else {
@@ -114,9 +114,9 @@ impl<'a> Comparison<'a> {
     }
 
     /// Drops the suspects that vary without the accelerator too.
-    fn clear(&mut self, suspects: &mut Vec<Feature>, input: &Batch, first: &Outcome) -> Result<()> {
+    fn drop_unstable(&mut self, suspects: &mut Vec<Feature>, input: &Batch, first: &Outcome) -> Result<()> {
         suspects.retain(|feature| !self.unstable_edges.contains(feature));
-        let timeout = PATIENCE * self.timeout;
+        let timeout = TIMEOUT_FACTOR * self.timeout;
         let restarts = RERUNS..RERUNS + RESTARTS;
         let mut late_since = None;
         for attempt in 0..restarts.end + LATE_RERUNS {
@@ -159,7 +159,7 @@ fn describe(suspects: &[Feature], with: &Outcome, without: &Outcome) -> String {
     };
     let [with, without] = [with, without].map(|it| it.observation.trace[edge]);
     format!(
-        "edge {edge} has the count {with} with the accelerator, {without} without; {} in all differ",
+        "edge {edge} has the count {with} with the accelerator, {without} without; edges that differ in all: {}",
         suspects.len()
     )
 }

@@ -27,16 +27,16 @@ const DISAGREED: u8 = 2;
 
 #[derive(clap::Args)]
 pub struct CheckAccelArgs {
-    /// A directory of inputs; an instance directory means its queue and crashes; may be repeated
+    /// A directory of inputs, or a campaign's output directory for its queue and crashes; repeatable
     #[arg(short = 'i', long, value_name = "DIR", required = true)]
     inputs: Vec<PathBuf>,
     /// Also run this many mutations of those inputs
     #[arg(short = 'n', long, value_name = "COUNT", default_value = "10000")]
     mutations: usize,
-    /// The same seed gives the same mutations
+    /// The random seed for the mutations
     #[arg(short = 's', long, value_name = "NUMBER", default_value = "0")]
     seed: u64,
-    /// Save the inputs on which the two disagree here
+    /// Save the inputs that behave differently with the accelerator in this directory
     #[arg(short = 'o', long, value_name = "DIR")]
     output: Option<PathBuf>,
     /// Print the result as JSON

@@ -94,7 +94,7 @@ fn target(
                 .into());
         }
         Some((_, argv)) if users(&argv[0]) < recorded.len() => log::warn(format!(
-            "the instances ran different programs, and {} gets all their inputs; name another after --",
+            "the instances ran different programs; all inputs are replayed on {}, unless you name another target after --",
             argv[0].display()
         )),
         Some(_) => {}

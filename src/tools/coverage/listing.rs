@@ -223,7 +223,7 @@ pub fn facts(blocker: &Blocker, texts: &SourceTexts) -> Vec<BlockerFact> {
     if blocker.ignores_input {
         add(
             "note",
-            "it runs without the input too, so no seed is likely to change it".into(),
+            "this branch also runs without the input, so no seed is likely to change it".into(),
             None,
         );
     }

@@ -32,27 +32,27 @@ pub struct CoverageArgs {
     /// A campaign's output directory
     #[arg(value_name = "OUT", required_unless_present = "inputs")]
     campaign: Option<PathBuf>,
-    /// Replay these inputs in place of the campaign's; may be repeated
+    /// Replay these inputs in place of the campaign's; repeatable
     #[arg(short, long = "input", value_name = "DIR")]
     inputs: Vec<PathBuf>,
-    /// Also write a tracefile for genhtml and editors; - is stdout
+    /// Also write an LCOV tracefile, for genhtml and editors; use - for stdout
     #[arg(long, value_name = "FILE")]
     lcov: Option<PathBuf>,
     /// Print the results as JSON, and nothing else on stdout
     #[arg(long)]
     json: bool,
-    /// How many blockers and functions to list in the terminal
+    /// How many blocking branches and unreached functions to list
     #[arg(long, value_name = "N", default_value_t = 10)]
     top: usize,
     #[command(flatten)]
     sources: SourceFlags,
-    /// The time limit of each run [default: 1000, or twice the campaign's if that is more]
+    /// Timeout for each run [default: 1000, or twice the campaign's if that is more]
     #[arg(short, long, value_name = "MS", value_parser = clap::value_parser!(u64).range(5..=86_400_000))]
     timeout: Option<u64>,
-    /// The file that the target reads, if it is not the recorded one
+    /// The file that the target reads its input from [default: the campaign's]
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
-    /// How many targets run at once [default: all allowed cores]
+    /// How many targets run at once [default: one on each available core]
     #[arg(short, long, value_name = "N")]
     jobs: Option<NonZeroUsize>,
     /// Turn the accelerator off
@@ -60,7 +60,7 @@ pub struct CoverageArgs {
     no_accel: bool,
     #[command(flatten)]
     confinement: ConfineFlags,
-    /// The target and its arguments; `@@` stands for the input file [default: the recorded ones]
+    /// The target and its arguments; @@ stands for the input file [default: the campaign's]
     #[arg(last = true, value_name = "TARGET")]
     command: Vec<OsString>,
 }
@@ -68,10 +68,10 @@ pub struct CoverageArgs {
 /// The flags that `rfuzz report` shares.
 #[derive(clap::Args)]
 pub struct SourceFlags {
-    /// Sources that were built in OLD are now in NEW; may be repeated
+    /// Look in NEW for source files that were compiled in OLD; repeatable
     #[arg(long, value_name = "OLD=NEW")]
     path_map: Vec<PathMapping>,
-    /// Leave out the source files whose paths hold this text; may be repeated
+    /// Leave out the source files whose paths contain this text; repeatable
     #[arg(long, value_name = "TEXT")]
     exclude: Vec<String>,
     /// Also report the standard library's code that is compiled into the target

@@ -1,4 +1,4 @@
-//! The flags with which `showmap`, `cmin` and `tmin` all describe their target.
+//! The flags with which `showmap`, `cmin`, `tmin` and `check-accel` describe their target.
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
@@ -45,7 +45,7 @@ pub struct TargetFlags {
     no_accel: bool,
     #[command(flatten)]
     confinement: ConfineFlags,
-    /// The target and its arguments; `@@` stands for the input file
+    /// The target and its arguments; @@ stands for the input file
     #[arg(trailing_var_arg = true, required = true, value_name = "TARGET")]
     command: Vec<OsString>,
 }
@@ -59,7 +59,7 @@ impl TargetFlags {
                 "Wine mode (-W)"
             };
             return Err(Problem::new(format!("{mode} is not supported"))
-                .cure("use AFL++'s own tool")
+                .cure("use AFL++'s own tool for this mode")
                 .into());
         }
         let mut spec = context.target.clone();

@@ -46,7 +46,7 @@ pub fn sections(
         [Html::leaf("p", listing::totals(coverage))],
     )];
     if !cards.is_empty() {
-        let meaning = "Branches that ran and never took one side, by how much code lies behind it.";
+        let meaning = "These branches always went the same way. Those that block the most code come first.";
         cards.insert(0, Html::leaf("p", meaning));
         sections.push(section("Blockers", cards));
     }

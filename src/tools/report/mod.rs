@@ -28,13 +28,13 @@ pub struct ReportArgs {
     /// A campaign's output directory
     #[arg(value_name = "OUT")]
     campaign: PathBuf,
-    /// The page to write
+    /// The HTML file to write
     #[arg(short, long, value_name = "FILE", default_value = "report.html")]
     output: PathBuf,
-    /// Do not run the target: list only the bugs that the campaign itself told apart
+    /// Do not run the target: list the bugs that the campaign recorded, with no stacks or source coverage
     #[arg(long, conflicts_with = "command")]
     no_triage: bool,
-    /// Leave out the source and its coverage, for which the queue is replayed
+    /// Leave out source coverage, which saves replaying the queue
     #[arg(long)]
     no_coverage: bool,
     #[command(flatten)]
@@ -69,8 +69,8 @@ pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
     // A build that is named for its stacks need not be instrumented.
     let measured = measured.and_then(|it| {
         it.inspect_err(|error| {
-            note(
-                "the source is left out, as `rfuzz coverage` explains",
+            warn_of_loss(
+                "the report has no source coverage (`rfuzz coverage` gives the details)",
                 error,
             )
         })
@@ -88,7 +88,7 @@ pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
         Ok(bugs) => bugs,
         // The rest of the page is worth having where the target is gone.
         Err(error) if args.replays.command.is_empty() => {
-            note("the bugs have no stacks", &error);
+            warn_of_loss("the report has no stack traces", &error);
             None
         }
         Err(error) => return Err(error),
@@ -110,7 +110,7 @@ pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn note(loss: &str, error: &anyhow::Error) {
+fn warn_of_loss(loss: &str, error: &anyhow::Error) {
     let reason = format!("{error:#}");
     log::warn(format!(
         "{loss}: {}",

@@ -26,9 +26,9 @@ use crate::{coverage, log, signals};
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit status, by the last input: 0 normal, 1 timeout or error, 2 crash.")]
+#[command(after_help = "Exit status: 0 if the last input ran normally, 1 after a timeout or an error, 2 if it crashed.")]
 pub struct ShowmapArgs {
-    /// Where the map goes (`-` is stdout); with -i or -I, and no -C, a directory of maps
+    /// The file to write the map to, or - for stdout; with -i or -I but no -C, a directory for one map per input
     #[arg(
         short = 'o',
         long,
@@ -39,25 +39,25 @@ pub struct ShowmapArgs {
     /// Run every file below this directory
     #[arg(short = 'i', long, value_name = "DIR", group = "many")]
     inputs: Option<PathBuf>,
-    /// Run every file that this one lists, one on each line
+    /// Run every input that is listed in this file, one path per line
     #[arg(short = 'I', long, value_name = "FILE", group = "many")]
     list: Option<PathBuf>,
-    /// Merge all maps into one, and summarise it
+    /// Merge the maps of all inputs into one, and print the total coverage
     #[arg(short = 'C', long, requires = "many")]
     collect: bool,
-    /// Read length-prefixed inputs from stdin, and answer on stdout
+    /// Read length-prefixed inputs from stdin, and write their maps to stdout
     #[arg(short = 'S', long, conflicts_with = "many")]
     stream: bool,
     /// Show edges only, not hit counts
     #[arg(short = 'e', long, conflicts_with = "raw")]
     edges_only: bool,
-    /// Show hit counts as they are, not in buckets
+    /// Show exact hit counts instead of buckets
     #[arg(short = 'r', short_alias = 's', long)]
     raw: bool,
-    /// Write the map as bytes
+    /// Write the map in binary, one byte per edge
     #[arg(short = 'b', long)]
     binary: bool,
-    /// Write the form that afl-cmin's scripts read
+    /// Write the format that afl-cmin's scripts read
     #[arg(short = 'Z', long)]
     cmin_format: bool,
     /// Hide the target's output and all messages

@@ -27,25 +27,25 @@ const MAX_FILE_LEN: usize = 10 << 20;
 
 #[derive(clap::Args)]
 pub struct TminArgs {
-    /// The input to shrink
+    /// The input to minimize
     #[arg(short = 'i', long, value_name = "FILE")]
     input: PathBuf,
-    /// Where the result goes
+    /// The file to write the result to
     #[arg(short = 'o', long, value_name = "FILE")]
     output: PathBuf,
-    /// Keep the same edges, whatever their hit counts
+    /// Keep edge coverage only, and ignore hit counts
     #[arg(short = 'e', long)]
     edges_only: bool,
     /// Count any exit code but 0 as a crash
     #[arg(short = 'x', long)]
     exit_is_crash: bool,
-    /// Keep the input hanging
+    /// Minimize a hang: the result must still time out
     #[arg(short = 'H', long, conflicts_with = "edges_only")]
     hang: bool,
-    /// Delete no block smaller than this, which is quicker
+    /// The smallest block to delete; larger values are faster but less thorough
     #[arg(short = 'l', long, value_name = "BYTES", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
     smallest_cut: u32,
-    /// Ignore the map bits that are set in this file, such as a map of `showmap -b`
+    /// Ignore the map bits that are set in this file, such as one written by `showmap -b`
     #[arg(short = 'B', long, value_name = "FILE")]
     mask: Option<PathBuf>,
     #[command(flatten)]
@@ -55,14 +55,14 @@ pub struct TminArgs {
 pub fn run(args: TminArgs, context: &Context) -> Result<ExitCode> {
     let mut input = read_input(&args.input)?;
     files::check_writable(&args.output)?;
-    let mut judge = Judge::start(&args, context)?;
-    let modes = &judge.executor.info().modes;
+    let mut oracle = Oracle::start(&args, context)?;
+    let modes = &oracle.executor.info().modes;
     if input.len() > MAX_INPUT_LEN && modes.iter().any(|mode| mode == "shmem_testcase") {
         log::warn(
             "the input is cut to 1 MiB for each run, as the target reads it from shared memory",
         );
     }
-    let goal = judge.goal(&input, context.is_set("AFL_TMIN_EXACT"))?;
+    let goal = oracle.goal(&input, context.is_set("AFL_TMIN_EXACT"))?;
     let original_len = input.len();
     log::info(format!(
         "Shrinking {original_len} bytes, keeping {}.",
@@ -72,7 +72,7 @@ pub fn run(args: TminArgs, context: &Context) -> Result<ExitCode> {
     let progress = ProgressMeter::new(None, false);
     let finished = minimize(&mut input, args.smallest_cut as usize, &mut |candidate| {
         progress.step();
-        let is_kept = judge.keeps(&goal, candidate)?;
+        let is_kept = oracle.keeps(&goal, candidate)?;
         if is_kept {
             progress.describe(&format!("down to {} bytes", candidate.len()));
         }
@@ -81,12 +81,12 @@ pub fn run(args: TminArgs, context: &Context) -> Result<ExitCode> {
     drop(progress);
 
     files::save(&args.output, &input)?;
-    let (len, output, runs) = (input.len(), args.output.display(), judge.executor.runs());
+    let (len, output, runs) = (input.len(), args.output.display(), oracle.executor.runs());
     log::info(format!(
         "Wrote {len} of {original_len} bytes to '{output}' after {runs} runs."
     ));
     if input.is_empty() {
-        log::warn("even an empty input will do: check that the target reads its input");
+        log::warn("an empty input has the same effect; check that the target reads its input");
     }
     finished.map(|()| ExitCode::SUCCESS)
 }
@@ -132,13 +132,14 @@ impl Goal {
     }
 }
 
-struct Judge<'a> {
+/// Runs candidates, and says whether they still meet the goal.
+struct Oracle<'a> {
     args: &'a TminArgs,
     executor: Executor,
     mask: Vec<u8>,
 }
 
-impl<'a> Judge<'a> {
+impl<'a> Oracle<'a> {
     fn start(args: &'a TminArgs, context: &Context) -> Result<Self> {
         let read = |path: &PathBuf| {
             std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
@@ -160,7 +161,7 @@ impl<'a> Judge<'a> {
     fn goal(&mut self, input: &[u8], is_exact: bool) -> Result<Goal> {
         let name = self.args.input.display();
         let (ending, traces) = match (self.run(input)?, self.args.hang) {
-            (None, _) => bail!("the target's forkserver does not survive {name}"),
+            (None, _) => bail!("the target's forkserver died while it ran {name}"),
             (Some(Ending::Hang), true) => (Ending::Hang, Vec::new()),
             (Some(Ending::Hang), false) => {
                 let problem = Problem::new(format!("the target times out on {name}"));
@@ -198,7 +199,7 @@ impl<'a> Judge<'a> {
         let second = self.tuples();
         self.run(input)?;
         if self.tuples() != second {
-            log::warn("the trace varies from run to run, so little may be cut; -e can help");
+            log::warn("the trace varies from run to run, so the input may shrink little; -e ignores hit counts, which can help");
         }
         Ok(vec![first, second])
     }

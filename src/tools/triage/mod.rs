@@ -21,28 +21,28 @@ use crate::{log, signals};
 
 #[derive(clap::Args)]
 pub struct TriageArgs {
-    /// A campaign's output directory, or the URL of its object store
+    /// A campaign's output directory, or its --sync-url; with --replay or --trace, one crash file
     #[arg(value_name = "OUT")]
     output: PathBuf,
     /// Print {"bugs": [...]} and nothing else on stdout
     #[arg(long)]
     json: bool,
-    /// Shrink each bug's input, into minimized/ in its instance directory
+    /// Minimize each bug's input, and save the result in its instance's minimized/ directory
     #[arg(long)]
     minimize: bool,
-    /// The file that the target reads, if it is not the recorded one
+    /// The file that the target reads its input from [default: the campaign's]
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
-    /// Where the crashes of a URL are put
+    /// Where to download the crashes if OUT is a URL
     #[arg(long, value_name = "DIR", default_value = "rfuzz-triage")]
     download_to: PathBuf,
-    /// Without AWS keys, take them from the machine's instance role
+    /// If no AWS keys are set, get them from the machine's instance role
     #[arg(long)]
     sync_instance_role: bool,
-    /// OUT is one crash: run it after the persistent-mode inputs recorded before it; exit 2 if it crashes
+    /// Run the crash file OUT after the inputs that AFL_PERSISTENT_RECORD saved with it; exit 2 if it crashes
     #[arg(long, conflicts_with_all = ["json", "minimize"])]
     replay: bool,
-    /// OUT is one crash: list its bug, even if the target hides the signal; exit 2 if it crashes
+    /// Show the bug and stack of the crash file OUT, even if the target catches the signal; exit 2 if it crashes
     #[arg(long, conflicts_with_all = ["replay", "minimize"])]
     trace: bool,
     /// OUT is a running instance: examine the crashes named on stdin
@@ -55,18 +55,18 @@ pub struct TriageArgs {
 /// The flags that `rfuzz report` shares.
 #[derive(clap::Args)]
 pub struct Replays {
-    /// The time limit of each replay
+    /// Timeout for each replay
     #[arg(short, long, value_name = "MS", default_value_t = triage::DEFAULT_TIMEOUT_MS, value_parser = clap::value_parser!(u64).range(5..=86_400_000))]
     timeout: u64,
-    /// How many stack frames tell one bug from another
+    /// Group crashes into bugs by this many stack frames
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
     depth: u8,
-    /// How many replays run at once [default: all allowed cores]
+    /// How many replays run at once [default: one on each available core]
     #[arg(short, long, value_name = "N")]
     pub jobs: Option<NonZeroUsize>,
     #[command(flatten)]
     pub confinement: ConfineFlags,
-    /// The command to replay on, such as a sanitizer build [default: the recorded one]
+    /// The target and its arguments, such as a sanitizer build [default: the campaign's]
     #[arg(last = true, value_name = "TARGET")]
     pub command: Vec<OsString>,
 }
