@@ -11,14 +11,14 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 
 /// How long a reader that has kept up so far is waited for.
-const PATIENCE_MS: u16 = 200;
+const WAIT_MS: u16 = 200;
 /// Text held for a reader that has fallen behind; later messages are dropped whole.
 const MAX_BACKLOG: usize = 1 << 20;
 
 static VERBOSE: AtomicBool = AtomicBool::new(false);
 static STATE: Mutex<State> = Mutex::new(State {
-    stdout: Outlet::new(),
-    stderr: Outlet::new(),
+    stdout: BufferedOutput::new(),
+    stderr: BufferedOutput::new(),
     on_stderr: false,
     sink: None,
 });
@@ -87,8 +87,8 @@ pub fn divert(sink: Option<Box<Sink>>) {
 /// Gives a reader that fell behind a last chance, before the process exits.
 pub fn flush() {
     let mut state = state();
-    state.stdout.drain(io::stdout().as_fd(), PATIENCE_MS);
-    state.stderr.drain(io::stderr().as_fd(), PATIENCE_MS);
+    state.stdout.drain(io::stdout().as_fd(), WAIT_MS);
+    state.stderr.drain(io::stderr().as_fd(), WAIT_MS);
 }
 
 /// `text` with its control characters spelt out, so that it cannot steer a terminal or forge a line.
@@ -125,8 +125,8 @@ fn state() -> MutexGuard<'static, State> {
 }
 
 struct State {
-    stdout: Outlet,
-    stderr: Outlet,
+    stdout: BufferedOutput,
+    stderr: BufferedOutput,
     on_stderr: bool,
     sink: Option<Arc<Sink>>,
 }
@@ -143,11 +143,11 @@ impl State {
 }
 
 /// One output, with the text that its reader has yet to take.
-struct Outlet {
+struct BufferedOutput {
     backlog: Vec<u8>,
 }
 
-impl Outlet {
+impl BufferedOutput {
     const fn new() -> Self {
         Self {
             backlog: Vec::new(),
@@ -155,8 +155,8 @@ impl Outlet {
     }
 
     fn send(&mut self, fd: BorrowedFd, line: &str) {
-        let patience_ms = if self.backlog.is_empty() {
-            PATIENCE_MS
+        let wait_ms = if self.backlog.is_empty() {
+            WAIT_MS
         } else {
             0
         };
@@ -164,13 +164,13 @@ impl Outlet {
             self.backlog.extend_from_slice(line.as_bytes());
             self.backlog.push(b'\n');
         }
-        self.drain(fd, patience_ms);
+        self.drain(fd, wait_ms);
     }
 
     /// Polls rather than setting `O_NONBLOCK`, which would also change the parent's descriptor.
-    fn drain(&mut self, fd: BorrowedFd, patience_ms: u16) {
+    fn drain(&mut self, fd: BorrowedFd, wait_ms: u16) {
         while !self.backlog.is_empty() {
-            match poll(&mut [PollFd::new(fd, PollFlags::POLLOUT)], patience_ms) {
+            match poll(&mut [PollFd::new(fd, PollFlags::POLLOUT)], wait_ms) {
                 Ok(1..) => {}
                 Err(Errno::EINTR) => continue,
                 _ => return,
@@ -201,27 +201,27 @@ mod tests {
     fn a_closed_reader_costs_nothing() {
         let (reader, writer) = io::pipe().unwrap();
         drop(reader);
-        let mut outlet = Outlet::new();
-        outlet.send(writer.as_fd(), "lost");
-        assert!(outlet.backlog.is_empty());
+        let mut output = BufferedOutput::new();
+        output.send(writer.as_fd(), "lost");
+        assert!(output.backlog.is_empty());
     }
 
     #[test]
     fn a_frozen_reader_blocks_nothing_and_later_gets_whole_lines() {
         let (mut reader, writer) = io::pipe().unwrap();
-        let mut outlet = Outlet::new();
+        let mut output = BufferedOutput::new();
         let line = "x".repeat(9_999);
         for _ in 0..300 {
-            outlet.send(writer.as_fd(), &line);
+            output.send(writer.as_fd(), &line);
         }
-        assert!(outlet.backlog.len() < MAX_BACKLOG + 10_000);
+        assert!(output.backlog.len() < MAX_BACKLOG + 10_000);
 
         let reading = std::thread::spawn(move || {
             let mut text = String::new();
             reader.read_to_string(&mut text).unwrap();
             text
         });
-        outlet.drain(writer.as_fd(), u16::MAX);
+        output.drain(writer.as_fd(), u16::MAX);
         drop(writer);
         let text = reading.join().unwrap();
         assert!(text.len() > MAX_BACKLOG);

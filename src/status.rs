@@ -43,6 +43,16 @@ pub enum Phase {
     Stopped,
 }
 
+impl Phase {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Starting => "starting",
+            Self::Fuzzing => "fuzzing",
+            Self::Stopped => "stopped",
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Timing {
@@ -213,7 +223,7 @@ pub enum StageGroup {
     Calibration,
     Trim,
     Sync,
-    /// Any other stands alone.
+    /// Every other stage, each reported under its own name.
     Alone,
 }
 

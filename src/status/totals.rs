@@ -25,7 +25,9 @@ pub fn of(instances: &[Snapshot]) -> Snapshot {
         add_timing(&mut total.timing, &one.timing);
         add_runs(&mut total.runs, &one.runs);
         add_findings(&mut total.findings, &one.findings);
-        add_stages(&mut total.stages, &one.stages);
+        for stage in &one.stages {
+            add_stage(&mut total.stages, &stage.name, stage);
+        }
         for problem in &one.problems {
             if total
                 .problems
@@ -78,12 +80,6 @@ fn add_findings(total: &mut FindingStats, one: &FindingStats) {
         if !total.bugs.contains(bug) {
             total.bugs.push(bug.clone());
         }
-    }
-}
-
-fn add_stages(total: &mut Vec<StageYield>, stages: &[StageYield]) {
-    for stage in stages {
-        add_stage(total, &stage.name, stage);
     }
 }
 

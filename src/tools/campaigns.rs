@@ -1,9 +1,6 @@
-//! What `status`, `triage` and `report` share: reaching a campaign, and printing what they learn.
+//! What `status`, `triage` and `report` share: reaching a campaign and reading its figures.
 
-use std::io::{self, Write};
 use std::path::Path;
-
-use anyhow::{Context as _, Result};
 
 use super::Context;
 use crate::config::Remote;
@@ -38,12 +35,4 @@ pub fn with_liveness(mut status: Snapshot, is_alive: bool) -> Snapshot {
         status.phase = Phase::Starting;
     }
     status
-}
-
-/// A reader such as `head` may stop early.
-pub fn print(text: &str) -> Result<()> {
-    match io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write to stdout"),
-    }
 }

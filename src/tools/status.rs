@@ -6,11 +6,12 @@ use std::process::ExitCode;
 use anyhow::Result;
 use unicode_width::UnicodeWidthStr;
 
+use super::replay::files;
 use super::{Context, campaigns};
-use crate::status::{Phase, Snapshot, totals};
+use crate::status::{Phase, Snapshot, totals, unix_now};
 use crate::store::read;
 use crate::sync::remote;
-use crate::ui::json::{self, phase_name};
+use crate::ui::json;
 use crate::ui::text::{self, count, exact, harmless, plural};
 
 pub const HEADINGS: [&str; 10] = [
@@ -56,7 +57,7 @@ pub fn run(args: StatusArgs, context: &Context) -> Result<ExitCode> {
         );
         (members, headline)
     };
-    campaigns::print(&if args.json {
+    files::print(if args.json {
         json::status_line(&members)
     } else {
         describe(&members, &headline)
@@ -100,7 +101,7 @@ fn describe(members: &[Snapshot], headline: &str) -> String {
         instance: "total".into(),
         ..totals::of(members)
     };
-    let now = u64::try_from(chrono::Utc::now().timestamp()).unwrap_or(0);
+    let now = unix_now();
     let mut rows = vec![HEADINGS.map(String::from)];
     rows.extend(members.iter().map(|member| row(member, now)));
     if members.len() > 1 {
@@ -128,7 +129,7 @@ pub fn row(status: &Snapshot, now: u64) -> [String; 10] {
     };
     [
         text::clip(&harmless(&status.instance), 40),
-        phase_name(status.phase).into(),
+        status.phase.name().into(),
         text::duration(status.timing.run_time_ms / 1000),
         count(status.runs.total),
         text::speed(per_second),

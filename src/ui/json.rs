@@ -11,7 +11,7 @@ use super::lines::Interval;
 use super::view::{Message, View};
 use super::{Output, Summary, stdout};
 use crate::log::{Level, is_active};
-use crate::status::{Phase, Snapshot, totals};
+use crate::status::{Snapshot, totals};
 
 pub const VERSION: u32 = 1;
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -59,7 +59,7 @@ impl<'a> Figures<'a> {
         let moment = |time: u64| (time > 0).then_some(time);
         let rounded = |number: f64| (number * 100.0).round() / 100.0;
         Self {
-            phase: phase_name(snapshot.phase),
+            phase: snapshot.phase.name(),
             time: timing.now,
             run_time: timing.run_time_ms as f64 / 1000.0,
             execs_done: snapshot.runs.total,
@@ -88,14 +88,6 @@ impl<'a> Figures<'a> {
                 .as_ref()
                 .and_then(|link| link.trouble.as_deref()),
         }
-    }
-}
-
-pub fn phase_name(phase: Phase) -> &'static str {
-    match phase {
-        Phase::Starting => "starting",
-        Phase::Fuzzing => "fuzzing",
-        Phase::Stopped => "stopped",
     }
 }
 

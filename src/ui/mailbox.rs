@@ -48,12 +48,12 @@ impl Mailbox {
         self.urgent.notify_one();
     }
 
-    /// Takes all mail, after `patience` or as soon as a message or an ending comes.
-    pub fn collect(&self, patience: Duration) -> Mail {
+    /// Takes all mail, after `timeout` or as soon as a message or an ending comes.
+    pub fn collect(&self, timeout: Duration) -> Mail {
         let can_wait = |mail: &mut Mail| mail.messages.is_empty() && mail.ending.is_none();
         let (mut mail, _) = self
             .urgent
-            .wait_timeout_while(self.lock(), patience, can_wait)
+            .wait_timeout_while(self.lock(), timeout, can_wait)
             .unwrap_or_else(PoisonError::into_inner);
         std::mem::take(&mut *mail)
     }

@@ -29,9 +29,9 @@ use view::{Message, View};
 /// How often the display looks for keys, a new size and new figures.
 const TICK: Duration = Duration::from_millis(100);
 /// How long a stop waits for a stdout that accepts nothing.
-const BLOCKED_PATIENCE: Duration = Duration::from_millis(200);
+const MAX_WAIT_IF_BLOCKED: Duration = Duration::from_millis(200);
 /// How long a stop waits for a display thread that is merely short of CPU.
-const STARVED_PATIENCE: Duration = Duration::from_secs(10);
+const MAX_WAIT_IF_STARVED: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Style {
@@ -94,9 +94,9 @@ impl Display {
 
     fn wait_for_thread(&self) {
         let began = Instant::now();
-        while self.running.recv_timeout(BLOCKED_PATIENCE) == Err(RecvTimeoutError::Timeout)
+        while self.running.recv_timeout(MAX_WAIT_IF_BLOCKED) == Err(RecvTimeoutError::Timeout)
             && stdout::has_room()
-            && began.elapsed() < STARVED_PATIENCE
+            && began.elapsed() < MAX_WAIT_IF_STARVED
         {}
     }
 }
@@ -123,7 +123,7 @@ fn present(mailbox: &Mailbox, output: &mut dyn Output) {
     let mut view = View::default();
     loop {
         let mail = mailbox.collect(TICK);
-        view.absorb(mail.snapshots, &mail.messages);
+        view.update(mail.snapshots, &mail.messages);
         output.update(&view, &mail.messages);
         match mail.ending {
             Some(DisplayEnd::Summarised(summary)) => return output.close(Some(&summary)),

@@ -5,8 +5,7 @@ use std::path::PathBuf;
 
 use super::text::{self, crashes_and_bugs, harmless, plural};
 use crate::shell;
-use crate::status::AcceleratorMode;
-use crate::status::{Snapshot, totals};
+use crate::status::{AcceleratorMode, Snapshot, totals};
 
 /// `rfuzz triage` lists the rest.
 const LISTED_BUGS: usize = 10;

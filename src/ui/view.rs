@@ -39,7 +39,7 @@ pub struct View {
 }
 
 impl View {
-    pub fn absorb(&mut self, snapshots: Option<Vec<Snapshot>>, news: &[Message]) {
+    pub fn update(&mut self, snapshots: Option<Vec<Snapshot>>, news: &[Message]) {
         if let Some(snapshots) = snapshots {
             self.total = totals::of(&snapshots);
             self.history.record(&self.total);

@@ -101,7 +101,7 @@ pub fn run(args: CheckAccelArgs, context: &Context) -> Result<ExitCode> {
     } else {
         summary.in_words()
     };
-    files::save("-".as_ref(), text.as_bytes())?;
+    files::print(text)?;
     Ok(match summary.counts.disagreements {
         0 => ExitCode::SUCCESS,
         _ => DISAGREED.into(),

@@ -19,7 +19,7 @@ use self::source_text::SourceTexts;
 use super::confine_flags::ConfineFlags;
 use super::replay::files;
 use super::replay::progress::ProgressMeter;
-use super::{Context, campaigns};
+use super::Context;
 use crate::log;
 use crate::problem::Problem;
 use crate::source_coverage::{Measurement, PathMapping, PathRules, SourceCoverage};
@@ -118,9 +118,9 @@ pub fn run(args: CoverageArgs, context: &Context) -> Result<ExitCode> {
         files::save(path, &lcov::tracefile(&coverage))?;
     }
     if args.json {
-        campaigns::print(&json::render(&coverage, &texts))?;
+        files::print(json::render(&coverage, &texts))?;
     } else if !lcov_is_stdout {
-        campaigns::print(&listing::text(&coverage, &texts, args.top, stability))?;
+        files::print(listing::text(&coverage, &texts, args.top, stability))?;
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -1,4 +1,4 @@
-//! Finding, reading and writing the files of the corpus tools.
+//! Finding, reading and writing the tools' files.
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
@@ -167,17 +167,27 @@ pub fn check_writable(path: &Path) -> Result<()> {
 
 /// Writes to stdout for `-`. A regular file is replaced whole, and other links to it are unharmed.
 pub fn save(path: &Path, bytes: &[u8]) -> Result<()> {
-    let written = if path == Path::new("-") {
-        let mut stdout = io::stdout().lock();
-        stdout.write_all(bytes).and_then(|()| stdout.flush())
-    } else if is_replaced(path) {
+    if path == Path::new("-") {
+        return print(bytes);
+    }
+    let written = if is_replaced(path) {
         atomic::replace(path, bytes)
     } else {
         fs::write(path, bytes)
     };
+    ignore_closed_pipe(written).with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
+    let mut stdout = io::stdout().lock();
+    let written = stdout.write_all(bytes.as_ref());
+    ignore_closed_pipe(written.and_then(|()| stdout.flush())).context("cannot write to stdout")
+}
+
+/// A reader such as `head` may stop early.
+fn ignore_closed_pipe(written: io::Result<()>) -> io::Result<()> {
     match written {
-        // The reader, such as `head`, has seen enough.
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.with_context(|| format!("cannot write {}", path.display())),
+        written => written,
     }
 }

@@ -7,7 +7,6 @@ use super::html::{Html, section, table};
 use crate::status::{Snapshot, StageYield, totals};
 use crate::store::read::PlotRow;
 use crate::tools::status;
-
 use crate::ui::text::{self, count, exact, percent, plural};
 use crate::ui::yields;
 

@@ -13,6 +13,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::confine_flags::ConfineFlags;
+use super::replay::files;
 use super::replay::progress::ProgressMeter;
 use super::{Context, campaigns};
 use crate::sync::remote;
@@ -119,7 +120,7 @@ pub fn run(args: TriageArgs, context: &Context) -> Result<ExitCode> {
     if args.minimize {
         minimize::all(&mut bugs, settings)?;
     }
-    campaigns::print(&if args.json {
+    files::print(if args.json {
         listing::json(&bugs)
     } else {
         listing::text(&bugs)

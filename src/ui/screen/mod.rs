@@ -60,7 +60,7 @@ impl Screen {
         self.held.drain(..surplus);
     }
 
-    fn obey(&mut self, key: Key) {
+    fn handle_key(&mut self, key: Key) {
         match key {
             Key::Quit => signals::request_stop(),
             Key::Redraw => self.shown = None,
@@ -114,7 +114,7 @@ impl Output for Screen {
         }
         self.draw(view);
         for key in terminal::keys() {
-            self.obey(key);
+            self.handle_key(key);
         }
     }
 

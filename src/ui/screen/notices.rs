@@ -11,7 +11,6 @@ use super::theme;
 use crate::log::Level;
 use crate::problem::Problem;
 use crate::status::{AcceleratorMode, RemoteStatus};
-use crate::ui::json::phase_name;
 use crate::ui::text::{self, count, harmless};
 use crate::ui::view::{Message, View};
 
@@ -63,7 +62,7 @@ pub fn header(view: &View, area: Rect, frame: &mut Buffer) {
         facts.push(text::clip(&harmless(&total.instance), 20));
         facts.extend(total.target.core.map(|core| format!("core {core}")));
     }
-    facts.push(phase_name(total.phase).into());
+    facts.push(total.phase.name().into());
     let title = Notice::new(
         "rfuzz",
         theme::TITLE,
@@ -85,8 +84,8 @@ pub fn footer(view: &View, area: Rect, frame: &mut Buffer) {
     accelerator.draw_beside(Span::styled("q to quit", theme::FAINT), area, frame);
 }
 
-/// At most `room` notices. Problems and trouble with the store have first claim, then the newest bugs, though
-/// they leave a line for the newest message.
+/// At most `room` notices. Problems and the store's state come first. The newest bugs follow, but
+/// leave up to half of the remaining lines to the newest messages.
 pub fn select(view: &View, room: usize) -> Vec<Notice> {
     let mut notices: Vec<Notice> = view.total.problems.iter().flat_map(problem).collect();
     notices.extend(view.total.remote.iter().map(store));

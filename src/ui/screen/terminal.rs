@@ -25,7 +25,7 @@ const LEAVE: &[u8] = b"\x1b[0m\x1b[?7h\x1b[?25h\x1b[?1049l";
 const CTRL_L: u8 = 0x0c;
 const CTRL_Z: u8 = 0x1a;
 /// How long leaving waits for a terminal that accepts nothing.
-const LEAVE_PATIENCE_MS: u8 = 100;
+const LEAVE_WAIT_MS: u8 = 100;
 
 static ON_SCREEN: AtomicBool = AtomicBool::new(false);
 static ABANDONED: AtomicBool = AtomicBool::new(false);
@@ -136,7 +136,7 @@ fn release() {
     if let Some(modes) = ORIGINAL_MODES.get().filter(|_| owns_keys()) {
         let _ = termios::tcsetattr(std::io::stdin(), SetArg::TCSANOW, &Termios::from(*modes));
     }
-    if stdout::wait_for_room(LEAVE_PATIENCE_MS.into()) {
+    if stdout::wait_for_room(LEAVE_WAIT_MS.into()) {
         stdout::write(LEAVE);
     }
 }

@@ -39,9 +39,9 @@ fn view_of(workers: usize, change: impl Fn(&mut Snapshot)) -> View {
     for second in 1..100 {
         let mut status = snapshot(second);
         change(&mut status);
-        view.absorb(Some(vec![status; workers]), &[]);
+        view.update(Some(vec![status; workers]), &[]);
     }
-    view.absorb(None, &[Message::new(Level::Warning, "a seed timed out")]);
+    view.update(None, &[Message::new(Level::Warning, "a seed timed out")]);
     view
 }
 

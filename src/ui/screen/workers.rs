@@ -8,7 +8,6 @@ use ratatui::widgets::{Row, Table, Widget};
 use super::panel::take_bottom;
 use super::{panels, theme};
 use crate::status::{Phase, Snapshot};
-use crate::ui::json::phase_name;
 use crate::ui::text::{self, count, harmless};
 
 struct Column {
@@ -50,7 +49,7 @@ const COLUMNS: [Column; 14] = [
 fn activity(worker: &Snapshot) -> String {
     match worker.phase {
         Phase::Fuzzing => harmless(&worker.progress.stage),
-        phase => phase_name(phase).into(),
+        phase => phase.name().into(),
     }
 }
 
