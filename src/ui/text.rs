@@ -93,8 +93,13 @@ pub fn ago(then: u64, now: u64) -> String {
     }
 }
 
+/// Only the whole is `100%`, and only nothing is `0%`.
 pub fn percent(part: impl Into<u64>, whole: impl Into<u64>) -> String {
-    let share = 100.0 * part.into() as f64 / whole.into().max(1) as f64;
+    let (part, whole) = (part.into(), whole.into().max(1));
+    let mut share = 100.0 * part as f64 / whole as f64;
+    if (1..whole).contains(&part) {
+        share = share.clamp(0.01, 99.9);
+    }
     let decimals =
         usize::from(share > 0.0 && share < 99.95) + usize::from(share > 0.0 && share < 1.0);
     format!("{share:.decimals$}%")
@@ -118,6 +123,12 @@ mod tests {
     fn durations_show_their_two_largest_units() {
         let expected = ["59s", "1m 00s", "1h 01m", "2d 03h"];
         assert_eq!([59, 60, 3661, 183_600].map(duration), expected);
+    }
+
+    #[test]
+    fn a_share_is_never_rounded_to_all_or_nothing() {
+        let shares = [0u32, 1, 50_000, 99_999, 100_000].map(|part| percent(part, 100_000u32));
+        assert_eq!(shares, ["0%", "0.01%", "50.0%", "99.9%", "100%"]);
     }
 
     proptest! {
