@@ -155,11 +155,7 @@ impl BufferedOutput {
     }
 
     fn send(&mut self, fd: BorrowedFd, line: &str) {
-        let wait_ms = if self.backlog.is_empty() {
-            WAIT_MS
-        } else {
-            0
-        };
+        let wait_ms = if self.backlog.is_empty() { WAIT_MS } else { 0 };
         if self.backlog.len() < MAX_BACKLOG {
             self.backlog.extend_from_slice(line.as_bytes());
             self.backlog.push(b'\n');

@@ -236,7 +236,8 @@ pub struct RefusedFlags {
 impl RefusedFlags {
     /// The first one given, with what to do instead.
     pub fn first(&self) -> Option<(&'static str, &'static str)> {
-        let beside = "use afl-fuzz for this mode, with -S NAME; it can share an output directory with rfuzz";
+        let beside =
+            "use afl-fuzz for this mode, with -S NAME; it can share an output directory with rfuzz";
         let modes = [
             (self.nyx, "-X (Nyx mode)", beside),
             (self.nyx_parallel, "-Y (parallel Nyx mode)", beside),

@@ -114,7 +114,12 @@ impl<'a> Comparison<'a> {
     }
 
     /// Drops the suspects that vary without the accelerator too.
-    fn drop_unstable(&mut self, suspects: &mut Vec<Feature>, input: &Batch, first: &Outcome) -> Result<()> {
+    fn drop_unstable(
+        &mut self,
+        suspects: &mut Vec<Feature>,
+        input: &Batch,
+        first: &Outcome,
+    ) -> Result<()> {
         suspects.retain(|feature| !self.unstable_edges.contains(feature));
         let timeout = TIMEOUT_FACTOR * self.timeout;
         let restarts = RERUNS..RERUNS + RESTARTS;

@@ -74,11 +74,11 @@ fn workers(text: &str) -> Result<NonZeroUsize, &'static str> {
 pub fn run(args: CminArgs, context: &Context) -> Result<ExitCode> {
     let spec = args.target.spec(context)?;
     if spec.input.file.is_some() && args.workers.get() > 1 {
-        return Err(
-            Problem::new("-f cannot be used with -T, because the workers would share one input file")
-                .cure("use @@, or leave out -T")
-                .into(),
-        );
+        return Err(Problem::new(
+            "-f cannot be used with -T, because the workers would share one input file",
+        )
+        .cure("use @@, or leave out -T")
+        .into());
     }
     let wanted = wanted(&args, context);
     let inputs = list_inputs(&args.inputs, wanted)?;
@@ -118,13 +118,15 @@ pub fn run(args: CminArgs, context: &Context) -> Result<ExitCode> {
     }
     if candidates.is_empty() {
         return Err(Problem::new("no input can be kept")
-            .evidence(
-                match wanted {
-    Wanted::Normal => "no input both ran normally and hit an edge; -A also keeps crashes and timeouts",
-    Wanted::Crashes => "-C keeps only crashes, and no input both crashed and hit an edge",
-    Wanted::Any => "no input hit any edge",
-},
-            )
+            .evidence(match wanted {
+                Wanted::Normal => {
+                    "no input both ran normally and hit an edge; -A also keeps crashes and timeouts"
+                }
+                Wanted::Crashes => {
+                    "-C keeps only crashes, and no input both crashed and hit an edge"
+                }
+                Wanted::Any => "no input hit any edge",
+            })
             .cure("check the target's arguments and -t")
             .into());
     }

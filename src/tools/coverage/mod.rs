@@ -16,10 +16,10 @@ use anyhow::{Context as _, Result};
 
 use self::corpus::CoverageJob;
 use self::source_text::SourceTexts;
+use super::Context;
 use super::confine_flags::ConfineFlags;
 use super::replay::files;
 use super::replay::progress::ProgressMeter;
-use super::Context;
 use crate::log;
 use crate::problem::Problem;
 use crate::source_coverage::{Measurement, PathMapping, PathRules, SourceCoverage};

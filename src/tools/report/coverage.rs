@@ -46,7 +46,8 @@ pub fn sections(
         [Html::leaf("p", listing::totals(coverage))],
     )];
     if !cards.is_empty() {
-        let meaning = "These branches always went the same way. Those that block the most code come first.";
+        let meaning =
+            "These branches always went the same way. Those that block the most code come first.";
         cards.insert(0, Html::leaf("p", meaning));
         sections.push(section("Blockers", cards));
     }

@@ -26,7 +26,9 @@ use crate::{coverage, log, signals};
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: 0 if the last input ran normally, 1 after a timeout or an error, 2 if it crashed.")]
+#[command(
+    after_help = "Exit status: 0 if the last input ran normally, 1 after a timeout or an error, 2 if it crashed."
+)]
 pub struct ShowmapArgs {
     /// The file to write the map to, or - for stdout; with -i or -I but no -C, a directory for one map per input
     #[arg(

@@ -199,7 +199,9 @@ impl<'a> Oracle<'a> {
         let second = self.tuples();
         self.run(input)?;
         if self.tuples() != second {
-            log::warn("the trace varies from run to run, so the input may shrink little; -e ignores hit counts, which can help");
+            log::warn(
+                "the trace varies from run to run, so the input may shrink little; -e ignores hit counts, which can help",
+            );
         }
         Ok(vec![first, second])
     }

@@ -57,8 +57,11 @@ pub fn findings(status: &Snapshot) -> Panel {
             saved_of(found.saved_crashes, found.total_crashes),
         )
         .styled(alarm),
-        row("saved hangs", saved_of(found.saved_hangs, found.total_timeouts))
-            .styled(when(found.saved_hangs > 0, theme::WARNING)),
+        row(
+            "saved hangs",
+            saved_of(found.saved_hangs, found.total_timeouts),
+        )
+        .styled(when(found.saved_hangs > 0, theme::WARNING)),
     ];
     if found.unconfirmed_crashes > 0 {
         rows.push(row("unconfirmed", exact(found.unconfirmed_crashes)).styled(theme::WARNING));
@@ -232,7 +235,11 @@ pub fn essentials(status: &Snapshot) -> Panel {
     } = status;
     let crashes = match findings.bugs.len() {
         0 => exact(findings.saved_crashes),
-        bugs => format!("{} ({})", exact(findings.saved_crashes), plural(bugs, "bug", "bugs")),
+        bugs => format!(
+            "{} ({})",
+            exact(findings.saved_crashes),
+            plural(bugs, "bug", "bugs")
+        ),
     };
     let rows = [
         row("saved crashes", crashes).styled(when(findings.saved_crashes > 0, theme::ALARM)),
