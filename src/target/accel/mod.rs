@@ -117,16 +117,41 @@ pub fn start(
     };
     let controller = match Controller::new(ring, &executor) {
         Ok(controller) => controller,
-        Err(error) => return Ok((executor, Err(AcceleratorStatus::off(no_memory(error))))),
+        Err(error) => {
+            drop(executor);
+            return without(Spawner::new(spec)?, no_memory(error));
+        }
     };
     let patience = QUICK_FAILURE + WITNESS_PATIENCE * started.elapsed();
-    // Its log is only a hint, so no fork needs to confirm it.
-    let needs_witness = controller.mode(&executor) == Mode::Rewind && !spec.log_compares;
-    if needs_witness && !executor.start_witness(patience)? {
+    let mode = controller.mode(&executor);
+    if needs_bare_server(spec, mode, executor.info.is_persistent)
+        && !executor.start_witness(patience)?
+    {
         drop(executor);
         let reason = "a second copy of the target, to confirm findings, does not start";
         return without(Spawner::new(spec)?, Some(reason.into()));
     }
     let accelerator = Accelerator::new(controller, executor.info.map_len);
     Ok((executor, Ok(accelerator)))
+}
+
+/// A bare server confirms rewound runs. It is also the only one that is traced for hidden faults,
+/// unless the target is persistent.
+fn needs_bare_server(spec: &TargetSpec, mode: Mode, is_persistent: bool) -> bool {
+    // A compare log is only a hint, so no fork needs to confirm it.
+    !spec.log_compares && (mode == Mode::Rewind || (spec.saves_hidden_faults && !is_persistent))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_that_cannot_be_rewound_still_gets_a_server_to_trace() {
+        let mut spec = TargetSpec::default();
+        assert!(!needs_bare_server(&spec, Mode::Off, false));
+        spec.saves_hidden_faults = true;
+        assert!(needs_bare_server(&spec, Mode::Off, false));
+        assert!(!needs_bare_server(&spec, Mode::Batch, true));
+    }
 }
