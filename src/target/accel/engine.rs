@@ -171,6 +171,7 @@ impl Accelerator {
                     abi::WANT_TRACES | abi::WANT_ALL,
                     timeout,
                 )?;
+                let last = index + batch_run.passed;
                 for record in self.controller.ring.records().take(batch_run.passed) {
                     record.write_trace(&mut trace);
                     let run = self.controller.judge_record(&record);
@@ -181,7 +182,8 @@ impl Accelerator {
                     });
                     index += 1;
                 }
-                ran = batch_run.end.run();
+                // If the target has overwritten the records, this result is a later input's.
+                ran = batch_run.end.run().filter(|_| index == last);
             }
             let run = match ran {
                 Some(run) => run,
