@@ -48,7 +48,7 @@ const SANITIZERS: [Sanitizer; 5] = [
     },
     Sanitizer {
         variable: "MSAN_OPTIONS",
-        defaults: &["msan_track_origins=0"],
+        defaults: &["halt_on_error=1"],
         required: &["abort_on_error=1", "exit_code=86"],
     },
     Sanitizer {
@@ -135,6 +135,15 @@ fn user_choice<'a>(spec: &'a TargetSpec, name: &str) -> Option<&'a [u8]> {
         .flat_map(|value| value.as_bytes().split(|byte| b":, \t\r\n".contains(byte)))
         .filter_map(|option| option.strip_prefix(name.as_bytes())?.strip_prefix(b"="))
         .next_back()
+        .map(unquoted)
+}
+
+/// The sanitizers accept a value in either kind of quotes.
+fn unquoted(value: &[u8]) -> &[u8] {
+    match value {
+        [b'"', inner @ .., b'"'] | [b'\'', inner @ .., b'\''] => inner,
+        _ => value,
+    }
 }
 
 /// The exit codes that count as crashes.
@@ -152,4 +161,21 @@ pub fn crash_codes(spec: &TargetSpec, program: &Program) -> Vec<u8> {
     .into_iter()
     .flatten()
     .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_users_last_value_counts_with_or_without_quotes() {
+        let options = "detect_leaks=1,detect_leaks='0' hard_rss_limit_mb=\"80\":symbolize=1";
+        let spec = TargetSpec {
+            environment: vec![("ASAN_OPTIONS".into(), options.into())],
+            ..TargetSpec::default()
+        };
+        assert!(!checks_leaks(&spec, &Program::default()));
+        assert_eq!(user_choice(&spec, "hard_rss_limit_mb"), Some(&b"80"[..]));
+        assert_eq!(user_choice(&spec, "symbolize"), Some(&b"1"[..]));
+    }
 }
