@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::accel::{self, Accelerator, AcceleratorStatus};
-use super::environment::is_persistent;
-use super::forkserver_executor::{ForkserverExecutor, TargetInfo};
+use super::forkserver_executor::ForkserverExecutor;
+use super::info::TargetInfo;
 use super::outcome::{Notable, Replayed, Run};
 use super::sanitizers;
 use super::spec::TargetSpec;
@@ -25,11 +25,10 @@ pub struct Executor {
 impl Executor {
     pub fn start(spec: &TargetSpec) -> Result<Self> {
         let (forkserver, accelerator) = accel::start(spec)?;
-        let (spawner, is_off) = (&forkserver.spawner, accelerator.is_err());
-        if is_off
+        if accelerator.is_err()
             && !spec.log_compares
-            && is_persistent(spec, &spawner.program)
-            && sanitizers::checks_leaks_at_exit(spec, &spawner.program)
+            && forkserver.info.is_persistent
+            && sanitizers::checks_leaks_at_exit(spec, &forkserver.spawner.program)
         {
             log::warn(
                 "Without the accelerator, a persistent loop's leaks show only when it ends, on the wrong input",

@@ -2,26 +2,26 @@
 
 use std::cell::Cell;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use super::cmplog::{self, Layout};
-use super::environment::{is_deferred, is_persistent};
 use super::fork_sample::ForkSample;
 use super::forkserver::{Forkserver, Lost};
 use super::handshake::Hello;
 use super::history::History;
+use super::info::TargetInfo;
 use super::outcome::{CrashKind, Notable, Run, Verdict};
 use super::process::procfs;
 use super::program::{Mark, Program};
 use super::spawner::{Connection, Extras, Spawner};
-use super::spec::{Launcher, TargetSpec};
+use super::spec::TargetSpec;
 use crate::batch::Batch;
 use crate::compare::Compare;
 use crate::coverage::Sweeper;
-use crate::feedback::{C11_OPTION, Feedbacks, MAX_FEEDBACKS, MapLayout};
+use crate::feedback::Feedbacks;
 use crate::problem::Problem;
 use crate::{log, signals};
 
@@ -31,29 +31,6 @@ const LONGEST_BACK_OFF: Duration = Duration::from_millis(500);
 const MAX_LOSSES_IN_A_ROW: u32 = 16;
 /// How many inputs that cost a server are kept.
 const MAX_SUSPECTS: u32 = 100;
-
-#[derive(Clone, Debug)]
-pub struct TargetInfo {
-    pub path: PathBuf,
-    /// The length of every trace: a multiple of 64.
-    pub map_len: usize,
-    pub layout: MapLayout,
-    /// AFL's words, such as `persistent` and `shmem_testcase`.
-    pub modes: Vec<String>,
-    pub auto_dictionary: Vec<Vec<u8>>,
-    pub has_builtin_compare_log: bool,
-    pub logs_allocation_sizes: bool,
-    pub has_harness_mutator: bool,
-    pub may_load_libraries: bool,
-    pub is_harness: bool,
-    pub is_deferred: bool,
-    pub is_persistent: bool,
-    /// The forkserver's threads beyond the one that forks. No run has them.
-    pub lost_threads: u32,
-    /// Up to its greeting.
-    pub start_time: Duration,
-    pub restarts: u32,
-}
 
 /// A rewound target has two servers. The bare one is the witness: it is started as afl-fuzz would
 /// start it, so no fault of the accelerator's can reach its forks.
@@ -83,7 +60,7 @@ pub struct ForkserverExecutor {
     pub has_finished_a_run: bool,
     pub sample: ForkSample,
     map_size: usize,
-    layout: Option<&'static Layout>,
+    compare_layout: Option<&'static Layout>,
     pub slots: Vec<u64>,
     trace: Vec<u8>,
     sweeper: Sweeper,
@@ -99,7 +76,7 @@ impl ForkserverExecutor {
         let started = Instant::now();
         let connection = spawner.connect()?;
         spawner.keep_files();
-        let info = describe(&spawner, &connection, started.elapsed());
+        let info = TargetInfo::new(&spawner, &connection, started.elapsed());
         let Connection {
             server,
             hello,
@@ -111,7 +88,7 @@ impl ForkserverExecutor {
                 "{name} announces forkserver options that rfuzz does not know, and ignores: {bits:#x}"
             ));
         }
-        let layout = spawner.spec.log_compares.then(|| {
+        let compare_layout = spawner.spec.log_compares.then(|| {
             let running = running_program(&spawner.spec, &server);
             Layout::detect(hello.protocol, running.as_ref().unwrap_or(&spawner.program))
         });
@@ -128,7 +105,7 @@ impl ForkserverExecutor {
             has_finished_a_run: false,
             sample: ForkSample::default(),
             map_size,
-            layout: layout.flatten(),
+            compare_layout: compare_layout.flatten(),
             sweeper: Sweeper::default(),
             map_is_clear: false,
             losses_in_a_row: 0,
@@ -301,13 +278,13 @@ impl ForkserverExecutor {
     }
 
     pub fn clear_compare_log(&self) {
-        if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {
+        if let Some((layout, log)) = self.compare_layout.zip(self.spawner.compare_log.as_ref()) {
             layout.clear(log.bytes());
         }
     }
 
     pub fn read_compare_log(&self, out: &mut Vec<Compare>) {
-        if let Some((layout, log)) = self.layout.zip(self.spawner.compare_log.as_ref()) {
+        if let Some((layout, log)) = self.compare_layout.zip(self.spawner.compare_log.as_ref()) {
             layout.read(log.bytes(), out);
         }
     }
@@ -426,7 +403,7 @@ impl ForkserverExecutor {
     #[cold]
     fn restart(&mut self) -> Result<()> {
         let back_off = FIRST_BACK_OFF
-            .saturating_mul(1 << self.losses_in_a_row)
+            .saturating_mul(2u32.saturating_pow(self.losses_in_a_row))
             .min(LONGEST_BACK_OFF);
         let started = Instant::now();
         while started.elapsed() < back_off && !signals::stop_requested() {
@@ -481,46 +458,4 @@ fn running_program(spec: &TargetSpec, server: &Forkserver) -> Option<Program> {
     }
     let running = Program::scan(Path::new(&format!("/proc/{}/exe", server.pid()))).ok()?;
     running.has(Mark::Instrumented).then_some(running)
-}
-
-fn describe(spawner: &Spawner, connection: &Connection, start_time: Duration) -> TargetInfo {
-    let (spec, program, hello) = (&spawner.spec, &spawner.program, &connection.hello);
-    let mut layout = MapLayout::new(MAX_FEEDBACKS, connection.map_size, hello.options);
-    layout.min_trace_len = spec.min_trace_len;
-    if spec.is_set("AFL_NO_C11") {
-        layout.ignored = hello.options & C11_OPTION;
-    }
-    let modes = [
-        ("qemu", spec.launcher == Launcher::Qemu),
-        ("frida", spec.launcher == Launcher::Frida),
-        ("unicorn", spec.launcher == Launcher::Unicorn),
-        ("non_instrumented", spec.uninstrumented),
-        ("no_fsrv", spec.no_forkserver),
-        ("persistent", is_persistent(spec, program)),
-        ("shmem_testcase", hello.shared_input),
-        ("deferred", is_deferred(spec, program)),
-    ];
-    TargetInfo {
-        path: program.path.clone(),
-        map_len: layout.trace_len(),
-        layout,
-        modes: modes
-            .into_iter()
-            .filter(|&(_, holds)| holds)
-            .map(|(word, _)| word.into())
-            .collect(),
-        auto_dictionary: hello.dictionary.clone(),
-        has_builtin_compare_log: program.has(Mark::BuiltinCompareLog),
-        logs_allocation_sizes: hello.logs_allocation_sizes(),
-        has_harness_mutator: program.has(Mark::HarnessMutator),
-        is_persistent: is_persistent(spec, program),
-        is_harness: program.has(Mark::Harness),
-        is_deferred: is_deferred(spec, program),
-        may_load_libraries: program.has(Mark::Dlopen),
-        lost_threads: procfs::Status::of(connection.server.pid())
-            .and_then(|status| status.number("Threads"))
-            .map_or(0, |threads: u32| threads.saturating_sub(1)),
-        start_time,
-        restarts: 0,
-    }
 }

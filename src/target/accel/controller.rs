@@ -21,7 +21,6 @@ use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::compare::Compare;
 use crate::feedback::Feedbacks;
 use crate::log;
-use crate::target::environment::is_persistent;
 use crate::target::forkserver_executor::{ForkserverExecutor, Side};
 use crate::target::outcome::{Run, Verdict};
 use crate::target::program::Mark;
@@ -104,7 +103,7 @@ impl Controller {
             ring.add_crash_code(code);
         }
 
-        let is_persistent = is_persistent(&spawner.spec, &spawner.program);
+        let is_persistent = executor.info.is_persistent;
         if is_persistent && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program) {
             ring.set(OrderField::LeakCheckPercent, LEAK_CHECK_PERCENT);
         }
