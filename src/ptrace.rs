@@ -3,6 +3,8 @@
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::ptr::null_mut;
+use std::sync::mpsc;
+use std::{io, thread};
 
 use nix::errno::Errno;
 use nix::sys::ptrace::{Options, getevent, getsiginfo};
@@ -76,14 +78,28 @@ pub fn seize(process: i32) {
     kill(process, libc::SIGCONT);
 }
 
-/// Traces a running process and all that it starts from now on.
-pub fn follow(process: Pid) -> nix::Result<()> {
-    let started =
-        Options::PTRACE_O_TRACECLONE | Options::PTRACE_O_TRACEFORK | Options::PTRACE_O_TRACEVFORK;
-    nix::sys::ptrace::seize(
-        process,
-        started | Options::PTRACE_O_TRACEEXEC | Options::PTRACE_O_TRACEEXIT,
-    )
+/// Traces a running process and all that it starts from now on. Each event goes to `handle`, on a
+/// thread called `name` that ends with the last of those processes.
+pub fn follow(
+    process: Pid,
+    more_options: Options,
+    name: &str,
+    mut handle: impl FnMut(i32, Event) + Send + 'static,
+) -> io::Result<()> {
+    let options = Options::PTRACE_O_TRACECLONE
+        | Options::PTRACE_O_TRACEFORK
+        | Options::PTRACE_O_TRACEVFORK
+        | Options::PTRACE_O_TRACEEXEC
+        | more_options;
+    let (attached, outcome) = mpsc::channel();
+    // Only the thread that attaches may trace.
+    thread::Builder::new().name(name.into()).spawn(move || {
+        let _ = attached.send(nix::sys::ptrace::seize(process, options));
+        while let Some((thread, event)) = next_event() {
+            handle(thread, event);
+        }
+    })?;
+    Ok(outcome.recv().map_err(io::Error::other)??)
 }
 
 /// Delivers a signal, and stops the thread with SIGTRAP at the first instruction of its handler.

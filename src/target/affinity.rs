@@ -1,6 +1,5 @@
 //! Binds rfuzz, and so the targets that it starts, to one core.
 
-mod family;
 mod load;
 mod topology;
 
@@ -16,7 +15,6 @@ use anyhow::Result;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::{Pid, getpid};
 
-use self::family::{family, threads};
 use self::load::{Loads, Ticks};
 use self::topology::Topology;
 use super::process::procfs::{self, Status};
@@ -150,7 +148,7 @@ impl Placement {
         bind(THIS_THREAD, core).then_some(())?;
         // Twice, for a child that was forked while its parent was being moved.
         for _ in 0..2 {
-            let all = family(getpid()).into_iter().flat_map(threads);
+            let all = procfs::tree(getpid()).into_iter().flat_map(procfs::threads);
             for thread in all.filter(|&thread| cores_of(thread) == [self.core]) {
                 bind(thread, core);
             }

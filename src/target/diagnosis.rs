@@ -10,9 +10,8 @@ use super::channel::Silence;
 use super::handshake::Failure;
 use super::program::{Mark, Program, architecture_of};
 use super::spec::{Launcher, TargetSpec};
+use super::transcript::last_lines;
 use crate::problem::Problem;
-
-const SHOWN_LINES: usize = 10;
 
 /// The code with which AFL's runtimes refuse a map that is too small.
 pub const MAP_TOO_SMALL: u32 = 1;
@@ -29,13 +28,8 @@ pub struct Postmortem<'a> {
 
 impl Postmortem<'_> {
     pub fn explain(&self) -> Problem {
-        let lines: Vec<_> = self
-            .stderr
-            .lines()
-            .filter(|line| !line.trim().is_empty())
-            .collect();
-        let last = &lines[lines.len().saturating_sub(SHOWN_LINES)..];
-        Problem::new(self.what()).quoting(last).cure(self.cure())
+        let last = last_lines(self.stderr);
+        Problem::new(self.what()).quoting(&last).cure(self.cure())
     }
 
     /// Wrappers of afl-fuzz look for "target binary crashed" and "target binary terminated".

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::mpsc::{self, Receiver, Sender};
 
+use nix::sys::ptrace::Options;
 use nix::unistd::Pid;
 
 use super::outcome::CrashKind;
@@ -25,22 +26,14 @@ pub struct FaultWatch(Receiver<(i32, CrashKind)>);
 
 impl FaultWatch {
     pub fn attach(server: Pid) -> io::Result<Self> {
-        let ((attached, outcome), (found, faults)) = (mpsc::channel(), mpsc::channel());
-        // Only the thread that attaches may trace.
-        std::thread::Builder::new()
-            .name("fault-watch".into())
-            .spawn(move || {
-                let _ = attached.send(ptrace::follow(server));
-                let mut tracer = Tracer {
-                    server,
-                    found,
-                    faults: HashMap::new(),
-                };
-                while let Some((thread, event)) = ptrace::next_event() {
-                    tracer.handle(thread, event);
-                }
-            })?;
-        outcome.recv().map_err(io::Error::other)??;
+        let (found, faults) = mpsc::channel();
+        let mut tracer = Tracer {
+            server,
+            found,
+            faults: HashMap::new(),
+        };
+        let handle = move |thread, event| tracer.handle(thread, event);
+        ptrace::follow(server, Options::PTRACE_O_TRACEEXIT, "fault-watch", handle)?;
         Ok(Self(faults))
     }
 

@@ -17,12 +17,12 @@ use super::outcome::{CrashKind, Run};
 use super::refusals::{self, Refusal, RefusalWatch, with_refusals};
 use super::spawner::Spawner;
 use super::spec::TargetSpec;
+use super::transcript::last_lines;
 use crate::coverage;
 use crate::problem::Problem;
 
 /// What a run prints beyond this is lost. Nothing reads the pipe meanwhile, so it must not block.
 const OUTPUT_BYTES: i32 = 1 << 20;
-const KEPT_LINES: usize = 10;
 
 pub struct Inspection {
     pub run: Run,
@@ -170,9 +170,6 @@ impl Inspector {
         let _ = (&mut self.output)
             .take(OUTPUT_BYTES as u64)
             .read_to_end(&mut bytes);
-        let text = String::from_utf8_lossy(&bytes);
-        let lines = Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty()));
-        let kept = lines[lines.len().saturating_sub(KEPT_LINES)..].iter();
-        kept.map(|&line| line.into()).collect()
+        last_lines(&String::from_utf8_lossy(&bytes))
     }
 }

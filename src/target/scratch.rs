@@ -13,10 +13,9 @@ use nix::fcntl::{Flock, FlockArg};
 
 use super::process::Janitor;
 use super::spec::TargetSpec;
-
-pub const FOLDER_MODE: u32 = 0o700;
 use crate::log;
 
+pub const FOLDER_MODE: u32 = 0o700;
 /// For the longest input, and as much output.
 const ROOM_MB: u64 = 2;
 const PREFIX: &str = "rfuzz-input-";
@@ -197,7 +196,7 @@ fn remove_stale(parent: &Path) {
                 .is_ok_and(|time| time.elapsed().is_ok_and(|age| age > STALE_AGE))
             && let Some(_unused) = lock(&entry.path())
         {
-            let _ = fs::remove_dir_all(entry.path());
+            remove(&entry.path());
         }
     }
 }

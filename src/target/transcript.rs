@@ -6,6 +6,7 @@ use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
 const KEPT_BYTES: usize = 4096;
+const SHOWN_LINES: usize = 10;
 /// The pipe closes as soon as the target's processes are dead.
 const PATIENCE: Duration = Duration::from_millis(500);
 
@@ -38,4 +39,11 @@ impl Transcript {
         let tail = self.tail.recv_timeout(PATIENCE).unwrap_or_default();
         String::from_utf8_lossy(&tail).trim().to_owned()
     }
+}
+
+/// The lines of a target's output that are shown to the user. None is blank.
+pub fn last_lines(output: &str) -> Vec<String> {
+    let lines = Vec::from_iter(output.lines().filter(|line| !line.trim().is_empty()));
+    let last = &lines[lines.len().saturating_sub(SHOWN_LINES)..];
+    last.iter().map(|&line| line.into()).collect()
 }

@@ -325,12 +325,14 @@ impl Accelerator {
             .verify(&mut self.controller, executor, rewound, matters)?;
         match (run.verdict, cut_off) {
             (Verdict::Crash { .. }, _) => {
-                self.crash_sites.insert(rewound.run)
-                    | self.crashes.merge_simplified(executor.trace())
+                self.crash_sites.insert(rewound.run);
+                self.crashes.merge_simplified(executor.trace());
             }
-            (Verdict::Timeout, Some(trace)) => self.timeouts.merge_simplified(&trace),
-            _ => false,
-        };
+            (Verdict::Timeout, Some(trace)) => {
+                self.timeouts.merge_simplified(&trace);
+            }
+            _ => {}
+        }
         Ok(run)
     }
 }

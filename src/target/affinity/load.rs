@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::unistd::getpid;
 
-use super::family::family;
+use crate::target::process::procfs;
 
 /// The kernel counts in hundredths of a second, so this gives six ticks.
 const SAMPLE_TIME: Duration = Duration::from_millis(60);
@@ -26,17 +26,10 @@ pub struct Ticks {
 impl Ticks {
     pub fn now() -> Self {
         let stat = read_to_string("/proc/stat").unwrap_or_default();
-        let used = family(getpid()).into_iter().filter_map(|pid| {
-            /// `utime` is field 14 of proc_pid_stat(5), and the name is field 2.
-            const AFTER_NAME: usize = 14 - 3;
-            let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
-            let stat = String::from_utf8_lossy(&stat);
-            let times = stat.rsplit_once(')')?.1.split_whitespace().skip(AFTER_NAME);
-            Some(times.take(4).flat_map(str::parse::<u64>).sum::<u64>())
-        });
+        let processes = procfs::tree(getpid()).into_iter();
         Self {
             cores: stat.lines().filter_map(parse_core).collect(),
-            own: used.sum(),
+            own: processes.filter_map(procfs::cpu_ticks).sum(),
         }
     }
 

@@ -169,13 +169,6 @@ impl Sandbox {
     }
 }
 
-impl Drop for Sandbox {
-    /// Unlike the removal of the scratch folder, a sweep gets into folders that the target has closed.
-    fn drop(&mut self) {
-        self.sweep();
-    }
-}
-
 /// One line for each way in which the host is less safe than the user may think.
 pub fn note_confinement(spec: &TargetSpec) {
     let is_root = spec.user.unwrap_or(nix::unistd::geteuid().as_raw()) == 0;

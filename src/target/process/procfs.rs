@@ -1,6 +1,8 @@
 //! What `/proc` says about processes.
 
+use std::fmt::Display;
 use std::fs;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use nix::unistd::Pid;
@@ -27,7 +29,15 @@ impl Status {
 }
 
 pub fn all() -> impl Iterator<Item = Pid> {
-    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    ids_in("/proc".into())
+}
+
+pub fn threads(process: Pid) -> impl Iterator<Item = Pid> {
+    ids_in(format!("/proc/{process}/task"))
+}
+
+fn ids_in(folder: String) -> impl Iterator<Item = Pid> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok().map(Pid::from_raw))
 }
 
@@ -93,11 +103,37 @@ pub fn children(pid: Pid) -> Vec<Pid> {
         .unwrap_or_else(|| all().filter(|&other| parent(other) == Some(pid)).collect())
 }
 
+/// `root` and its descendants, each after its parent.
+pub fn tree(root: Pid) -> Vec<Pid> {
+    /// Far more than a target that is worth fuzzing has.
+    const MAX_PROCESSES: usize = 1024;
+    let (mut members, mut next) = (vec![root], 0);
+    while let Some(&member) = members.get(next).filter(|_| next < MAX_PROCESSES) {
+        members.extend(children(member));
+        next += 1;
+    }
+    members
+}
+
+/// The clock ticks that a process and its reaped children have used.
+pub fn cpu_ticks(pid: Pid) -> Option<u64> {
+    const UTIME: usize = 14;
+    stat_fields::<4>(pid, UTIME).map(|times| times.iter().sum())
+}
+
 /// Where in this process's memory its command line lies.
-pub fn own_argument_addresses() -> Option<std::ops::Range<usize>> {
-    /// `arg_start` is field 48 of proc_pid_stat(5), and the name is field 2.
-    const AFTER_NAME: usize = 48 - 3;
-    let stat = fs::read_to_string("/proc/self/stat").ok()?;
-    let mut fields = stat.rsplit_once(')')?.1.split_whitespace().skip(AFTER_NAME);
-    Some(fields.next()?.parse().ok()?..fields.next()?.parse().ok()?)
+pub fn own_argument_addresses() -> Option<Range<usize>> {
+    const ARG_START: usize = 48;
+    stat_fields("self", ARG_START).map(|[start, end]| start as usize..end as usize)
+}
+
+/// The fields from `first` on, as proc_pid_stat(5) numbers them.
+fn stat_fields<const COUNT: usize>(process: impl Display, first: usize) -> Option<[u64; COUNT]> {
+    /// The name may hold spaces and parentheses, so counting starts after it.
+    const AFTER_NAME: usize = 3;
+    let stat = fs::read(format!("/proc/{process}/stat")).ok()?;
+    let stat = String::from_utf8_lossy(&stat);
+    let fields = stat.rsplit_once(')')?.1.split_whitespace();
+    let wanted = fields.skip(first - AFTER_NAME).take(COUNT);
+    Vec::from_iter(wanted.flat_map(str::parse::<u64>)).try_into().ok()
 }

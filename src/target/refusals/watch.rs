@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use nix::sys::ptrace::{Options, seize};
+use nix::sys::ptrace::Options;
 use nix::unistd::Pid;
 
 use super::calls::Call;
@@ -44,14 +44,8 @@ impl RefusalWatch {
         }
     }
 
-    /// Follows a process from its next `fork` or `execve`, on a thread that ends with the last of
-    /// its descendants.
+    /// Follows a process from its next `fork` or `execve`.
     pub fn attach(&self, process: Pid) -> io::Result<()> {
-        let options = Options::PTRACE_O_TRACECLONE
-            | Options::PTRACE_O_TRACEFORK
-            | Options::PTRACE_O_TRACEVFORK
-            | Options::PTRACE_O_TRACEEXEC
-            | Options::PTRACE_O_TRACESYSGOOD;
         let mut tracer = Tracer {
             watch: self.clone(),
             stand_ins: (self.stand_ins.clone()).map(|(folder, user)| StandIns::new(folder, user)),
@@ -61,16 +55,9 @@ impl RefusalWatch {
             // What is there before the target starts is never swept.
             std::fs::create_dir_all(folder)?;
         }
-        let (attached, outcome) = mpsc::channel();
-        // Only the thread that attaches may trace.
-        let thread = std::thread::Builder::new().name("refusal-watch".into());
-        thread.spawn(move || {
-            let _ = attached.send(seize(process, options));
-            while let Some((thread, event)) = ptrace::next_event() {
-                tracer.handle(thread, event);
-            }
-        })?;
-        Ok(outcome.recv().map_err(io::Error::other)??)
+        let options = Options::PTRACE_O_TRACESYSGOOD;
+        let handle = move |thread, event| tracer.handle(thread, event);
+        ptrace::follow(process, options, "refusal-watch", handle)
     }
 
     /// Each distinct one so far, in order.
