@@ -16,7 +16,7 @@ const SLICE: Duration = Duration::from_millis(50);
 const TICK: Duration = Duration::from_millis(12);
 /// How many such sleeps of one wait are free. Later ones cost their nominal length.
 const FREE_OVERRUNS: u32 = 4;
-/// A yield that takes this long has met a stranger, or a run too slow to gain from it.
+/// A yield that takes this long has met another process, or a run too slow to gain from it.
 const SLOW_YIELD: Duration = Duration::from_micros(700);
 /// The most runs that then go without one.
 const LONGEST_REST: u32 = 1 << 14;
@@ -67,7 +67,7 @@ impl Budget {
 }
 
 /// When to yield the core to a run, and not sleep. A sleeper is woken once for the pid and once for
-/// the status, and needs a timer. But on a busy core, a yield gives a stranger a whole time slice.
+/// the status, and needs a timer. But on a busy core, a yield gives away a whole time slice.
 #[derive(Default)]
 struct Yielding {
     rest_len: u32,

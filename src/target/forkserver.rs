@@ -77,7 +77,7 @@ pub struct Forkserver {
     answered: usize,
     was_killed: bool,
     /// A persistent child that has stopped itself and waits for the next input.
-    resting_child: Option<Pid>,
+    stopped_child: Option<Pid>,
     /// The server, and any daemons that it started before its greeting.
     residents: Vec<Pid>,
     strays_checked: Instant,
@@ -95,7 +95,7 @@ impl Forkserver {
             answer: [0; 8],
             answered: 0,
             was_killed: false,
-            resting_child: None,
+            stopped_child: None,
             residents: Vec::new(),
             strays_checked: Instant::now(),
             suspect_runs: 0,
@@ -145,15 +145,15 @@ impl Forkserver {
         self.process.exit_status(EXIT_GRACE)
     }
 
-    pub fn resting_child(&self) -> Option<Pid> {
-        self.resting_child
+    pub fn stopped_child(&self) -> Option<Pid> {
+        self.stopped_child
     }
 
-    /// Starts a run: the server forks, or wakes its resting child.
+    /// Starts a run: the server forks, or wakes its stopped child.
     #[inline]
     pub fn request(&mut self) -> Result<(), Lost> {
         self.answered = 0;
-        self.resting_child = None;
+        self.stopped_child = None;
         // One that came as its run timed out.
         self.fault_watch.as_ref().map(FaultWatch::take);
         let was_killed = std::mem::take(&mut self.was_killed);
@@ -222,7 +222,7 @@ impl Forkserver {
         match silence {
             Ok(()) => {
                 let status = checked(self.word(1), is_wait_status)?;
-                self.resting_child = child.filter(|_| libc::WIFSTOPPED(status));
+                self.stopped_child = child.filter(|_| libc::WIFSTOPPED(status));
                 Ok(Waited::Status(status))
             }
             Err(Silence::Expired) => Ok(Waited::Expired),
@@ -250,20 +250,20 @@ impl Forkserver {
         if was_alive && signal != libc::SIGKILL {
             let obeyed = matches!(self.wait(&mut Budget::new(GRACE))?, Waited::Status(_));
             // The server waits for a stopped child to die before it forks again.
-            if !obeyed || self.resting_child.is_some() {
+            if !obeyed || self.stopped_child.is_some() {
                 self.process.signal(child, libc::SIGKILL);
             }
         }
         self.await_bytes(8)?;
         let status = checked(self.word(1), is_wait_status)?;
         self.was_killed = was_alive;
-        self.resting_child = None;
+        self.stopped_child = None;
         Ok((!was_alive).then_some(status))
     }
 
-    /// Ends a resting child, so that the next run starts in a new process.
-    pub fn retire_child(&mut self) {
-        if let Some(child) = self.resting_child.take() {
+    /// Ends a stopped child, so that the next run starts in a new process.
+    pub fn kill_stopped_child(&mut self) {
+        if let Some(child) = self.stopped_child.take() {
             self.was_killed = self.process.signal(child, libc::SIGKILL);
         }
     }
@@ -277,7 +277,7 @@ impl Forkserver {
         self.strays_checked = Instant::now();
         let mut strays = self.process.roots();
         strays.retain(|pid| !self.residents.contains(pid));
-        if strays.len() > self.resting_child.map_or(0, |_| HELPERS_ALLOWED) {
+        if strays.len() > self.stopped_child.map_or(0, |_| HELPERS_ALLOWED) {
             self.suspect_runs = SUSPECT_RUNS;
             for stray in strays {
                 self.process.signal(stray, libc::SIGKILL);

@@ -32,8 +32,8 @@ const MAX_LOSSES_IN_A_ROW: u32 = 16;
 /// How many inputs that cost a server are kept.
 const MAX_SUSPECTS: u32 = 100;
 
-/// A rewound target has two servers. The bare one is the witness: it is started as afl-fuzz would
-/// start it, so no fault of the accelerator's can reach its forks.
+/// A rewound target has two servers. The bare one is started as afl-fuzz would start it, so no
+/// fault of the accelerator's can reach its forks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Side {
     Preloaded,
@@ -115,7 +115,7 @@ impl ForkserverExecutor {
     }
 
     /// Adds a bare server, and turns to it. False if it does not greet as the first did.
-    pub fn start_witness(&mut self, timeout: Duration) -> Result<bool> {
+    pub fn start_bare_server(&mut self, timeout: Duration) -> Result<bool> {
         self.standby = Some(Standby {
             side: Side::Preloaded,
             server: self.server.take(),
@@ -186,11 +186,11 @@ impl ForkserverExecutor {
         let Some(sandbox) = &mut self.spawner.sandbox else {
             return;
         };
-        if let Some(server) = (self.server.as_mut()).filter(|it| it.resting_child().is_some()) {
-            if !sandbox.is_crowded() {
+        if let Some(server) = (self.server.as_mut()).filter(|it| it.stopped_child().is_some()) {
+            if !sandbox.has_too_many_leftovers() {
                 return;
             }
-            server.retire_child();
+            server.kill_stopped_child();
             self.history.ended(false);
         }
         sandbox.sweep();
@@ -205,7 +205,7 @@ impl ForkserverExecutor {
     fn run_into_map(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
         // The server may have been lost through no fault of this input, so it gets a second try.
         for is_retry in [false, true] {
-            let has_history = (self.server.as_ref()).is_some_and(|it| it.resting_child().is_some());
+            let has_history = (self.server.as_ref()).is_some_and(|it| it.stopped_child().is_some());
             match self.attempt(Some(input), timeout, &mut || ())? {
                 // The memory may be that of a persistent process's earlier inputs.
                 Some(run) if has_history && run.crash_kind == Some(CrashKind::OutOfMemory) => {
@@ -294,7 +294,7 @@ impl ForkserverExecutor {
         let living = self
             .server
             .iter()
-            .flat_map(|server| [Some(server.pid()), server.resting_child()]);
+            .flat_map(|server| [Some(server.pid()), server.stopped_child()]);
         let peak = living
             .flatten()
             .filter_map(procfs::peak_rss_mb)
@@ -385,7 +385,7 @@ impl ForkserverExecutor {
                 return self.lose_server(&lost).map(|()| None);
             }
         };
-        match server.resting_child().and(input) {
+        match server.stopped_child().and(input) {
             Some(input) => self.history.survived(input),
             None => self
                 .history

@@ -93,8 +93,8 @@ impl InputFile {
     }
 
     /// Whether runs have left files beside the input.
-    pub fn is_littered(&self) -> bool {
-        matches!(self, Self::Named(Named { scratch: Some(scratch), .. }) if scratch.is_littered())
+    pub fn has_leftovers(&self) -> bool {
+        matches!(self, Self::Named(Named { scratch: Some(scratch), .. }) if scratch.has_leftovers())
     }
 
     /// Says that something else has written the file, so that its length is unknown.

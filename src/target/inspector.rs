@@ -58,7 +58,7 @@ impl Inspection {
 pub struct Inspector {
     executor: ForkserverExecutor,
     output: PipeReader,
-    /// Stands in for the null device, to show whether it is read.
+    /// Replaces the null device, to show whether it is read.
     other_stdin: File,
     watches_faults: bool,
 }
@@ -70,11 +70,11 @@ impl Inspector {
     }
 
     /// A copy to which the calls that `--confine` refuses seem to succeed.
-    pub fn with_stand_ins(spec: &TargetSpec) -> Result<Self> {
+    pub fn as_if_unconfined(spec: &TargetSpec) -> Result<Self> {
         Self::start_with(spec, false, true)
     }
 
-    fn start_with(spec: &TargetSpec, watches_faults: bool, has_stand_ins: bool) -> Result<Self> {
+    fn start_with(spec: &TargetSpec, watches_faults: bool, as_if_unconfined: bool) -> Result<Self> {
         let mut spec = TargetSpec {
             saves_hidden_faults: false,
             ..spec.clone()
@@ -95,8 +95,8 @@ impl Inspector {
         let mut spawner = Spawner::new(&spec)?;
         // A process can have only one tracer.
         let sandbox = spawner.sandbox.as_ref().filter(|_| !watches_faults);
-        spawner.refusal_watch = sandbox.map(|it| match has_stand_ins {
-            true => RefusalWatch::with_stand_ins(it, spec.user),
+        spawner.refusal_watch = sandbox.map(|it| match as_if_unconfined {
+            true => RefusalWatch::as_if_unconfined(it, spec.user),
             false => RefusalWatch::new(it),
         });
         let (output, sink) = io::pipe()?;
@@ -122,7 +122,7 @@ impl Inspector {
     /// Runs an input in a new process.
     pub fn inspect(&mut self, input: &[u8], timeout: Duration) -> Result<Inspection> {
         if let Some(server) = self.executor.server()? {
-            server.retire_child();
+            server.kill_stopped_child();
             if self.watches_faults {
                 let _ = server.watch_faults();
             }

@@ -15,7 +15,7 @@ const STARVING_SHARE: usize = 10;
 pub struct RefusalEffect {
     program: String,
     refused: Inspection,
-    with_stand_ins: Inspection,
+    as_if_unconfined: Inspection,
 }
 
 impl RefusalEffect {
@@ -31,7 +31,7 @@ impl RefusalEffect {
             (!seen.refusals.is_empty()).then_some(seen)
         };
         Some(Self {
-            with_stand_ins: inspect(Inspector::with_stand_ins(&spec).ok()?)?,
+            as_if_unconfined: inspect(Inspector::as_if_unconfined(&spec).ok()?)?,
             refused: inspect(Inspector::start(&spec, false).ok()?)?,
             program: log::harmless(&spec.program.to_string_lossy()),
         })
@@ -45,7 +45,7 @@ impl RefusalEffect {
         verdict: Verdict,
         timeout: Duration,
     ) -> Option<Problem> {
-        let deed = match verdict {
+        let action = match verdict {
             Verdict::Crash { .. } => "crashes",
             Verdict::Timeout => "hangs",
             Verdict::Ok | Verdict::Interrupted => return None,
@@ -56,12 +56,12 @@ impl RefusalEffect {
             (reported, seen) => reported == seen,
         };
         (is_repeated && effect.unconfined_verdict() == Verdict::Ok)
-            .then(|| effect.problem(&format!("{deed} only because it is confined")))
+            .then(|| effect.problem(&format!("{action} only because it is confined")))
     }
 
     /// Explains a run that stops well short of what it would reach unconfined.
     pub fn starvation(&self) -> Option<Problem> {
-        let (reached, possible) = (&self.refused.edges, &self.with_stand_ins.edges);
+        let (reached, possible) = (&self.refused.edges, &self.as_if_unconfined.edges);
         let is_lost = |edge: &&u32| reached.binary_search(edge).is_err();
         let (lost, all) = (possible.iter().filter(is_lost).count(), possible.len());
         (lost > 0 && lost * STARVING_SHARE >= all).then(|| {
@@ -83,7 +83,7 @@ impl RefusalEffect {
     }
 
     fn unconfined_verdict(&self) -> Verdict {
-        let Inspection { run, refusals, .. } = &self.with_stand_ins;
+        let Inspection { run, refusals, .. } = &self.as_if_unconfined;
         match run.verdict {
             // A connection that only seems open cannot be written to.
             Verdict::Crash {

@@ -32,7 +32,7 @@ pub struct Scratch {
     kept: Vec<OsString>,
     /// Its size and time of change when it was last swept.
     swept: (u64, i64, i64),
-    is_littered: bool,
+    has_leftovers: bool,
     _janitor: Arc<Janitor>,
 }
 
@@ -51,7 +51,7 @@ impl Scratch {
             lock: None,
             kept: Vec::new(),
             swept: (0, 0, 0),
-            is_littered: false,
+            has_leftovers: false,
             _janitor: janitor,
         };
         scratch.renew()?;
@@ -93,8 +93,8 @@ impl Scratch {
     }
 
     /// Whether a sweep has ever found anything.
-    pub fn is_littered(&self) -> bool {
-        self.is_littered
+    pub fn has_leftovers(&self) -> bool {
+        self.has_leftovers
     }
 
     /// Removes what runs have left, which would fill the memory or stand in a later run's way.
@@ -106,15 +106,15 @@ impl Scratch {
         let now = facts.map_or((0, 0, 0), |it| (it.len(), it.mtime(), it.mtime_nsec()));
         // The time is too coarse to show a change that closely follows a sweep.
         if self.kept.is_empty()
-            || (std::mem::replace(&mut self.swept, now) == now && !self.is_littered)
+            || (std::mem::replace(&mut self.swept, now) == now && !self.has_leftovers)
         {
             return;
         }
-        let litter = self
+        let leftovers = self
             .contents()
             .filter(|entry| !self.kept.contains(&entry.file_name()));
-        for path in Vec::from_iter(litter.map(|entry| entry.path())) {
-            self.is_littered = true;
+        for path in Vec::from_iter(leftovers.map(|entry| entry.path())) {
+            self.has_leftovers = true;
             remove(&path);
         }
     }

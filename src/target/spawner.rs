@@ -193,10 +193,10 @@ impl Spawner {
     }
 
     /// Whether runs leave files that must be swept before the next.
-    pub fn is_littered(&self) -> bool {
+    pub fn has_leftovers(&self) -> bool {
         let sweeps_each_run = !is_persistent(&self.spec, &self.program);
-        self.input.is_littered()
-            || (self.sandbox.as_ref()).is_some_and(|it| it.is_littered() && sweeps_each_run)
+        self.input.has_leftovers()
+            || (self.sandbox.as_ref()).is_some_and(|it| it.has_leftovers() && sweeps_each_run)
     }
 
     pub fn explain(&self, failure: &Failure, status: Option<i32>, stderr: &str) -> Problem {
@@ -246,7 +246,7 @@ impl Spawner {
         })
     }
 
-    /// A rewound child leaves each run that faults to a fork, so only the witness is watched.
+    /// A rewound child leaves each run that faults to a fork, so only the bare server is watched.
     fn watched(&self, mut server: Forkserver) -> Result<Forkserver> {
         let rewinds = self.extras.preload.is_some() && !is_persistent(&self.spec, &self.program);
         if self.spec.saves_hidden_faults && !rewinds {

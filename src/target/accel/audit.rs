@@ -28,11 +28,11 @@ const MAX_DOUBT: u32 = 2 * DOUBT;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Way {
     Rewound,
-    /// In a fork of the witness.
-    Forked,
+    /// In a fork of the bare server.
+    BareFork,
     /// In a fork of the server that has the library.
-    Twin,
-    /// As `Forked`, after both servers have been started anew.
+    PreloadedFork,
+    /// As `BareFork`, after both servers have been started anew.
     Restarted,
 }
 
@@ -94,11 +94,11 @@ impl Auditor {
             self.doubt = self.doubt.saturating_sub(1);
             return Ok(true);
         }
-        let twin = rerun(Way::Twin)?;
-        let mut of_server = twin.differences(forked);
+        let preloaded = rerun(Way::PreloadedFork)?;
+        let mut of_server = preloaded.differences(forked);
         of_server.retain(|feature| suspects.contains(feature));
         if !of_server.is_empty() {
-            return self.check_servers(&of_server, &twin, forked, &mut rerun);
+            return self.check_servers(&of_server, &preloaded, forked, &mut rerun);
         }
         let mut repeats = Vec::new();
         for _ in 0..REWINDS {
@@ -128,7 +128,7 @@ impl Auditor {
     fn check_servers(
         &mut self,
         suspects: &[Feature],
-        twin: &Observation,
+        preloaded: &Observation,
         forked: &Observation,
         rerun: &mut impl FnMut(Way) -> Result<Observation>,
     ) -> Result<bool> {
@@ -142,7 +142,7 @@ impl Auditor {
                 break;
             }
             let mut varied = rerun(Way::Restarted)?.differences(forked);
-            varied.extend(rerun(Way::Twin)?.differences(twin));
+            varied.extend(rerun(Way::PreloadedFork)?.differences(preloaded));
             is_chance = deciding.iter().any(|feature| varied.contains(feature));
         }
         if is_chance {
@@ -164,7 +164,7 @@ impl Auditor {
             if suspects.is_empty() {
                 break;
             }
-            let varied = rerun(Way::Forked)?.differences(forked);
+            let varied = rerun(Way::BareFork)?.differences(forked);
             suspects.retain(|feature| varied.binary_search(feature).is_err());
             self.excuse(&varied);
         }
@@ -204,11 +204,11 @@ mod tests {
         let always = |way| {
             Ok(observation([
                 1,
-                u8::from(matches!(way, Way::Rewound | Way::Twin)),
+                u8::from(matches!(way, Way::Rewound | Way::PreloadedFork)),
             ]))
         };
         assert!(!Auditor::default().check(&rewound, &forked, always).unwrap());
-        let by_chance = |way| Ok(observation([1, u8::from(way != Way::Forked)]));
+        let by_chance = |way| Ok(observation([1, u8::from(way != Way::BareFork)]));
         assert!(
             Auditor::default()
                 .check(&rewound, &forked, by_chance)

@@ -132,7 +132,7 @@ impl Controller {
             leak_hunts_failed: 0,
             libc_notes: LibcNotes::default(),
         };
-        controller.rest();
+        controller.order_single_runs();
         if mode == Mode::Rewind && !cfg!(target_arch = "x86_64") {
             controller.turn_off("rewinding needs x86-64; a persistent loop would be batched");
         } else if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
@@ -170,7 +170,7 @@ impl Controller {
         self.refusal = Some(reason);
         self.needs_fresh_child = true;
         self.ring.set(OrderField::Mode, Mode::Off as u32);
-        self.rest();
+        self.order_single_runs();
     }
 
     /// Makes children take their snapshots earlier. False if they already take them that early.
@@ -203,7 +203,7 @@ impl Controller {
     }
 
     /// Brings the library's copy of what runs have reached up to date.
-    pub fn show(&mut self, feedbacks: &Feedbacks) {
+    pub fn share_feedbacks(&mut self, feedbacks: &Feedbacks) {
         let (edges, maxima) = (&feedbacks.edges, &feedbacks.maxima);
         let key = (
             edges.as_bytes().as_ptr().addr(),
@@ -223,7 +223,7 @@ impl Controller {
         &mut self,
         executor: &mut ForkserverExecutor,
         input: &[u8],
-        wishes: u32,
+        wants: u32,
         timeout: Duration,
     ) -> Result<Option<Run>> {
         let inputs = BatchSlice {
@@ -231,7 +231,7 @@ impl Controller {
             start: 0,
             ends: &[input.len().min(MAX_INPUT_LEN) as u32],
         };
-        Ok(self.run_batch(executor, inputs, wishes, timeout)?.end.run())
+        Ok(self.run_batch(executor, inputs, wants, timeout)?.end.run())
     }
 
     /// A leak that the last run showed may be that of an earlier input whose check was put off. So
@@ -272,15 +272,15 @@ impl Controller {
         Ok(again.unwrap_or_else(Run::interrupted))
     }
 
-    /// Runs an input in a twin: a true fork of the server that has the library.
-    pub fn run_twin(
+    /// Runs an input in a true fork of the server that has the library.
+    pub fn run_preloaded_fork(
         &mut self,
         executor: &mut ForkserverExecutor,
         input: &[u8],
-        wishes: u32,
+        wants: u32,
         timeout: Duration,
     ) -> Result<Run> {
-        match self.run_one(executor, input, wishes | abi::WANT_FORK, timeout)? {
+        match self.run_one(executor, input, wants | abi::WANT_FORK, timeout)? {
             Some(run) => Ok(run),
             None => executor.run(input, timeout),
         }
@@ -291,20 +291,20 @@ impl Controller {
         &mut self,
         executor: &mut ForkserverExecutor,
         inputs: BatchSlice<'_>,
-        wishes: u32,
+        wants: u32,
         timeout: Duration,
     ) -> Result<BatchRun> {
         executor.turn_to(Side::Preloaded);
-        let batch_run = self.run_preloaded(executor, inputs, wishes, timeout);
+        let batch_run = self.request_batch(executor, inputs, wants, timeout);
         executor.turn_to(Side::Bare);
         batch_run
     }
 
-    fn run_preloaded(
+    fn request_batch(
         &mut self,
         executor: &mut ForkserverExecutor,
         inputs: BatchSlice<'_>,
-        wishes: u32,
+        wants: u32,
         timeout: Duration,
     ) -> Result<BatchRun> {
         self.greet_server(executor)?;
@@ -314,7 +314,7 @@ impl Controller {
             self.ring.set_outputs(sandbox.outputs());
         }
         // Only rfuzz sweeps up anything else that a run leaves in its folders.
-        let most = if executor.spawner.is_littered() {
+        let most = if executor.spawner.has_leftovers() {
             1
         } else {
             inputs.ends.len()
@@ -322,24 +322,24 @@ impl Controller {
         let count = self
             .ring
             .load(inputs.bytes, inputs.start, &inputs.ends[..most]);
-        let want_if = |holds, wish| if holds { wish } else { 0 };
+        let want_if = |holds, want| if holds { want } else { 0 };
         let fresh = want_if(std::mem::take(&mut self.needs_fresh_child), abi::WANT_FRESH);
         let recheck = want_if(executor.runs != self.runs_seen, abi::WANT_RECHECK);
-        self.ring.set(OrderField::Wants, wishes | fresh | recheck);
+        self.ring.set(OrderField::Wants, wants | fresh | recheck);
         let first = inputs.iter().next().unwrap_or_default();
         let mut batch_run = batch_run::run(executor, &mut self.ring, first, count, timeout)?;
         self.note_suspect(executor, inputs, &mut batch_run);
 
-        let is_twin = wishes & abi::WANT_FORK != 0;
-        self.needs_fresh_child = batch_run.was_cut_short && !is_twin;
+        let is_fork = wants & abi::WANT_FORK != 0;
+        self.needs_fresh_child = batch_run.was_cut_short && !is_fork;
         if matches!(batch_run.end, BatchEnd::Garbled) {
             // Nothing says which inputs it has run, so no history could be true of it.
-            retire_child(executor)?;
+            kill_stopped_child(executor)?;
             self.needs_fresh_child = true;
         }
         self.record_history(executor, inputs, &batch_run)?;
         self.read_report(&batch_run);
-        if !is_twin {
+        if !is_fork {
             self.runs_seen = executor.runs;
             self.weigh(executor, &batch_run);
         }
@@ -347,7 +347,7 @@ impl Controller {
         if self.mode == Mode::Rewind && batch_run.passed > 0 && executor.spawner.sweep() {
             (batch_run.passed, batch_run.end) = (0, BatchEnd::Unrun);
         }
-        self.rest();
+        self.order_single_runs();
         Ok(batch_run)
     }
 
@@ -380,7 +380,7 @@ impl Controller {
     }
 
     /// Between batch runs, a request runs one input, in a true fork or in the persistent child.
-    fn rest(&mut self) {
+    fn order_single_runs(&mut self) {
         let fresh = if self.mode == Mode::Off {
             abi::WANT_FRESH
         } else {
@@ -399,7 +399,7 @@ impl Controller {
             self.server = Some(server.pid());
             self.server_is_new = true;
             // A child that it forked while it was unknown does not run batches.
-            retire_child(executor)?;
+            kill_stopped_child(executor)?;
         }
         Ok(())
     }
@@ -415,7 +415,7 @@ impl Controller {
         }
         let lives = executor
             .server()?
-            .is_some_and(|it| it.resting_child().is_some());
+            .is_some_and(|it| it.stopped_child().is_some());
         let survived =
             batch_run.passed + usize::from(lives && matches!(batch_run.end, BatchEnd::Ran(_)));
         for input in inputs.iter().take(survived) {
@@ -469,16 +469,16 @@ impl Controller {
             *self.obstacles.entry(cause).or_default() += 1;
         }
         if self.payoff.note_batch(batch_run.passed as u64 + last, cost) {
-            let reason = format!("too many runs {}", reasons::deed(cause));
+            let reason = format!("too many runs {}", reasons::action(cause));
             self.payoff.pause(executor.runs, reason);
         }
     }
 }
 
-/// Ends the persistent child, if one is resting, and its history with it.
-fn retire_child(executor: &mut ForkserverExecutor) -> Result<()> {
+/// Ends the persistent child, if one is stopped, and its history with it.
+fn kill_stopped_child(executor: &mut ForkserverExecutor) -> Result<()> {
     if let Some(server) = executor.server()? {
-        server.retire_child();
+        server.kill_stopped_child();
     }
     executor.history.ended(false);
     Ok(())

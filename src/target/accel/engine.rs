@@ -117,7 +117,7 @@ impl Accelerator {
                 }
                 continue;
             }
-            self.controller.show(feedbacks);
+            self.controller.share_feedbacks(feedbacks);
             let batch_run =
                 self.run_window(executor, batch, index, timeout, hashes.as_deref_mut())?;
             index += batch_run.passed;
@@ -231,7 +231,7 @@ impl Accelerator {
                 run.verdict != Verdict::Ok,
             );
         }
-        let run = controller.run_twin(
+        let run = controller.run_preloaded_fork(
             executor,
             input,
             abi::WANT_COMPARES,
@@ -269,7 +269,7 @@ impl Accelerator {
         if self.controller.mode(executor) == Mode::Rewind {
             count = count.min(self.verifier.auditor.runs_until_due().max(1) as usize);
         }
-        let wishes = if hashes.is_some() {
+        let wants = if hashes.is_some() {
             abi::WANT_TRACES
         } else {
             0
@@ -277,7 +277,7 @@ impl Accelerator {
         let batch_run = self.controller.run_batch(
             executor,
             BatchSlice::of(batch, from..from + count),
-            wishes,
+            wants,
             timeout,
         )?;
 

@@ -37,7 +37,7 @@ use crate::status::AcceleratorMode;
 const QUICK_FAILURE: Duration = Duration::from_secs(2);
 /// The second server may take this many times as long to start as the first. It may be waiting for
 /// a lock that the first one holds.
-const WITNESS_PATIENCE: u32 = 4;
+const BARE_SERVER_PATIENCE: u32 = 4;
 
 #[derive(Clone, Debug)]
 pub struct AcceleratorStatus {
@@ -58,7 +58,7 @@ impl Accelerator {
     pub fn obstacles(&self) -> BTreeMap<String, u64> {
         let counts = self.controller.obstacles.iter();
         counts
-            .map(|(&cause, &runs)| (reasons::deed(cause), runs))
+            .map(|(&cause, &runs)| (reasons::action(cause), runs))
             .collect()
     }
 
@@ -122,10 +122,10 @@ pub fn start(
             return without(Spawner::new(spec)?, no_memory(error));
         }
     };
-    let patience = QUICK_FAILURE + WITNESS_PATIENCE * started.elapsed();
+    let patience = QUICK_FAILURE + BARE_SERVER_PATIENCE * started.elapsed();
     let mode = controller.mode(&executor);
     if needs_bare_server(spec, mode, executor.info.is_persistent)
-        && !executor.start_witness(patience)?
+        && !executor.start_bare_server(patience)?
     {
         drop(executor);
         let reason = "a second copy of the target, to confirm findings, does not start";

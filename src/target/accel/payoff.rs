@@ -21,10 +21,10 @@ const FIRST_CREDIT: u64 = 32;
 const RETRY_CREDIT: u64 = 6;
 const MAX_CREDIT: u64 = 64;
 
-/// A race against a fork adds the time that rewinding lost, or takes off what it won, in these
-/// parts of the fork's.
+/// Each timing against a fork adds the time that rewinding lost, or takes off what it won. The unit
+/// is the fork's time divided by this.
 const PARTS_PER_FORK: u32 = 8;
-/// A stall of the machine loses a race too, or causes a timeout, so no single one may decide.
+/// A stall of the machine spoils a timing too, or causes a timeout, so no single one may decide.
 const WORST_LOSS: u32 = 2 * PARTS_PER_FORK;
 const MAX_LOSSES: u32 = 3 * WORST_LOSS;
 
@@ -74,7 +74,7 @@ impl Payoff {
         self.reason = (self.pause_len >= NOTABLE_PAUSE).then_some(reason);
     }
 
-    /// Whether rewinding has been slower of late, so that the next race should come soon.
+    /// Whether rewinding has been slower of late, so that the next timing should come soon.
     pub fn is_losing(&self) -> bool {
         self.losses >= WORST_LOSS
     }
@@ -92,7 +92,7 @@ impl Payoff {
     }
 
     /// Notes what one input took each way. True if it is time to pause.
-    pub fn note_race(&mut self, rewinding: Duration, forking: Duration) -> bool {
+    pub fn note_timing(&mut self, rewinding: Duration, forking: Duration) -> bool {
         let difference = rewinding.abs_diff(forking) * PARTS_PER_FORK;
         let parts = difference.div_duration_f64(forking).ceil() as u32;
         self.losses = match rewinding < forking {
@@ -156,14 +156,14 @@ mod tests {
     #[test]
     fn a_clear_loser_is_paused_sooner_than_a_narrow_one() {
         let [won, forking, close, clear] = [10, 100, 105, 500].map(Duration::from_micros);
-        let races_until_pause = |times: &[Duration]| {
+        let timings_until_pause = |times: &[Duration]| {
             let mut payoff = Payoff::default();
-            let mut races = times.iter().cycle().take(1000);
-            races.position(|&rewinding| payoff.note_race(rewinding, forking))
+            let mut timings = times.iter().cycle().take(1000);
+            timings.position(|&rewinding| payoff.note_timing(rewinding, forking))
         };
-        assert_eq!(races_until_pause(&[won, won, clear]), None);
-        assert!(races_until_pause(&[won, clear]).is_some());
-        assert_eq!(races_until_pause(&[clear]), Some(2));
-        assert_eq!(races_until_pause(&[close]), Some(47));
+        assert_eq!(timings_until_pause(&[won, won, clear]), None);
+        assert!(timings_until_pause(&[won, clear]).is_some());
+        assert_eq!(timings_until_pause(&[clear]), Some(2));
+        assert_eq!(timings_until_pause(&[close]), Some(47));
     }
 }

@@ -15,7 +15,7 @@ pub fn refusal(code: u32) -> &'static str {
 }
 
 /// What runs did to need a fork, from the cause that the library reported.
-pub fn deed(cause: Option<u32>) -> String {
+pub fn action(cause: Option<u32>) -> String {
     match cause {
         None => "time out or are killed".into(),
         Some(abi::ENDED_BY_SIGNAL) => "get a signal".into(),

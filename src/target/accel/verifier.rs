@@ -1,4 +1,4 @@
-//! Repeats rewound runs in true forks of the witness, and acts on what the audit makes of them.
+//! Repeats rewound runs in true forks of the bare server, and acts on what the audit makes of them.
 
 use std::time::{Duration, Instant};
 
@@ -83,9 +83,9 @@ impl Verifier {
             rewound,
         };
         let forked = if is_audit {
-            reruns.race()?
+            reruns.timed_fork()?
         } else {
-            reruns.run(Way::Forked)?
+            reruns.run(Way::BareFork)?
         };
         let is_trusted = self.auditor.check(&first, &forked, |way| reruns.run(way))?;
         let Reruns {
@@ -102,7 +102,7 @@ impl Verifier {
             self.unconfirmed.push((rewound.input.to_vec(), signal));
         }
         let forked = forked_crash.unwrap_or(forked);
-        // Later runs are rewound too, and would be new for ever against the witness's unstable edges.
+        // Later runs are rewound too, and would be new for ever against a fork's unstable edges.
         let is_same =
             forked.run.verdict != Verdict::Interrupted && self.auditor.agree(&first, &forked);
         let chosen = if is_same { first } else { forked };
@@ -119,7 +119,7 @@ struct Reruns<'a> {
     timeout: Duration,
     /// Of the first crash, in any way.
     signal: Option<i32>,
-    /// The first crash in the witness.
+    /// The first crash in a fork of the bare server.
     forked_crash: Option<Observation>,
 }
 
@@ -131,14 +131,15 @@ impl Reruns<'_> {
         }
         let run = match way {
             Way::Rewound => self.rewind_in_second_place()?,
-            Way::Twin => self
-                .controller
-                .run_twin(self.executor, input, 0, self.timeout)?,
-            Way::Forked | Way::Restarted => self.executor.run(input, self.timeout)?,
+            Way::PreloadedFork => {
+                self.controller
+                    .run_preloaded_fork(self.executor, input, 0, self.timeout)?
+            }
+            Way::BareFork | Way::Restarted => self.executor.run(input, self.timeout)?,
         };
         let observation = Observation::new(run, self.executor.trace());
         self.signal = self.signal.or(crash_signal(run));
-        if matches!(way, Way::Forked | Way::Restarted) && crash_signal(run).is_some() {
+        if matches!(way, Way::BareFork | Way::Restarted) && crash_signal(run).is_some() {
             self.forked_crash.get_or_insert_with(|| observation.clone());
         }
         Ok(observation)
@@ -167,15 +168,15 @@ impl Reruns<'_> {
 
     /// Forks, and weighs its time against what the rewound run cost. A repeat would cost less,
     /// since its pages would be ready.
-    fn race(&mut self) -> Result<Observation> {
+    fn timed_fork(&mut self) -> Result<Observation> {
         let (cost, started) = (self.controller.ring.cost(), Instant::now());
-        let forked = self.run(Way::Forked)?;
+        let forked = self.run(Way::BareFork)?;
         let forking = started.elapsed();
         if let (Some(rewinding), Verdict::Ok) = (cost, forked.run.verdict) {
             // It follows a rise only slowly, since one stall of the machine is not the fork's cost.
             let limit = 2 * self.controller.fork_time + Duration::from_millis(1);
             self.controller.fork_time = forking.saturating_sub(rewinding).min(limit);
-            if self.controller.payoff.note_race(rewinding, forking) {
+            if self.controller.payoff.note_timing(rewinding, forking) {
                 self.controller
                     .payoff
                     .pause(self.executor.runs, SLOWER.into());

@@ -24,11 +24,11 @@ use crate::log;
 use crate::problem::Problem;
 
 /// After a sweep has found more than the known outputs, this many runs are made one by one.
-const LITTER_MEMORY: u32 = 256;
+const SINGLE_RUNS: u32 = 256;
 /// The room that the accelerator has for the paths of outputs.
 pub const MAX_OUTPUTS_BYTES: usize = 4096;
 /// What one persistent process may leave before it is replaced, and how often that is measured.
-const MOST_LITTER: Usage = Usage {
+const MAX_LEFTOVERS: Usage = Usage {
     files: 1000,
     bytes: 64 << 20,
 };
@@ -39,7 +39,7 @@ pub struct Sandbox {
     working_dir: PathBuf,
     /// `TMPDIR` first. The working directory is missing if the user's own is an allowed place.
     folders: Vec<SweptFolder>,
-    sweeps_until_tidy: u32,
+    single_runs_left: u32,
     /// See [`Self::outputs`].
     outputs: Vec<u8>,
     measured: Instant,
@@ -79,7 +79,7 @@ impl Sandbox {
             ruleset: rules::ruleset(&places, spec.show_output)?,
             working_dir,
             folders,
-            sweeps_until_tidy: 0,
+            single_runs_left: 0,
             outputs: vec![0],
             measured: Instant::now(),
             _scratch: scratch,
@@ -118,16 +118,16 @@ impl Sandbox {
     /// Puts the folders back as the target first found them. Returns whether that took more than
     /// removing [`Self::outputs`].
     pub fn sweep(&mut self) -> bool {
-        self.sweeps_until_tidy = self.sweeps_until_tidy.saturating_sub(1);
-        let mut is_surprise = false;
+        self.single_runs_left = self.single_runs_left.saturating_sub(1);
+        let mut is_unexpected = false;
         for folder in &mut self.folders {
-            is_surprise |= folder.sweep();
+            is_unexpected |= folder.sweep();
         }
-        if is_surprise {
-            self.sweeps_until_tidy = LITTER_MEMORY;
+        if is_unexpected {
+            self.single_runs_left = SINGLE_RUNS;
             self.list_outputs();
         }
-        is_surprise
+        is_unexpected
     }
 
     /// Has sweeps leave alone all that is there now.
@@ -142,8 +142,8 @@ impl Sandbox {
     }
 
     /// Whether removing [`Self::outputs`] may not be enough between runs.
-    pub fn is_littered(&self) -> bool {
-        self.sweeps_until_tidy > 0 || self.outputs.len() > MAX_OUTPUTS_BYTES
+    pub fn has_leftovers(&self) -> bool {
+        self.single_runs_left > 0 || self.outputs.len() > MAX_OUTPUTS_BYTES
     }
 
     fn list_outputs(&mut self) {
@@ -158,14 +158,14 @@ impl Sandbox {
     }
 
     /// Whether so much has piled up that a sweep must not wait. Cheap enough to ask for each run.
-    pub fn is_crowded(&mut self) -> bool {
+    pub fn has_too_many_leftovers(&mut self) -> bool {
         if self.measured.elapsed() < MEASURING_INTERVAL {
             return false;
         }
         let mut usage = Usage::default();
         self.folders.iter().for_each(|it| it.measure(&mut usage));
         self.measured = Instant::now();
-        usage.files > MOST_LITTER.files || usage.bytes > MOST_LITTER.bytes
+        usage.files > MAX_LEFTOVERS.files || usage.bytes > MAX_LEFTOVERS.bytes
     }
 }
 

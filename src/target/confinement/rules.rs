@@ -71,8 +71,9 @@ pub fn check_kernel() -> Result<(), Problem> {
 pub fn kernel_gaps() -> Option<String> {
     let version = version().ok()?;
     let missing = LATER_RULES.iter().filter(|(since, _)| version < *since);
-    let deeds = Vec::from_iter(missing.map(|(_, deed)| *deed)).join(", ");
-    (!deeds.is_empty()).then(|| format!("this kernel is too old for --confine to forbid {deeds}"))
+    let actions = Vec::from_iter(missing.map(|(_, action)| *action)).join(", ");
+    (!actions.is_empty())
+        .then(|| format!("this kernel is too old for --confine to forbid {actions}"))
 }
 
 /// Forbids changes outside `places`. A place that is a file can be written, but not removed.

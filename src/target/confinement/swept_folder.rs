@@ -119,16 +119,16 @@ impl SweptFolder {
     pub fn sweep(&mut self) -> bool {
         // The time is too coarse to show a change that closely follows a sweep.
         let is_suspect = self.was_changed || self.stamp() != self.swept;
-        let mut is_surprise = is_suspect && !self.sweep_quickly() && self.sweep_by_listing();
+        let mut is_unexpected = is_suspect && !self.sweep_quickly() && self.sweep_by_listing();
         for name in self.changed_copies(self.shows_reads) {
             self.restore(&name);
             self.swept = self.stamp();
-            is_surprise = true;
+            is_unexpected = true;
         }
         for folder in self.folders.values_mut() {
-            is_surprise |= folder.sweep();
+            is_unexpected |= folder.sweep();
         }
-        is_surprise
+        is_unexpected
     }
 
     /// Adds the paths of the known outputs.
@@ -139,8 +139,8 @@ impl SweptFolder {
 
     /// Has sweeps leave alone all that the target has made or changed so far.
     pub fn keep_contents(&mut self) {
-        let strangers = self.contents().filter(|entry| !self.belongs(entry));
-        let names = strangers.map(|entry| entry.file_name());
+        let leftovers = self.contents().filter(|entry| !self.belongs(entry));
+        let names = leftovers.map(|entry| entry.file_name());
         for name in Vec::from_iter(names.chain(self.changed_copies(false))) {
             self.links.remove(&name);
             self.copies.remove(&name);
@@ -154,8 +154,8 @@ impl SweptFolder {
 
     /// Adds what a sweep would remove.
     pub fn measure(&self, usage: &mut Usage) {
-        let strangers = self.contents().filter(|entry| !self.belongs(entry));
-        let mut waiting = Vec::from_iter(strangers.map(|entry| entry.path()));
+        let leftovers = self.contents().filter(|entry| !self.belongs(entry));
+        let mut waiting = Vec::from_iter(leftovers.map(|entry| entry.path()));
         waiting.extend(
             self.changed_copies(false)
                 .iter()
@@ -189,27 +189,27 @@ impl SweptFolder {
 
     /// Returns whether it found more than the known outputs.
     fn sweep_by_listing(&mut self) -> bool {
-        let mut is_surprise = false;
+        let mut is_unexpected = false;
         if self.stamp().mode != self.swept.mode {
             let _ = (self.handle).set_permissions(Permissions::from_mode(FOLDER_MODE));
-            is_surprise = true;
+            is_unexpected = true;
         }
-        let (own, strangers): (Vec<_>, Vec<_>) = self.contents().partition(|it| self.belongs(it));
-        for entry in &strangers {
-            is_surprise |= !self.note_output(entry);
+        let (own, leftovers): (Vec<_>, Vec<_>) = self.contents().partition(|it| self.belongs(it));
+        for entry in &leftovers {
+            is_unexpected |= !self.note_output(entry);
             remove(&entry.path());
         }
         if own.len() < self.originals.len() {
             let is_gone = |name: &&OsString| self.path.join(name).symlink_metadata().is_err();
             for name in Vec::from_iter(self.originals.keys().filter(is_gone).cloned()) {
                 self.restore(&name);
-                is_surprise = true;
+                is_unexpected = true;
             }
         }
         self.swept = self.stamp();
-        self.listed = (!is_surprise).then(Instant::now);
-        self.was_changed = is_surprise || !strangers.is_empty();
-        is_surprise
+        self.listed = (!is_unexpected).then(Instant::now);
+        self.was_changed = is_unexpected || !leftovers.is_empty();
+        is_unexpected
     }
 
     /// Returns whether it was known as an output.

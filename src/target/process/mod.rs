@@ -80,7 +80,7 @@ impl Process {
         procfs::listed_children(self.keeper.pid()).unwrap_or_default()
     }
 
-    /// Sends a signal, unless `pid` is foreign: a confused server must not make us kill a stranger.
+    /// Sends a signal, unless `pid` is not the program or below it: a server can report any number.
     pub fn signal(&self, pid: Pid, signal: i32) -> bool {
         // SAFETY: `kill` touches no memory.
         self.includes(pid) && unsafe { libc::kill(pid.as_raw(), signal) } == 0

@@ -135,5 +135,7 @@ fn stat_fields<const COUNT: usize>(process: impl Display, first: usize) -> Optio
     let stat = String::from_utf8_lossy(&stat);
     let fields = stat.rsplit_once(')')?.1.split_whitespace();
     let wanted = fields.skip(first - AFTER_NAME).take(COUNT);
-    Vec::from_iter(wanted.flat_map(str::parse::<u64>)).try_into().ok()
+    Vec::from_iter(wanted.flat_map(str::parse::<u64>))
+        .try_into()
+        .ok()
 }

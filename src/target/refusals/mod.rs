@@ -4,7 +4,7 @@
 mod calls;
 mod refusal;
 mod registers;
-mod stand_ins;
+mod substitutes;
 mod watch;
 
 pub use refusal::{Refusal, cure, with_refusals};

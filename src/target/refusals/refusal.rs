@@ -38,7 +38,7 @@ impl Refusal {
 
 impl fmt::Display for Refusal {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let deed = match self {
+        let action = match self {
             Self::Write(_) => "write to ",
             Self::Create(_) => "create ",
             Self::Remove(_) => "remove ",
@@ -48,7 +48,7 @@ impl fmt::Display for Refusal {
         let path = self.path().unwrap_or("".as_ref()).to_string_lossy();
         write!(
             out,
-            "--confine did not let it {deed}{}",
+            "--confine did not let it {action}{}",
             log::harmless(&path)
         )
     }

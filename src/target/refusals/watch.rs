@@ -11,7 +11,7 @@ use nix::unistd::Pid;
 use super::calls::Call;
 use super::refusal::Refusal;
 use super::registers::{self, Change, Stop};
-use super::stand_ins::StandIns;
+use super::substitutes::Substitutes;
 use crate::ptrace::{self, Event};
 use crate::target::confinement::Sandbox;
 
@@ -22,8 +22,8 @@ const MAX_REFUSALS: usize = 64;
 pub struct RefusalWatch {
     refusals: Arc<Mutex<Vec<Refusal>>>,
     own_folders: Vec<PathBuf>,
-    /// Where stand-ins go, and whose they are.
-    stand_ins: Option<(PathBuf, Option<u32>)>,
+    /// Where substitutes go, and whose they are.
+    substitutes: Option<(PathBuf, Option<u32>)>,
 }
 
 impl RefusalWatch {
@@ -32,14 +32,14 @@ impl RefusalWatch {
         Self {
             refusals: Arc::default(),
             own_folders: folders.iter().flat_map(|it| it.canonicalize()).collect(),
-            stand_ins: None,
+            substitutes: None,
         }
     }
 
-    /// Refused calls also seem to succeed: those on files are made on stand-ins.
-    pub fn with_stand_ins(sandbox: &Sandbox, user: Option<u32>) -> Self {
+    /// Refused calls also seem to succeed: those on files are made on substitutes.
+    pub fn as_if_unconfined(sandbox: &Sandbox, user: Option<u32>) -> Self {
         Self {
-            stand_ins: Some((sandbox.temporary_dir().join(".stand-ins"), user)),
+            substitutes: Some((sandbox.temporary_dir().join(".stand-ins"), user)),
             ..Self::new(sandbox)
         }
     }
@@ -48,10 +48,11 @@ impl RefusalWatch {
     pub fn attach(&self, process: Pid) -> io::Result<()> {
         let mut tracer = Tracer {
             watch: self.clone(),
-            stand_ins: (self.stand_ins.clone()).map(|(folder, user)| StandIns::new(folder, user)),
+            substitutes: (self.substitutes.clone())
+                .map(|(folder, user)| Substitutes::new(folder, user)),
             calls: HashMap::new(),
         };
-        if let Some((folder, _)) = &self.stand_ins {
+        if let Some((folder, _)) = &self.substitutes {
             // What is there before the target starts is never swept.
             std::fs::create_dir_all(folder)?;
         }
@@ -76,8 +77,8 @@ impl RefusalWatch {
 
 struct Tracer {
     watch: RefusalWatch,
-    stand_ins: Option<StandIns>,
-    /// The call that each thread is in, and whether it was redirected to stand-ins.
+    substitutes: Option<Substitutes>,
+    /// The call that each thread is in, and whether it was redirected to substitutes.
     calls: HashMap<i32, (Call, bool)>,
 }
 
@@ -102,7 +103,7 @@ impl Tracer {
     }
 
     fn enter(&mut self, call: Call) {
-        let arguments = self.stand_ins.as_ref().and_then(|it| it.redirect(&call));
+        let arguments = self.substitutes.as_ref().and_then(|it| it.redirect(&call));
         if let Some(arguments) = arguments {
             registers::change(call.thread, Change::Arguments(arguments));
         }
@@ -123,10 +124,10 @@ impl Tracer {
         let Some(refusal) = call.refusal(errno, is_own) else {
             return;
         };
-        if let Some(stand_ins) = &mut self.stand_ins {
+        if let Some(substitutes) = &mut self.substitutes {
             if refusal.path().is_none() {
                 registers::change(thread, Change::Succeed);
-            } else if stand_ins.add(&call) {
+            } else if substitutes.add(&call) {
                 registers::change(thread, Change::Repeat(call.number));
             }
         }

@@ -9,18 +9,18 @@ use std::path::{Component, Path, PathBuf};
 
 use super::calls::Call;
 
-/// A stand-in holds at most this much of its file.
+/// A substitute holds at most this much of its file.
 const MAX_BYTES: u64 = 16 << 20;
 /// A function may keep data this far below its stack pointer.
 const RED_ZONE: u64 = 128;
 
-pub struct StandIns {
+pub struct Substitutes {
     folder: PathBuf,
     user: Option<u32>,
     replaced: Vec<PathBuf>,
 }
 
-impl StandIns {
+impl Substitutes {
     /// `user` is the target's, when that is not rfuzz's.
     pub fn new(folder: PathBuf, user: Option<u32>) -> Self {
         Self {
@@ -41,7 +41,7 @@ impl StandIns {
         self.replaced.len() > known
     }
 
-    /// The call's arguments with stand-ins for its paths, whose names go below the thread's stack.
+    /// The call's arguments with substitutes for its paths, whose names go below the thread's stack.
     pub fn redirect(&self, call: &Call) -> Option<[u64; 6]> {
         if self.replaced.is_empty() {
             return None;
@@ -49,10 +49,10 @@ impl StandIns {
         let mut arguments = call.arguments;
         let mut address = call.stack_pointer.checked_sub(RED_ZONE)?;
         for (index, path) in call.paths() {
-            let Some(stand_in) = self.find(&path) else {
+            let Some(substitute) = self.find(&path) else {
                 continue;
             };
-            let name = [stand_in.as_os_str().as_bytes(), b"\0"].concat();
+            let name = [substitute.as_os_str().as_bytes(), b"\0"].concat();
             address = address.checked_sub(name.len() as u64)?;
             let memory = format!("/proc/{}/mem", call.thread);
             let memory = File::options().write(true).open(memory).ok()?;
@@ -77,18 +77,18 @@ impl StandIns {
     }
 
     fn make(&self, path: &Path) -> io::Result<()> {
-        let stand_in = self.name_for(path);
-        fs::create_dir_all(stand_in.parent().unwrap_or(&self.folder))?;
+        let substitute = self.name_for(path);
+        fs::create_dir_all(substitute.parent().unwrap_or(&self.folder))?;
         if path.is_dir() {
-            fs::create_dir_all(&stand_in)?;
+            fs::create_dir_all(&substitute)?;
         } else if path.symlink_metadata().is_ok() {
-            let mut copy = File::create_new(&stand_in)?;
+            let mut copy = File::create_new(&substitute)?;
             if path.is_file() {
                 io::copy(&mut File::open(path)?.take(MAX_BYTES), &mut copy)?;
             }
         }
         if self.user.is_some() {
-            let made = stand_in.ancestors();
+            let made = substitute.ancestors();
             for path in made.take_while(|it| it.starts_with(&self.folder)) {
                 let _ = lchown(path, self.user, None);
             }
