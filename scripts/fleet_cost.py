@@ -3,7 +3,7 @@
 
 One real rfuzz talks to s3s-fs on loopback, through a relay that counts requests and bytes. The
 other hosts are simulated: they put batches and status records into the server's directory, at
-the pace that docs/bucket-format.md gives.
+the pace that docs/reference/output.md gives.
 """
 
 import argparse

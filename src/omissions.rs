@@ -51,7 +51,7 @@ impl Omission {
         match self {
             Self::Empty => "empty skipped",
             Self::Unreadable => "unreadable skipped",
-            Self::Special => "not regular skipped",
+            Self::Special => "skipped for not being a regular file",
             Self::Cut => "oversize cut to 1 MiB",
             Self::Oversize => "over 1 MiB skipped",
             Self::Hidden => "hidden skipped",
@@ -60,7 +60,7 @@ impl Omission {
             Self::InHiddenFolder => "in hidden folders skipped",
             Self::InSubfolder => "in subfolders skipped",
             Self::InLinkedFolder => "behind links to folders skipped",
-            Self::BesideQueue => "beside the folder queue/ skipped (only that folder is read)",
+            Self::BesideQueue => "beside the folder queue/ skipped",
             Self::Bookkeeping => "with a fuzzer's statistics or state skipped",
             Self::OtherInstance => "in instances other than default skipped",
         }

@@ -133,3 +133,11 @@ fn a_run_over_the_sanitizers_memory_limit_is_saved_and_called_out_of_memory() {
         assert!(campaign.instance().contents("crashes")[0][0] >= 0x80);
     }
 }
+
+#[test]
+fn hidden_faults_are_saved_in_a_target_that_cannot_be_rewound() {
+    let campaign = hidden("exit", &["-fsanitize=thread"]).flags(["--save-hidden-faults"]);
+    let campaign = campaign.until_crash();
+    campaign.run().expect_success();
+    assert!(name_of(&campaign.instance().crashes()[0]).contains("sig:11"));
+}

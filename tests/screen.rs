@@ -276,7 +276,7 @@ fn json_lines_keep_their_promised_fields() {
         campaign.instance().stats().count("execs_done")
     );
     assert_eq!(summary["instances"][0]["name"], "default");
-    let manual = include_str!("../docs/screen.md");
+    let manual = include_str!("../docs/reference/output.md");
     for record in records.iter().chain([&summary["instances"][0]]) {
         for field in record.as_object().unwrap().keys() {
             assert!(

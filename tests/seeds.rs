@@ -74,7 +74,8 @@ fn unusable_files_are_skipped_or_cut_with_one_summary_line() {
     let mode = nix::sys::stat::Mode::S_IRWXU;
     nix::unistd::mkfifo(&campaign.seeds().join("fifo"), mode).unwrap();
     campaign.run().expect_success().expect_text(
-        "1 empty skipped, 1 unreadable skipped, 1 not regular skipped, 1 oversize cut to 1 MiB",
+        "1 empty skipped, 1 unreadable skipped, 1 skipped for not being a regular file, \
+         1 oversize cut to 1 MiB",
     );
     let lens: Vec<usize> = queued_seeds(&campaign).iter().map(String::len).collect();
     assert_eq!(lens, [4, 1 << 20]);

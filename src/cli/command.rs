@@ -198,8 +198,11 @@ mod tests {
         };
         let parsed: BTreeSet<String> = tree.get_arguments().flat_map(spellings).collect();
 
-        let page = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/options.md"))
-            .unwrap();
+        let page = std::fs::read_to_string(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/docs/reference/options.md"
+        ))
+        .unwrap();
         let rows = page.lines().filter(|line| line.starts_with("| `-"));
         let first_cells = rows.map(|row| row.split(" | ").next().unwrap());
         let words = first_cells.flat_map(|cell| cell.split(['`', ' ']));

@@ -1,4 +1,4 @@
-//! The names of the files and folders in an instance directory. `docs/formats.md` describes each.
+//! The names of the files and folders in an instance directory. `docs/reference/output.md` describes each.
 
 use std::path::PathBuf;
 
@@ -46,8 +46,9 @@ pub fn instance_dir(output: &Output) -> PathBuf {
 
 /// Whether `name` is the folder `kind`, or a dated one that afl-fuzz set aside on resuming.
 pub fn is_folder_of(kind: &str, name: &str) -> bool {
+    let is_dated = |rest: &str| matches!(rest.as_bytes(), [b'.', b'0'..=b'9', ..]);
     name.strip_prefix(kind)
-        .is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+        .is_some_and(|rest| rest.is_empty() || is_dated(rest))
 }
 
 /// Whether a fuzzer wrote `name` into an instance directory for one campaign.
@@ -76,4 +77,15 @@ pub fn belongs_to_campaign(name: &str) -> bool {
         || AFL_SAVED_STATE.contains(&name)
         || is_folder_of(CRASHES, name)
         || is_folder_of(HANGS, name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_dated_copy_of_crashes_belongs_to_the_campaign() {
+        assert!(belongs_to_campaign("crashes.2026-01-02-03:04:05"));
+        assert!(!belongs_to_campaign("crashes.tar"));
+    }
 }

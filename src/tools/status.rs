@@ -155,7 +155,8 @@ fn notes(status: &Snapshot) -> Vec<String> {
         )
     });
     let trouble = trouble.map(|trouble| format!("{name}: store unreachable: {trouble}"));
-    fallback.into_iter().chain(trouble).collect()
+    let problems = (status.problems.iter()).map(|problem| format!("{name}: {}", problem.what));
+    problems.chain(fallback).chain(trouble).collect()
 }
 
 fn table(rows: &[[String; 10]]) -> String {
@@ -182,4 +183,20 @@ fn table(rows: &[[String; 10]]) -> String {
             + "\n"
     };
     rows.iter().map(line).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::problem::Problem;
+
+    #[test]
+    fn what_keeps_an_instance_from_finding_bugs_is_shown() {
+        let status = Snapshot {
+            instance: "main".into(),
+            problems: vec![Problem::new("the disk is full")],
+            ..Snapshot::default()
+        };
+        assert!(describe(&[status], "").contains("main: the disk is full"));
+    }
 }

@@ -1,6 +1,6 @@
 //! The JSON of `--json` and `rfuzz status --json`.
 //!
-//! These records are a promised format, described in `docs/screen.md`, and so are kept apart from
+//! These records are a promised format, described in `docs/reference/output.md`, and so are kept apart from
 //! [`Snapshot`], which may change. Fields may be added; none is renamed or removed.
 
 use std::time::Duration;

@@ -171,14 +171,17 @@ mod tests {
             )
         };
         let expected: Vec<String> = VARIABLES.iter().map(row).collect();
-        let page = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/options.md"))
-            .unwrap();
+        let page = std::fs::read_to_string(concat!(
+            env!("CARGO_MANIFEST_DIR"),
+            "/docs/reference/options.md"
+        ))
+        .unwrap();
         let is_variable =
             |line: &&str| line.starts_with("| `AFL_") || line.starts_with("| `RFUZZ_");
         let listed: Vec<&str> = page.lines().filter(is_variable).collect();
         assert!(
             listed == expected,
-            "docs/options.md should have these rows:\n{}",
+            "docs/reference/options.md should have these rows:\n{}",
             expected.join("\n")
         );
     }

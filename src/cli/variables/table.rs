@@ -1,4 +1,4 @@
-//! Every variable that rfuzz reads or that afl-fuzz would. A test holds `docs/options.md` to it.
+//! Every variable that rfuzz reads or that afl-fuzz would. A test holds `docs/reference/options.md` to it.
 
 use super::Support::{self, Different, New, NoEffect, Same, Unsupported};
 use super::Variable;

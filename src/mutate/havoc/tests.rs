@@ -457,7 +457,8 @@ fn splicing_cuts_between_the_first_and_the_last_difference() {
 #[test]
 fn the_manual_lists_every_operator() {
     let manual =
-        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/how-it-works.md")).unwrap();
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/how-it-works.md"))
+            .unwrap();
     for operator in Operator::ALL {
         assert!(
             manual.contains(&format!("`{}`", operator.name())),

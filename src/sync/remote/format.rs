@@ -1,4 +1,4 @@
-//! The names and contents of objects, as `docs/bucket-format.md` gives them.
+//! The names and contents of objects, as `docs/reference/output.md` gives them.
 
 use anyhow::{Context, Result, ensure};
 

@@ -1,4 +1,4 @@
-//! One campaign on many machines, through an object store. `docs/bucket-format.md` has the layout.
+//! One campaign on many machines, through an object store. `docs/reference/output.md` has the layout.
 //!
 //! A [`Link`] hands inputs to the fuzzing thread. Behind it the `sync_thread` decides what is due,
 //! and has the `exchange` move batches between the `bucket`, the `outbox` and the `inbox`.

@@ -1,4 +1,4 @@
-//! The output of `--json`. `docs/coverage.md` describes it, and it is promised.
+//! The output of `--json`. `docs/reference/tools.md` describes it, and it is promised.
 
 use serde_json::{Value, json};
 

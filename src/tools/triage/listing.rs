@@ -1,4 +1,4 @@
-//! The list of bugs, for people and as JSON. `docs/triage.md` describes the JSON, which is promised.
+//! The list of bugs, for people and as JSON. `docs/reference/tools.md` describes the JSON, which is promised.
 
 use std::borrow::Cow;
 

@@ -1,4 +1,4 @@
-//! Which figures each panel shows. `docs/screen.md` explains them.
+//! Which figures each panel shows. `docs/reference/output.md` explains them.
 
 use super::panel::{Panel, bar, row};
 use super::theme::{self, when};

@@ -106,7 +106,7 @@ impl Server {
         self.scratch.write(format!("corpora/doors/{key}"), body)
     }
 
-    /// Every input in the batches of `kind`, read as `docs/bucket-format.md` says.
+    /// Every input in the batches of `kind`, read as `docs/reference/output.md` says.
     pub fn inputs(&self, kind: &str) -> Vec<Vec<u8>> {
         let shards = fs::read_dir(self.scratch.path("corpora/doors/v1").join(kind));
         let shards = shards.into_iter().flatten().flatten();
