@@ -23,6 +23,20 @@ EXPORTED unsigned __rfuzz_input_len(void);
 // Defined by __AFL_FUZZ_INIT() and __AFL_COVERAGE_START_OFF(), if the program uses them.
 EXPORTED WEAK extern int __afl_sharedmem_fuzzing;
 EXPORTED WEAK extern int __afl_selective_coverage_start_off;
+// The runtime is not instrumented, so MSan does not see what it writes, and would go by the poison
+// that the program last left on that memory or on those parameters.
+EXPORTED WEAK void __msan_unpoison(const volatile void *start, size_t len);
+EXPORTED WEAK void __msan_unpoison_param(size_t count);
+
+static inline void unpoison(const void *start, size_t len) {
+  if (__msan_unpoison) __msan_unpoison(start, len);
+}
+
+// Call just before a function of the program's.
+static inline void unpoison_parameters(size_t count) {
+  if (__msan_unpoison_param) __msan_unpoison_param(count);
+}
+
 // True where the harness driver is linked, which starts the forkserver itself.
 HIDDEN extern bool __rfuzz_has_driver;
 

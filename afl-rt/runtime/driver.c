@@ -12,7 +12,6 @@
 
 // Present in sanitizer builds only.
 EXPORTED WEAK void __asan_init(void);
-EXPORTED WEAK void __msan_unpoison_param(size_t count);
 
 // What a harness returns to keep an input out of the corpus.
 enum { REJECTED = -1 };
@@ -22,7 +21,7 @@ bool __rfuzz_has_driver = true;
 static test_function *harness;
 
 static void run(const uint8_t *data, size_t size) {
-  if (__msan_unpoison_param) __msan_unpoison_param(2);
+  unpoison_parameters(2);
   if (harness(data, size) == REJECTED) __afl_coverage_discard();
 }
 
@@ -114,7 +113,7 @@ int LLVMFuzzerRunDriver(int *argc, char ***argv, test_function *test) {
   // Threads that the harness starts would not survive a later fork.
   const char *is_early = getenv("AFL_DRIVER_DONT_DEFER");
   if (is_early && *is_early) __afl_manual_init();
-  if (LLVMFuzzerInitialize) LLVMFuzzerInitialize(argc, argv);
+  initialize_harness(argc, argv);
   const char *path = first_input(*argc, *argv);
   unsigned count = loop_count(*argc, *argv);
   __afl_manual_init();

@@ -129,8 +129,9 @@ static void serve(bool has_request) {
 static void become_forkserver(bool has_request) {
   __rfuzz_is_persistent = getenv("__AFL_PERSISTENT") != NULL;
   // A handler of the program's own would reap the children.
-  struct sigaction programs;
-  sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &programs);
+  struct sigaction programs, by_default = {.sa_handler = SIG_DFL};
+  unpoison(&by_default, sizeof by_default);
+  sigaction(SIGCHLD, &by_default, &programs);
   serve(has_request);
   if (programs.sa_handler != SIG_DFL) sigaction(SIGCHLD, &programs, NULL);
   // A stopped child would never notice that its server has gone.

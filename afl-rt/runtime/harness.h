@@ -17,4 +17,12 @@ EXPORTED WEAK size_t LLVMFuzzerCustomCrossOver(const uint8_t *first, size_t firs
 EXPORTED size_t LLVMFuzzerMutate(uint8_t *data, size_t size, size_t max_size);
 EXPORTED int LLVMFuzzerRunDriver(int *argc, char ***argv, test_function *test);
 
+static inline void initialize_harness(int *argc, char ***argv) {
+  if (!LLVMFuzzerInitialize) return;
+  unpoison(argc, sizeof *argc);
+  unpoison(argv, sizeof *argv);
+  unpoison_parameters(2);
+  LLVMFuzzerInitialize(argc, argv);
+}
+
 #endif

@@ -98,6 +98,7 @@ static bool begin_chain(struct input *work, struct input parent, struct input ot
   bool prefers_crossover = other.len > 0 && next_random(random) % CROSSOVER_ODDS == 0;
   if (LLVMFuzzerCustomCrossOver && (prefers_crossover || !LLVMFuzzerCustomMutator)) {
     if (other.len == 0) other = parent;
+    unpoison_parameters(7);
     work->len = LLVMFuzzerCustomCrossOver(parent.data, parent.len, other.data, other.len,
                                           work->data, max_len, next_random(random));
     return true;
@@ -120,6 +121,7 @@ static void answer(struct request request, struct input parent, struct input oth
       is_new = begin_chain(&work, parent, other, request.max_len, &random);
     }
     if (!is_new && LLVMFuzzerCustomMutator) {
+      unpoison_parameters(4);
       work.len =
           LLVMFuzzerCustomMutator(work.data, work.len, request.max_len, next_random(&random));
     }
@@ -151,7 +153,7 @@ void __rfuzz_serve_mutations(int *argc, char ***argv) {
       (LLVMFuzzerCustomMutator ? HAS_MUTATOR : 0) | (LLVMFuzzerCustomCrossOver ? HAS_CROSSOVER : 0);
   send_frame(HELLO, PROTOCOL_VERSION, &abilities, sizeof abilities);
   if (!abilities) _exit(EXIT_SUCCESS);
-  if (LLVMFuzzerInitialize) LLVMFuzzerInitialize(argc, argv);
+  initialize_harness(argc, argv);
   send_frame(READY, 0, NULL, 0);
 
   struct input parent = {.data = __rfuzz_resize(NULL, MAX_INPUT_LEN)};

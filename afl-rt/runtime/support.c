@@ -1,4 +1,4 @@
-// libc's calls, made whole.
+// read and write that finish short transfers, and a realloc that cannot fail.
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -18,6 +18,7 @@ size_t __rfuzz_read(int descriptor, void *buffer, size_t len) {
 }
 
 bool __rfuzz_write(int descriptor, const void *buffer, size_t len) {
+  unpoison(buffer, len);
   size_t done = 0;
   while (done < len) {
     ssize_t step = write(descriptor, (const uint8_t *)buffer + done, len - done);
