@@ -10,8 +10,8 @@
 
 #include "harness.h"
 
-// Present in sanitizer builds only.
-EXPORTED WEAK void __asan_init(void);
+// Present in ASan builds only. Not __asan_init: fuzzers take any file with that name for one.
+EXPORTED WEAK int __asan_address_is_poisoned(const volatile void *address);
 
 // What a harness returns to keep an input out of the corpus.
 enum { REJECTED = -1 };
@@ -70,7 +70,7 @@ static unsigned loop_count(int argc, char **argv) {
 
 static void fuzz(unsigned count, const char *path) {
   while (__afl_persistent_loop(count)) {
-    if (__afl_fuzz_ptr && __asan_init) {
+    if (__afl_fuzz_ptr && __asan_address_is_poisoned) {
       run_on_copy(__afl_fuzz_ptr, *__afl_fuzz_len);
     } else if (__afl_fuzz_ptr) {
       run(__afl_fuzz_ptr, *__afl_fuzz_len);
