@@ -6,11 +6,9 @@
 #include "ring.h"
 #include "system.h"
 
-// NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
 EXPORTED __attribute__((weak)) int __lsan_do_recoverable_leak_check(void);
 EXPORTED __attribute__((weak)) int __sanitizer_install_malloc_and_free_hooks(
     void (*on_malloc)(const volatile void *, size_t), void (*on_free)(const volatile void *));
-// NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
 
 enum { WIPED_STACK_BYTES = 16 << 10 };
 
@@ -25,9 +23,9 @@ static void on_malloc(const volatile void *block, size_t size) {
   __atomic_add_fetch(&growth, 1, __ATOMIC_RELAXED);
 }
 
+// LSan without ASan calls this for free(NULL) too.
 static void on_free(const volatile void *block) {
-  (void)block;
-  __atomic_sub_fetch(&growth, 1, __ATOMIC_RELAXED);
+  if (block) __atomic_sub_fetch(&growth, 1, __ATOMIC_RELAXED);
 }
 
 // The checker would take a stale pointer in its own frames for a reference.
