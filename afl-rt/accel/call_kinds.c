@@ -5,8 +5,9 @@
 #include <sys/ioctl.h>
 #include <sys/sysmacros.h>
 
-// Older kernel headers lack its name, and libc's lack the structure that this one is defined by.
+// Older kernel headers lack its name.
 enum { SYS_FACCESSAT2 = 439 };
+// TCGETS2, whose definition needs a structure that libc's headers lack.
 #define GET_TERMINAL_2 0x802c542aU
 
 enum { FIRST = 1, SECOND = 2, THIRD = 4, FOURTH = 8 };

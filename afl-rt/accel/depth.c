@@ -15,7 +15,6 @@ __attribute__((constructor)) static void find_top(void) {
   top = (uintptr_t)__builtin_frame_address(0) / PAGE * PAGE;
 }
 
-// NOLINTBEGIN(performance-no-int-to-ptr)
 static uintptr_t lowest_written(void) {
   uintptr_t lowest = top;
   for (uintptr_t page = top - PAGE; lowest - page <= LONGEST_GAP; page -= PAGE) {
@@ -23,7 +22,7 @@ static uintptr_t lowest_written(void) {
     uint8_t state = 0;
     if (failed(SYS(mincore, page, PAGE, &state))) break;
     if (!(state & 1)) continue;
-    const volatile uintptr_t *word = (const uintptr_t *)page, *end = word + PAGE / sizeof *word;
+    const volatile uintptr_t *word = pointer(page), *end = word + PAGE / sizeof *word;
     while (word < end && !*word) word++;
     if (word < end) lowest = (uintptr_t)word;
   }
@@ -33,8 +32,7 @@ static uintptr_t lowest_written(void) {
 void depth_reset(void) {
   uintptr_t dead = (uintptr_t)__builtin_frame_address(0) - OWN_FRAMES, lowest = lowest_written();
   // Otherwise this is another stack, and any part of the main one may be live.
-  if (lowest < dead && dead < top + PAGE) zero_bytes((void *)lowest, dead - lowest);
+  if (lowest < dead && dead < top + PAGE) zero_bytes(pointer(lowest), dead - lowest);
 }
-// NOLINTEND(performance-no-int-to-ptr)
 
 uint32_t depth_measure(void) { return (uint32_t)(top + PAGE - lowest_written()); }

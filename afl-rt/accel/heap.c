@@ -57,7 +57,7 @@ void heap_restore(void) {
   if (!layout.heap_start && first_growth_end && areas_make_room()) {
     lingering_end = first_growth_end;
     EACH_AREA(area, areas_cut((struct span){page_up(first_break), lingering_end}))
-    area->lingers = area->backing == BACKING_KEPT;
+      area->lingers = area->backing == BACKING_KEPT;
   }
   current_break = first_break;
   first_growth_end = 0;

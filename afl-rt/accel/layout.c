@@ -43,9 +43,9 @@ static bool add_area(struct span span, struct view view) {
   if (!areas_make_room()) return false;
   mappings++;
   EACH_AREA(area, areas_cut(span))
-  *area =
-      (struct area){area->span,          .first = view,           .now = view,
-                    .mapping = mappings, .backing = BACKING_KEPT, .protection = view.protection};
+    *area =
+        (struct area){area->span,          .first = view,           .now = view,
+                      .mapping = mappings, .backing = BACKING_KEPT, .protection = view.protection};
   return true;
 }
 

@@ -25,20 +25,20 @@ bool mappings_may_change(struct span span) {
       !areas_make_room())
     return false;
   EACH_AREA(area, areas_touching(span))
-  if (area->first.source >= SOURCE_STACK) return false;
+    if (area->first.source >= SOURCE_STACK) return false;
   is_changed = true;
   return true;
 }
 
 bool mappings_are_mapped(struct span span) {
   EACH_AREA(area, areas_touching(span))
-  if (!area->now.source) return false;
+    if (!area->now.source) return false;
   return span.start <= span.end && span.end <= ADDRESS_SPACE_END;
 }
 
 bool mappings_are_temporary(struct span span) {
   EACH_AREA(area, areas_touching(span))
-  if (area->backing != BACKING_TEMPORARY) return false;
+    if (area->backing != BACKING_TEMPORARY) return false;
   return true;
 }
 
@@ -104,7 +104,7 @@ bool mappings_keep(struct span span, int protection) {
   if (!are_blank && !open_and_zero(list)) return false;
   EACH_AREA(area, list) area->now.source = SOURCE_ANONYMOUS;
   if (!mappings_protect(span, protection)) return false;
-  // Zeros are dirt only where the snapshot has something else.
+  // A zeroed page is dirty only where the snapshot has something else.
   EACH_AREA(area, list) area->is_stale = area->is_stale && area->first.source;
   return true;
 }
@@ -209,7 +209,7 @@ static bool bring_back(const struct aside *aside) {
 
 bool mappings_open_for_restore(void) {
   EACH_AREA(area, areas_all())
-  if (area->backing == BACKING_TEMPORARY && !release(area)) return false;
+    if (area->backing == BACKING_TEMPORARY && !release(area)) return false;
   for (; aside_count; aside_count--)
     if (!bring_back(&asides[aside_count - 1])) return false;
   EACH_AREA(area, areas_all()) {

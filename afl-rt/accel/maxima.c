@@ -32,7 +32,7 @@ bool maxima_are_raised(void) {
     struct region region = order->regions[n];
     const uint8_t *slot = coverage_map + region.offset;
     for (size_t first = 0; first < region.slots; first += GROUP) {
-      size_t end = region.slots - first < GROUP ? region.slots : first + GROUP;
+      size_t end = lesser(first + GROUP, region.slots);
       if (end - first == GROUP &&
           is_zero_group(slot + first * region.slot_bytes, region.slot_bytes))
         continue;

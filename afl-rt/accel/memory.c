@@ -26,7 +26,7 @@ static bool is_file(const struct area *area) { return area->first.source == SOUR
 static refusal_code save_writable_areas(void) {
   size_t writable = 0;
   EACH_AREA(area, areas_all())
-  if (area_may_be_dirty(area) && !area->is_guarded) writable += span_length(area->span);
+    if (area_may_be_dirty(area) && !area->is_guarded) writable += span_length(area->span);
   bool saved = writable <= MAX_WRITABLE_BYTES;
   EACH_AREA(area, areas_all()) {
     area->is_saved = area_may_be_dirty(area) && !area->is_guarded;

@@ -99,7 +99,7 @@ static bool serve_mmap(struct call *call) {
 
 static bool is_uniform(struct span span, struct view view) {
   EACH_AREA(area, areas_touching(span))
-  if (area->now.source != view.source || area->now.protection != view.protection) return false;
+    if (area->now.source != view.source || area->now.protection != view.protection) return false;
   return true;
 }
 

@@ -267,6 +267,6 @@ void pages_cool_all(void) {
 
 uintptr_t pages_first_hot_chunk(struct span span) {
   EACH_CHUNK(chunk, span)
-  if (chunk->hot & mask_of(chunk, span)) return greater(chunk->start, span.start);
+    if (chunk->hot & mask_of(chunk, span)) return greater(chunk->start, span.start);
   return span.end;
 }

@@ -35,7 +35,7 @@ bool placement_learn(void) {
 bool placement_is_free(struct span span) {
   if (span.end < span.start || span.end > ADDRESS_SPACE_END) return false;
   EACH_AREA(area, areas_touching(span))
-  if (area->now.source) return false;
+    if (area->now.source) return false;
   return true;
 }
 

@@ -6,7 +6,7 @@
 #pragma GCC visibility push(hidden)
 
 bool process_calls_serve(struct call *call);
-// Whether a call of prctl's, or of setuid's and its kin, would leave the process as it is.
+// Whether a prctl, or a call that sets user or group ids, would leave the process as it is.
 bool process_calls_change_nothing(const struct call *call);
 
 #pragma GCC visibility pop

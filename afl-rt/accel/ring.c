@@ -59,7 +59,6 @@ __attribute__((constructor)) static void attach_first(int argc, char **argv, cha
 
 // Only one library can come first, and before glibc 2.34 libpthread takes that place. The resolver
 // of an indirect function runs earlier still, as the library is relocated.
-// NOLINTNEXTLINE(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
 EXPORTED extern char **__libc_stack_end;
 
 static void do_nothing(void) {}

@@ -28,13 +28,13 @@ static bool lies_in(const struct area *area, struct span span) {
 
 static void mark(struct span shadow) {
   EACH_AREA(area, areas_touching(shadow))
-  if (lies_in(area, shadow)) area->is_shadow = area->is_guarded = true;
+    if (lies_in(area, shadow)) area->is_shadow = area->is_guarded = true;
 }
 
 void shadow_mark(void) {
   bool has_shadow = false;
   EACH_AREA(area, areas_all())
-  has_shadow |= is_anonymous_data(area) && span_length(area->span) >= TEBIBYTE;
+    has_shadow |= is_anonymous_data(area) && span_length(area->span) >= TEBIBYTE;
   is_asan = has_shadow && lies_in(areas_at(ASAN_OFFSET), ASAN_SHADOW);
   if (is_asan) {
     mark(ASAN_SHADOW);
@@ -98,8 +98,8 @@ static bool is_new_first_piece(const struct area *area) {
     return false;
   EACH_AREA(shadow,
             areas_touching((struct span){shadow_of(area->span.start), shadow_of(area->span.end)}))
-  if (!shadow->is_shadow || !area_is_tracked(shadow) || shadow->protection != READ_WRITE)
-    return false;
+    if (!shadow->is_shadow || !area_is_tracked(shadow) || shadow->protection != READ_WRITE)
+      return false;
   // Only the allocator uses this poison, and it will put it on the piece whenever it maps it.
   return *(const uint8_t *)pointer(shadow_of(area->span.end - 1)) == HEAP_POISON;
 }
