@@ -1,8 +1,8 @@
-//! The best account of how a run ended, from its signal, its exit status and its last words.
+//! The best account of how a run ended, from its signal, its exit status and its stderr.
 
 use super::class::{FaultClass, signal_name};
 use super::crash_report::{self, CrashReport};
-use super::family::{Strike, TraceEnd};
+use super::process_tree::{CaughtSignal, TraceEnd};
 use super::sanitizer_report;
 use super::stack::{Address, Shape};
 use super::tracer::Trace;
@@ -48,21 +48,21 @@ impl Evidence {
         };
         let crash_code = exit_code.filter(|code| watchlist.exit_code.map(i32::from) == Some(*code));
         let is_failure = exit_code != Some(0) || crash_code.is_some();
-        let strike = trace.strike.as_ref();
-        let is_passed_on = |strike: &Strike| {
-            exit_code.is_none_or(|code| code == SHELL_SIGNAL_BASE + strike.signal)
+        let caught = trace.caught.as_ref();
+        let is_passed_on = |caught: &CaughtSignal| {
+            exit_code.is_none_or(|code| code == SHELL_SIGNAL_BASE + caught.signal)
         };
         // Programs end their children with SIGTERM or SIGPIPE in the ordinary course of things.
-        let strike = strike.filter(|strike| strike.is_fault() || is_passed_on(strike));
-        let said = last_words(trace, strike).filter(|_| is_failure || strike.is_some());
-        let excess = (watchlist.rss_limit).filter(|limit| trace.sightings.peak_rss > *limit);
-        let mut is_hidden = strike.is_some_and(|it| !is_passed_on(it)) && crash_code.is_none();
-        let report = match (said, strike, trace.end) {
+        let caught = caught.filter(|caught| caught.is_fault() || is_passed_on(caught));
+        let said = report_on_stderr(trace, caught).filter(|_| is_failure || caught.is_some());
+        let excess = (watchlist.rss_limit).filter(|limit| trace.observations.peak_rss > *limit);
+        let mut is_hidden = caught.is_some_and(|it| !is_passed_on(it)) && crash_code.is_none();
+        let report = match (said, caught, trace.end) {
             (Some(said), ..) => {
                 is_hidden &= !is_failure;
                 said
             }
-            (None, Some(strike), _) => of_signal(strike.signal, Some(strike), &trace.stderr),
+            (None, Some(caught), _) => of_signal(caught.signal, Some(caught), &trace.stderr),
             (None, None, TraceEnd::Signal(signal)) => of_signal(signal, None, &trace.stderr),
             _ => match (crash_code, excess) {
                 (Some(code), _) => {
@@ -75,7 +75,7 @@ impl Evidence {
                 }
             },
         };
-        let (stack, source) = stack_of(&report, trace, strike);
+        let (stack, source) = stack_of(&report, trace, caught);
         let last_line = trace.stderr.trim_end().lines().next_back();
         Some(Self {
             stack: stack.to_vec(),
@@ -87,20 +87,20 @@ impl Evidence {
     }
 }
 
-fn last_words(trace: &Trace, strike: Option<&Strike>) -> Option<CrashReport> {
+fn report_on_stderr(trace: &Trace, caught: Option<&CaughtSignal>) -> Option<CrashReport> {
     let readers = [
         sanitizer_report::first,
         crash_report::panic,
         crash_report::traceback,
     ];
     let said = readers.iter().find_map(|read| read(&trace.stderr))?;
-    let Some(strike) = strike.filter(|strike| strike.cause != Cause::Sent) else {
+    let Some(caught) = caught.filter(|caught| caught.cause != Cause::Sent) else {
         return Some(said);
     };
     // A sanitizer's report of a signal tells less than the signal itself. Any other report after
     // the death of a child is of a fault that came later.
     let is_later = trace.end == TraceEnd::Signal(libc::SIGABRT)
-        && strike.is_in_child
+        && caught.is_in_child
         && !said.stack.is_empty()
         && !sanitizer_report::is_of_signal(&said);
     is_later.then_some(said)
@@ -109,13 +109,13 @@ fn last_words(trace: &Trace, strike: Option<&Strike>) -> Option<CrashReport> {
 fn stack_of<'a>(
     report: &'a CrashReport,
     trace: &'a Trace,
-    strike: Option<&'a Strike>,
+    caught: Option<&'a CaughtSignal>,
 ) -> (&'a [Address], StackSource) {
-    let seen = &trace.sightings;
-    match strike {
+    let seen = &trace.observations;
+    match caught {
         _ if !report.stack.is_empty() => (&report.stack, StackSource::Report),
         // The thread that checks the limit is not the one that broke it.
-        _ if report.is_over_rss_limit => (seen.hungriest_stack(), StackSource::Mapping),
+        _ if report.is_over_rss_limit => (seen.most_allocating_stack(), StackSource::Mapping),
         _ if report.class == FaultClass::Panic && !seen.panic_stack.is_empty() => {
             (&seen.panic_stack, StackSource::Report)
         }
@@ -123,10 +123,10 @@ fn stack_of<'a>(
         _ if report.class == FaultClass::Exception && report.place.is_some() => {
             (&[], StackSource::Report)
         }
-        Some(strike) if strike.cause == Cause::Sent => (&strike.stack.frames, StackSource::Raise),
-        Some(strike) => (
-            &strike.stack.frames,
-            StackSource::Instruction(strike.stack.shape),
+        Some(caught) if caught.cause == Cause::Sent => (&caught.stack.frames, StackSource::Raise),
+        Some(caught) => (
+            &caught.stack.frames,
+            StackSource::Instruction(caught.stack.shape),
         ),
         None if matches!(report.class, FaultClass::Exit(_)) => {
             (&seen.exit_stack, StackSource::Exit)
@@ -135,23 +135,23 @@ fn stack_of<'a>(
     }
 }
 
-fn of_signal(signal: i32, strike: Option<&Strike>, stderr: &str) -> CrashReport {
+fn of_signal(signal: i32, caught: Option<&CaughtSignal>, stderr: &str) -> CrashReport {
     if let Some(complaint) = crash_report::last_message(stderr).filter(|_| signal == libc::SIGABRT)
     {
         return complaint;
     }
-    if strike.is_some_and(|strike| strike.stack.shape == Shape::Overflowed) {
+    if caught.is_some_and(|caught| caught.stack.shape == Shape::Overflowed) {
         return CrashReport::new("stack-overflow", FaultClass::StackOverflow, "");
     }
     let class = FaultClass::of_signal(signal);
-    let is_null = strike.is_some_and(|it| matches!(it.cause, Cause::Access(..NULL_PAGE)));
+    let is_null = caught.is_some_and(|it| matches!(it.cause, Cause::Access(..NULL_PAGE)));
     if let Some(failure) =
         sanitizer_report::failed_allocation(stderr).filter(|_| is_null || signal == libc::SIGABRT)
     {
         let outcome = signal_name(signal);
         return CrashReport::out_of_memory(&format!("{failure}, and then {outcome}"));
     }
-    let detail = match strike.map(|strike| strike.cause) {
+    let detail = match caught.map(|caught| caught.cause) {
         _ if class != FaultClass::Memory => None,
         Some(Cause::Access(address @ ..NULL_PAGE)) => {
             Some(format!("null pointer, address {address:#x}"))
@@ -160,11 +160,11 @@ fn of_signal(signal: i32, strike: Option<&Strike>, stderr: &str) -> CrashReport 
         Some(Cause::Instruction) => Some("wild pointer".into()),
         _ => None,
     };
-    let notes = strike.into_iter().flat_map(|strike| {
-        let child = strike.is_in_child.then_some("in a child process");
+    let notes = caught.into_iter().flat_map(|caught| {
+        let child = caught.is_in_child.then_some("in a child process");
         child
             .into_iter()
-            .chain(strike.ends_in_exit.then_some("its handler exited"))
+            .chain(caught.ends_in_exit.then_some("its handler exited"))
     });
     let parts: Vec<&str> = detail.as_deref().into_iter().chain(notes).collect();
     CrashReport::new(&signal_name(signal), class, &parts.join("; "))

@@ -1,9 +1,9 @@
 //! What went wrong in one run, and where.
 
 use super::class::FaultClass;
-use super::code::Mishap;
+use super::code::Failure;
 use super::crash_report::CrashReport;
-use super::culprit::{HelperChain, StackReader};
+use super::stack_reader::{HelperChain, StackReader};
 use super::evidence::{Evidence, StackSource};
 use super::frame::Frame;
 use super::runtime;
@@ -44,23 +44,23 @@ impl Fault {
     /// `depth` frames tell bugs apart, from the one at fault.
     pub fn of(evidence: Evidence, reader: &mut StackReader, depth: usize) -> Self {
         let all = reader.frames(&evidence.stack);
-        let mut case = FaultSite {
+        let mut site = FaultSite {
             report: evidence.report,
             source: evidence.source,
             message: evidence.last_line,
             all: &all,
             reader,
         };
-        if let StackSource::Instruction(shape) = case.source {
-            case.notice_smash(shape);
+        if let StackSource::Instruction(shape) = site.source {
+            site.notice_smash(shape);
         }
-        let (mut frames, signature) = case.locate(depth);
+        let (mut frames, signature) = site.locate(depth);
         // What calls a harness is only its driver.
         let harness = frames.iter().position(runtime::is_harness);
         frames.truncate(harness.map_or(SHOWN_FRAMES, |index| SHOWN_FRAMES.min(index + 1)));
         Self {
-            kind: case.report.kind,
-            detail: Some(case.report.detail).filter(|detail| !detail.is_empty()),
+            kind: site.report.kind,
+            detail: Some(site.report.detail).filter(|detail| !detail.is_empty()),
             frames,
             signature,
             is_hidden: evidence.is_hidden,
@@ -175,10 +175,10 @@ impl FaultSite<'_> {
 
     fn blame(&mut self, start: usize, frames: &mut Vec<Frame>, depth: usize) -> Signature {
         let stack = &self.all[start..];
-        let mishap = self.mishap(start);
-        let is_stop = matches!(mishap, Some(Mishap::Stopped | Mishap::NamedCheck));
-        let mut chain = mishap.map_or_else(HelperChain::default, |mishap| {
-            self.reader.helpers(stack, mishap)
+        let failure = self.failure(start);
+        let is_stop = matches!(failure, Some(Failure::Stopped | Failure::NamedCheck));
+        let mut chain = failure.map_or_else(HelperChain::default, |failure| {
+            self.reader.helpers(stack, failure)
         });
         let place = self.report.place.take();
         let place = place.filter(|place| !runtime::owns(place) || frames.is_empty());
@@ -208,7 +208,7 @@ impl FaultSite<'_> {
     }
 
     /// What went wrong at the frame, if that can be laid on a caller.
-    fn mishap(&mut self, start: usize) -> Option<Mishap> {
+    fn failure(&mut self, start: usize) -> Option<Failure> {
         let is_innermost = self.all[..start].iter().all(|frame| frame.is_inlined);
         let is_instruction = matches!(self.source, StackSource::Instruction(_));
         let writes = match self.all.first() {
@@ -226,35 +226,35 @@ impl FaultSite<'_> {
             FaultClass::Assertion
                 if condition.contains(['=', '<', '>']) && !condition.contains("->") =>
             {
-                Mishap::NamedCheck
+                Failure::NamedCheck
             }
-            FaultClass::Panic => Mishap::NamedCheck,
+            FaultClass::Panic => Failure::NamedCheck,
             // The target raised a signal that is usually the processor's.
             _ if self.source == StackSource::Raise && self.report.kind.starts_with("SIG") => {
-                Mishap::Stopped
+                Failure::Stopped
             }
             FaultClass::Memory | FaultClass::Signal(libc::SIGFPE)
                 if is_innermost && is_instruction =>
             {
-                Mishap::Faulted
+                Failure::Faulted
             }
             // MSan's check is passed nothing.
             FaultClass::Memory if self.report.kind.contains("uninitialized") => return None,
             // Library functions take what they write or free first, and what they read first or second.
             FaultClass::Memory if !is_innermost && writes == Some(false) && !is_search => {
-                Mishap::PassedOneOf(vec![0, 1])
+                Failure::PassedOneOf(vec![0, 1])
             }
             FaultClass::Memory | FaultClass::Race | FaultClass::Deadlock | FaultClass::Mutex => {
-                Mishap::Passed(vec![0])
+                Failure::Passed(vec![0])
             }
             // UBSan's handlers take a description of the place, and then the operands.
-            FaultClass::Undefined => Mishap::Passed(vec![1]),
-            FaultClass::Leak => Mishap::Leaked,
-            _ => Mishap::Stopped,
+            FaultClass::Undefined => Failure::Passed(vec![1]),
+            FaultClass::Leak => Failure::Leaked,
+            _ => Failure::Stopped,
         })
     }
 
-    /// The part of the target's last words that no input can change.
+    /// The part of the target's last message that no input can change.
     fn constant_words(
         &mut self,
         stack: &[Frame],
@@ -278,7 +278,7 @@ impl FaultSite<'_> {
             return;
         };
         let stack = &all[start..];
-        let chain = self.reader.helpers(stack, Mishap::Passed(vec![0]));
+        let chain = self.reader.helpers(stack, Failure::Passed(vec![0]));
         signature.add_place(&stack[chain.len].identity());
         signature.title += &format!(", freed in {}", stack[chain.shared]);
     }

@@ -1,9 +1,9 @@
 //! From crashing inputs to distinct bugs.
 //!
 //! A [`ReplayTarget`] says how to run the target, and a [`Replayer`] runs it on one input under the
-//! `tracer`. The faulting `stack` and the reports on stderr are the `evidence`, in which `culprit`
-//! finds the frame at fault by the target's `code`. That makes a `Fault`, whose signature says which
-//! [`Bug`] it is. [`Live`] does the same during a campaign, through a helper process.
+//! `tracer`. The faulting `stack` and the reports on stderr are the `evidence`, in which the
+//! `stack_reader` finds the frame at fault by the target's `code`. That makes a `Fault`, whose
+//! signature says which [`Bug`] it is. [`Live`] does the same during a campaign, in a helper process.
 
 mod binary;
 mod bugs;
@@ -11,9 +11,9 @@ mod class;
 mod code;
 mod command;
 mod crash_report;
-mod culprit;
+mod stack_reader;
 mod evidence;
-mod family;
+mod process_tree;
 mod fault;
 mod frame;
 mod helper;

@@ -9,9 +9,9 @@ use anyhow::{Context, Result};
 
 use super::class::{FaultClass, signal_name};
 use super::command;
-use super::culprit::StackReader;
+use super::stack_reader::StackReader;
 use super::evidence::Evidence;
-use super::family::TraceEnd;
+use super::process_tree::TraceEnd;
 use super::fault::Fault;
 use super::launch::{self, SanitizerChecks};
 use super::settings::{CRASHED, Method, Settings};
@@ -163,7 +163,7 @@ impl<'a> Replayer<'a> {
         }
         let evidence = Evidence::of(&trace, watchlist);
         if method == Method::Alone && evidence.is_none() && self.target.reads_stdin() {
-            self.wraps_harness |= trace.sightings.programs.iter().any(|it| is_driver(it));
+            self.wraps_harness |= trace.observations.programs.iter().any(|it| is_driver(it));
         }
         Ok(evidence)
     }
@@ -206,11 +206,11 @@ impl<'a> Replayer<'a> {
         let mut trace = self.trace(command, Duration::MAX, Some(watchlist))?;
         // From here on the end is the target's own.
         let has_crashed = trace.end == TraceEnd::Exit(CRASHED.into());
-        if let Some(strike) = &mut trace.strike {
-            strike.is_in_child = false;
+        if let Some(caught) = &mut trace.caught {
+            caught.is_in_child = false;
         }
-        trace.end = match (&trace.strike, watchlist.exit_code) {
-            (Some(strike), _) if has_crashed => TraceEnd::Signal(strike.signal),
+        trace.end = match (&trace.caught, watchlist.exit_code) {
+            (Some(caught), _) if has_crashed => TraceEnd::Signal(caught.signal),
             (None, Some(code)) if has_crashed => TraceEnd::Exit(code.into()),
             (None, None) if has_crashed => trace.end,
             (_, code) => TraceEnd::Exit((code == Some(0)).into()),

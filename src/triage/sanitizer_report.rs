@@ -139,7 +139,7 @@ mod tests {
     }
 
     #[test]
-    fn a_program_that_talks_of_runtime_errors_is_no_first() {
+    fn a_program_that_talks_of_runtime_errors_makes_no_report() {
         assert!(first("script.lua: runtime error: nil value\n").is_none());
     }
 

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::family::{Family, Strike, TraceEnd};
-use super::watch::{Sightings, Watchlist, status_field};
+use super::process_tree::{ProcessTree, CaughtSignal, TraceEnd};
+use super::watch::{Observations, Watchlist, status_field};
 use crate::{log, ptrace, signals};
 
 /// Reports come last, so the end of stderr is what is kept.
@@ -19,8 +19,8 @@ const WATCH_INTERVAL_MS: u8 = 20;
 
 pub struct Trace {
     pub end: TraceEnd,
-    pub strike: Option<Strike>,
-    pub sightings: Sightings,
+    pub caught: Option<CaughtSignal>,
+    pub observations: Observations,
     pub stderr: String,
 }
 
@@ -42,7 +42,7 @@ pub fn run(
         let tracer = std::thread::Builder::new()
             .spawn_scoped(scope, move || follow(command, &announce, watchlist))?;
         let (stderr, was_cut) = watch(&running, stderr, timeout);
-        let (end, strike, sightings) = tracer
+        let (end, caught, observations) = tracer
             .join()
             .map_err(|_| io::Error::other("the tracer failed"))??;
         Ok(Trace {
@@ -51,8 +51,8 @@ pub fn run(
             } else {
                 end
             },
-            strike,
-            sightings,
+            caught,
+            observations,
             stderr: String::from_utf8_lossy(&stderr).into_owned(),
         })
     })
@@ -98,7 +98,7 @@ fn follow(
     mut command: Command,
     announce: &Sender<i32>,
     watchlist: Option<Watchlist>,
-) -> io::Result<(TraceEnd, Option<Strike>, Sightings)> {
+) -> io::Result<(TraceEnd, Option<CaughtSignal>, Observations)> {
     let root = command.spawn()?.id() as i32;
     drop(command);
     let _ = announce.send(root);
@@ -111,5 +111,5 @@ fn follow(
             );
         });
     }
-    Ok(Family::follow(root, watchlist.unwrap_or_default()))
+    Ok(ProcessTree::follow(root, watchlist.unwrap_or_default()))
 }

@@ -26,7 +26,7 @@ pub struct Watchlist {
 }
 
 #[derive(Default)]
-pub struct Sightings {
+pub struct Observations {
     /// Every program that the target went on to execute.
     pub programs: Vec<PathBuf>,
     /// As the first panic's message was written.
@@ -42,10 +42,10 @@ pub struct Sightings {
     mapped_since_sample: u64,
 }
 
-impl Sightings {
-    pub fn hungriest_stack(&self) -> &[Address] {
-        let hungriest = self.growth.iter().max_by_key(|(_, bytes)| **bytes);
-        hungriest.map_or(&[], |(stack, _)| stack)
+impl Observations {
+    pub fn most_allocating_stack(&self) -> &[Address] {
+        let largest = self.growth.iter().max_by_key(|(_, bytes)| **bytes);
+        largest.map_or(&[], |(stack, _)| stack)
     }
 
     pub fn at_exec(&mut self, thread: i32) {

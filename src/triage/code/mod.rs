@@ -19,7 +19,7 @@ use graph::FlowGraph;
 use image::Callee;
 pub use image::Image;
 use verdict::Activation;
-pub use verdict::{CallerFault, Mishap};
+pub use verdict::{CallerFault, Failure};
 
 use super::stack::Address;
 
@@ -153,7 +153,7 @@ impl Routine {
     /// instructions from the rest.
     pub fn judge(
         &self,
-        mishap: &Mishap,
+        failure: &Failure,
         inlined: Option<&dyn Fn(u64) -> bool>,
     ) -> Option<CallerFault> {
         let activation = Activation {
@@ -162,7 +162,7 @@ impl Routine {
             site: self.graph.node_at(self.site.offset)?,
             inlined,
         };
-        activation.judge(mishap)
+        activation.judge(failure)
     }
 
     pub fn has_one_caller(&self) -> bool {

@@ -17,7 +17,7 @@ const SIGNAL_SENDERS: [&str; 4] = ["raise", "gsignal", "kill", "pthread_kill"];
 
 /// What went wrong at an instruction.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Mishap {
+pub enum Failure {
     /// The instruction itself faulted.
     Faulted,
     /// It called a function that failed on one of these arguments.
@@ -35,7 +35,7 @@ pub enum Mishap {
 /// The caller is to blame.
 pub struct CallerFault {
     /// What went wrong at the caller's call.
-    pub mishap: Mishap,
+    pub failure: Failure,
     /// The function stops the program whatever it is passed, and looks at none of it.
     pub is_blind: bool,
 }
@@ -66,7 +66,7 @@ struct Branch<'a> {
 
 impl<'a> Activation<'a> {
     /// None if the function itself is to blame.
-    pub fn judge(&self, mishap: &Mishap) -> Option<CallerFault> {
+    pub fn judge(&self, failure: &Failure) -> Option<CallerFault> {
         let mut approach = self.approach()?;
         let flow = &approach.flow;
         let any_of = |indices: &[usize]| {
@@ -75,24 +75,24 @@ impl<'a> Activation<'a> {
             let mut passed = passed.map(|(_, index)| flow.argument(*index));
             passed.find(|sources| approach.is_given(*sources))
         };
-        let sources = match mishap {
-            Mishap::Faulted => flow.faulting_operand(&self.site.instruction),
-            Mishap::PassedOneOf(indices) => any_of(indices)?,
-            Mishap::Passed(indices) => {
+        let sources = match failure {
+            Failure::Faulted => flow.faulting_operand(&self.site.instruction),
+            Failure::PassedOneOf(indices) => any_of(indices)?,
+            Failure::Passed(indices) => {
                 (indices.iter()).fold(Sources::default(), |all, at| all | flow.argument(*at))
             }
-            Mishap::Stopped | Mishap::NamedCheck if self.is_deliberate() => {
-                return self.judge_decision(&approach, mishap);
+            Failure::Stopped | Failure::NamedCheck if self.is_deliberate() => {
+                return self.judge_decision(&approach, failure);
             }
             // Such as `at` or `unwrap`, whose decision it was.
-            Mishap::Stopped | Mishap::NamedCheck => any_of(&[0, 1])?,
-            Mishap::Leaked => {
+            Failure::Stopped | Failure::NamedCheck => any_of(&[0, 1])?,
+            Failure::Leaked => {
                 let is_returned = self.returns_result(self.site, &mut approach.flow);
-                return is_returned.then(|| blame(Mishap::Leaked));
+                return is_returned.then(|| blame(Failure::Leaked));
             }
         };
         (approach.is_given(sources) && !approach.parses())
-            .then(|| blame(Mishap::Passed(sources.parameters())))
+            .then(|| blame(Failure::Passed(sources.parameters())))
     }
 
     fn is_own(&self, node: &FlowNode) -> bool {
@@ -145,7 +145,7 @@ impl<'a> Activation<'a> {
     }
 
     /// The function chose to stop. That choice is its caller's if it rests on what was passed.
-    fn judge_decision(&self, approach: &Approach, mishap: &Mishap) -> Option<CallerFault> {
+    fn judge_decision(&self, approach: &Approach, failure: &Failure) -> Option<CallerFault> {
         let site = self.site.instruction.ip();
         let branches = approach.branches.iter().rev();
         let mut deciding = branches
@@ -153,7 +153,7 @@ impl<'a> Activation<'a> {
             .peekable();
         if deciding.peek().is_none() {
             return (!approach.parses()).then(|| CallerFault {
-                mishap: Mishap::Stopped,
+                failure: Failure::Stopped,
                 is_blind: !approach.flow.read.has_any(Sources::PARAMETERS),
             });
         }
@@ -169,10 +169,10 @@ impl<'a> Activation<'a> {
             // Keeping to a limit is the caller's duty, and inlining turns one that was passed into a
             // constant. A message that names the check makes it one bug, unless it was inlined.
             let is_limit = is_bound && approach.is_given(condition.without(Sources::COMPARED));
-            let is_misplaced = !self.image.is_from_llvm && *mishap != Mishap::NamedCheck;
+            let is_misplaced = !self.image.is_from_llvm && *failure != Failure::NamedCheck;
             match self.inlined {
                 Some(_) => is_limit || is_misplaced,
-                None => is_limit && *mishap == Mishap::Stopped,
+                None => is_limit && *failure == Failure::Stopped,
             }
         } else if condition.has_any(Sources::PASSED) {
             true
@@ -182,7 +182,7 @@ impl<'a> Activation<'a> {
             approach.is_given(condition)
         };
         (is_callers && !approach.parses_before(branch))
-            .then(|| blame(Mishap::Passed(condition.parameters())))
+            .then(|| blame(Failure::Passed(condition.parameters())))
     }
 
     /// A wrapper such as `xmalloc` stops if a call fails, and otherwise returns its result.
@@ -191,7 +191,7 @@ impl<'a> Activation<'a> {
         let calls = path.into_iter().rev().filter(|node| node.callee.is_some());
         calls.filter(|node| self.is_own(node)).find_map(|site| {
             let call = Activation { site, ..*self };
-            let fault = call.judge(&Mishap::PassedOneOf(vec![0, 1]))?;
+            let fault = call.judge(&Failure::PassedOneOf(vec![0, 1]))?;
             (self.returns_result(site, &mut call.approach()?.flow)).then_some(fault)
         })
     }
@@ -265,9 +265,9 @@ impl Branch<'_> {
     }
 }
 
-fn blame(mishap: Mishap) -> CallerFault {
+fn blame(failure: Failure) -> CallerFault {
     CallerFault {
-        mishap,
+        failure,
         is_blind: false,
     }
 }

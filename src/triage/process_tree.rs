@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::stack::{self, Shape, Stack};
-use super::watch::{Sightings, Watchlist, status_field};
+use super::watch::{Observations, Watchlist, status_field};
 use crate::ptrace::{self, Cause, Event};
 
 /// Signals that mean a fault, even when the target handles them.
@@ -38,7 +38,7 @@ pub enum TraceEnd {
 
 /// A signal, caught on its way to a thread.
 #[derive(Clone, Debug)]
-pub struct Strike {
+pub struct CaughtSignal {
     pub signal: i32,
     pub cause: Cause,
     pub stack: Stack,
@@ -47,52 +47,52 @@ pub struct Strike {
     pub ends_in_exit: bool,
 }
 
-impl Strike {
+impl CaughtSignal {
     pub fn is_fault(&self) -> bool {
         FAULTS.contains(&self.signal)
     }
 
     /// Whether a later stack of the same thread is inside this signal's handler.
     fn is_handled_in(&self, later: &Stack) -> bool {
-        let struck = self.stack.frames.first();
+        let innermost = self.stack.frames.first();
         later.in_handler
             && (self.stack.shape != Shape::Sound
                 || self.stack.is_off_code
                 || later.is_cut_at_handler
-                || struck.is_none_or(|struck| later.frames.contains(struck)))
+                || innermost.is_none_or(|innermost| later.frames.contains(innermost)))
     }
 }
 
 #[derive(Default)]
-pub struct Family {
+pub struct ProcessTree {
     root: i32,
     watchlist: Watchlist,
     is_seized: bool,
     alive: HashSet<i32>,
     end: Option<TraceEnd>,
-    strike: Option<Strike>,
-    struck_thread: i32,
-    /// The signal has ended the struck thread. Until then, the target may yet recover from it.
+    caught: Option<CaughtSignal>,
+    signalled_thread: i32,
+    /// The signal has ended the signalled thread. Until then, the target may yet recover from it.
     is_settled: bool,
-    sightings: Sightings,
+    observations: Observations,
 }
 
-impl Family {
-    /// Returns when all of it is gone. A signal from which the target recovered is no strike.
-    pub fn follow(root: i32, watchlist: Watchlist) -> (TraceEnd, Option<Strike>, Sightings) {
-        let mut family = Self {
+impl ProcessTree {
+    /// Returns when all of it is gone. A signal from which the target recovered is left out.
+    pub fn follow(root: i32, watchlist: Watchlist) -> (TraceEnd, Option<CaughtSignal>, Observations) {
+        let mut tree = Self {
             root,
             watchlist,
             ..Self::default()
         };
         while let Some((thread, event)) = ptrace::next_event() {
-            family.handle(thread, event);
+            tree.handle(thread, event);
         }
-        let strike = family.strike.filter(|_| family.is_settled);
+        let caught = tree.caught.filter(|_| tree.is_settled);
         (
-            family.end.unwrap_or(TraceEnd::Cut),
-            strike,
-            family.sightings,
+            tree.end.unwrap_or(TraceEnd::Cut),
+            caught,
+            tree.observations,
         )
     }
 
@@ -104,8 +104,8 @@ impl Family {
         self.alive.insert(thread);
         let mut delivered = 0;
         match event {
-            Event::Exited { code } => return self.bury(thread, TraceEnd::Exit(code)),
-            Event::Killed { signal } => return self.bury(thread, TraceEnd::Signal(signal)),
+            Event::Exited { code } => return self.note_death(thread, TraceEnd::Exit(code)),
+            Event::Killed { signal } => return self.note_death(thread, TraceEnd::Signal(signal)),
             _ if self.end.is_some() => ptrace::kill(thread, libc::SIGKILL),
             _ if !self.is_seized => {
                 self.is_seized = true;
@@ -117,17 +117,17 @@ impl Family {
                 delivered = signal;
             }
             Event::Exiting { status } => self.note_exit(thread, libc::WIFSIGNALED(status)),
-            Event::SystemCall => self.sightings.at_system_call(thread, self.watchlist),
-            Event::Exec { .. } => self.sightings.at_exec(thread),
+            Event::SystemCall => self.observations.at_system_call(thread, self.watchlist),
+            Event::Exec { .. } => self.observations.at_exec(thread),
             Event::Other => {}
         }
         ptrace::resume(thread, delivered, self.watchlist.system_calls);
     }
 
-    fn bury(&mut self, thread: i32, end: TraceEnd) {
+    fn note_death(&mut self, thread: i32, end: TraceEnd) {
         self.alive.remove(&thread);
         // SIGKILL comes unannounced, so it is never the signal that was noted.
-        self.is_settled |= thread == self.struck_thread
+        self.is_settled |= thread == self.signalled_thread
             && matches!(end, TraceEnd::Signal(signal) if signal != libc::SIGKILL);
         if thread == self.root {
             self.end = Some(end);
@@ -141,7 +141,7 @@ impl Family {
         let Some(cause) = ptrace::cause(thread) else {
             return;
         };
-        let had_fault = self.is_settled && self.strike.as_ref().is_some_and(Strike::is_fault);
+        let had_fault = self.is_settled && self.caught.as_ref().is_some_and(CaughtSignal::is_fault);
         let is_news = match (FAULTS.contains(&signal), is_fatal(thread, signal)) {
             // A parent may answer its child's death with a signal, or handle faults on purpose.
             (true, is_fatal) => !had_fault || cause != Cause::Sent && is_fatal,
@@ -157,30 +157,30 @@ impl Family {
         let stack = stack::capture(thread, address).unwrap_or_default();
         // A handler that aborts, or that raises the signal again, is reporting the earlier fault.
         let earlier = self
-            .strike
+            .caught
             .as_ref()
-            .filter(|_| thread == self.struck_thread);
+            .filter(|_| thread == self.signalled_thread);
         if earlier.is_some_and(|it| it.is_handled_in(&stack) || it.stack.frames == stack.frames) {
             return;
         }
-        self.strike = Some(Strike {
+        self.caught = Some(CaughtSignal {
             signal,
             cause,
             stack,
             is_in_child: !self.is_of_root(thread),
             ends_in_exit: false,
         });
-        (self.struck_thread, self.is_settled) = (thread, false);
+        (self.signalled_thread, self.is_settled) = (thread, false);
     }
 
     fn note_exit(&mut self, thread: i32, is_killed: bool) {
         let is_root = self.is_of_root(thread);
-        self.sightings.at_exit(thread, is_root, self.watchlist);
-        let is_open = thread == self.struck_thread && !self.is_settled;
-        if let Some(strike) = self.strike.as_mut().filter(|_| is_open) {
+        self.observations.at_exit(thread, is_root, self.watchlist);
+        let is_open = thread == self.signalled_thread && !self.is_settled;
+        if let Some(caught) = self.caught.as_mut().filter(|_| is_open) {
             let stack = stack::capture(thread, None).unwrap_or_default();
-            self.is_settled = strike.is_handled_in(&stack);
-            strike.ends_in_exit = self.is_settled && !is_killed;
+            self.is_settled = caught.is_handled_in(&stack);
+            caught.ends_in_exit = self.is_settled && !is_killed;
         }
     }
 

@@ -1,6 +1,6 @@
 //! Finds the frame at fault, below the helpers that only did what it told them to.
 
-use super::code::{CodeReader, Mishap, Routine};
+use super::code::{CodeReader, Failure, Routine};
 use super::frame::Frame;
 use super::runtime;
 use super::stack::Address;
@@ -50,8 +50,8 @@ impl StackReader {
         frames
     }
 
-    /// `mishap` happened in the first of `frames`.
-    pub fn helpers(&mut self, frames: &[Frame], mut mishap: Mishap) -> HelperChain {
+    /// `failure` happened in the first of `frames`.
+    pub fn helpers(&mut self, frames: &[Frame], mut failure: Failure) -> HelperChain {
         let mut chain = HelperChain::default();
         while let [frame, caller, ..] = &frames[chain.len..] {
             if chain.len == MAX_HELPERS || runtime::owns(caller) || runtime::is_harness(frame) {
@@ -59,18 +59,18 @@ impl StackReader {
             }
             let rest = &frames[chain.len..];
             let Some(routine) = self.routine(rest) else {
-                return self.guess(frame, &mishap).unwrap_or(chain);
+                return self.guess(frame, &failure).unwrap_or(chain);
             };
             if frame.is_inlined {
-                if !self.is_inlined_helper(rest, &routine, &mishap) {
+                if !self.is_inlined_helper(rest, &routine, &failure) {
                     break;
                 }
             } else {
                 // What is called through a pointer and looks at nothing is a case of a dispatch.
-                let fault = (routine.judge(&mishap, None))
+                let fault = (routine.judge(&failure, None))
                     .filter(|fault| routine.is_called_directly || !fault.is_blind);
                 match fault {
-                    Some(fault) if !self.code.is_recursive(&routine) => mishap = fault.mishap,
+                    Some(fault) if !self.code.is_recursive(&routine) => failure = fault.failure,
                     _ => break,
                 }
             }
@@ -83,13 +83,13 @@ impl StackReader {
     }
 
     /// On a processor whose code is not read, any function that stops the program may be a helper.
-    fn guess(&mut self, frame: &Frame, mishap: &Mishap) -> Option<HelperChain> {
+    fn guess(&mut self, frame: &Frame, failure: &Failure) -> Option<HelperChain> {
         let image = self.code.image(&frame.address()?.module)?;
-        (!image.is_decodable() && matches!(mishap, Mishap::Stopped | Mishap::NamedCheck))
+        (!image.is_decodable() && matches!(failure, Failure::Stopped | Failure::NamedCheck))
             .then_some(HelperChain { len: 1, shared: 0 })
     }
 
-    fn is_inlined_helper(&mut self, frames: &[Frame], routine: &Routine, mishap: &Mishap) -> bool {
+    fn is_inlined_helper(&mut self, frames: &[Frame], routine: &Routine, failure: &Failure) -> bool {
         let Some(site) = frames[0].address() else {
             return false;
         };
@@ -103,7 +103,7 @@ impl StackReader {
         let call = frames.get(..=depth).and_then(call_of);
         let symbols = std::cell::RefCell::new(&mut self.symbols);
         let is_own = |offset| call_of(&symbols.borrow_mut().resolve(&[site.at(offset)])) == call;
-        routine.judge(mishap, Some(&is_own)).is_some()
+        routine.judge(failure, Some(&is_own)).is_some()
     }
 
     /// The machine function that holds the first of `frames`.
