@@ -72,7 +72,6 @@ impl PathRules {
 fn is_toolchain(path: &str) -> bool {
     let system_header = path.strip_prefix("/usr/include/");
     triage::is_toolchain_source(path)
-        || path.starts_with("/rust/deps/")
         || path.contains("-linux-gnu/c++/")
         || path.contains("/registry/src/") && path.contains("/afl-0.")
         || path.ends_with('>')

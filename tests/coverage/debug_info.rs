@@ -83,3 +83,11 @@ fn moved_sources_are_found_by_a_path_map_and_files_can_be_left_out() {
     );
     in_terminal(&scratch, &target, &["--exclude", "parser.c"]).expect_text("0 of 0 functions");
 }
+
+#[test]
+fn functions_have_their_whole_names_in_dwarf_3() {
+    let build = Build::new("coverage/throws.cc", Toolchain::RfuzzGcc);
+    let measured = Measured::of(&build.flags(["-O2", "-gdwarf-3"]).finish(), &[], &["a"]);
+    let functions = measured.json["functions"].to_string();
+    assert!(functions.contains("codec::check<int"), "{functions}");
+}

@@ -16,6 +16,8 @@ type Entry<'a> = gimli::DebuggingInformationEntry<Bytes<'a>>;
 
 /// Entries refer to one another for a function's name, and damaged ones might do so in a circle.
 const MAX_REFERENCES: usize = 8;
+/// Compilers use the second before DWARF 4.
+const LINKAGE_NAMES: [dw::DwAt; 2] = [dw::DW_AT_linkage_name, dw::DW_AT_MIPS_linkage_name];
 
 /// A file's index and a line in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -116,11 +118,13 @@ impl DebugInfo {
     }
 }
 
-/// The linker moves code that it has dropped to address 0.
+/// The linker moves code that it has dropped to address 0 or 1. gimli refuses a range that ends
+/// before it begins only if it is in a list.
 fn live_ranges(mut ranges: gimli::RangeIter<Bytes>) -> gimli::Result<Vec<Range<u64>>> {
     let mut live = Vec::new();
     while let Some(range) = ranges.next()? {
-        live.extend((range.begin > 1).then_some(range.begin..range.end));
+        let is_live = range.begin > 1 && range.begin <= range.end;
+        live.extend(is_live.then_some(range.begin..range.end));
     }
     Ok(live)
 }
@@ -148,17 +152,13 @@ impl<'a> UnitReader<'a> {
                 Some(earlier) if !is_dropped => {
                     let number = earlier.line().map_or(0, u64::from);
                     let line = self.line(unit, earlier.file_index(), number);
-                    self.info.rows.extend(
-                        line.map(|line| LineRow {
-                            // gcc marks statements that left no code of their own with empty rows.
-                            range: earlier.address()..row.address().max(earlier.address() + 1),
-                            line,
-                        })
-                        .filter(|it| {
-                            it.range.start < row.address()
-                                || earlier.is_stmt() && !row.end_sequence()
-                        }),
-                    );
+                    let (start, end) = (earlier.address(), row.address());
+                    // gcc marks statements that left no code of their own with empty rows.
+                    if start < end || earlier.is_stmt() && !row.end_sequence() {
+                        let range = start..end.max(start.saturating_add(1));
+                        let row = line.map(|line| LineRow { range, line });
+                        self.info.rows.extend(row);
+                    }
                 }
                 Some(_) => {}
             }
@@ -222,7 +222,7 @@ impl<'a> UnitReader<'a> {
             let unit = self.units[index];
             let entry = unit.entry(offset)?;
             let text = |attribute| unit.attr_string(entry.attr_value(attribute)?).ok();
-            linkage_name = linkage_name.or_else(|| text(dw::DW_AT_linkage_name));
+            linkage_name = linkage_name.or_else(|| LINKAGE_NAMES.into_iter().find_map(text));
             name = name.or_else(|| text(dw::DW_AT_name));
             file = file.or(number(&entry, dw::DW_AT_decl_file).map(|file| (index, file)));
             line = line.or(number(&entry, dw::DW_AT_decl_line));
@@ -304,4 +304,29 @@ pub fn normal_form(path: &Path) -> PathBuf {
         }
     }
     normal
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Of a DWARF 4 unit that has only `DW_AT_low_pc` and `DW_AT_high_pc`, both as addresses.
+    fn code_of_unit(low: u64, high: u64) -> Vec<Range<u64>> {
+        let abbreviations = [1, 0x11, 0, 0x11, 1, 0x12, 1, 0, 0, 0];
+        let start = [24, 0, 0, 0, 4, 0, 0, 0, 0, 0, 8, 1];
+        let info = [&start[..], &low.to_le_bytes(), &high.to_le_bytes()].concat();
+        let dwarf = gimli::Dwarf {
+            debug_abbrev: gimli::DebugAbbrev::new(&abbreviations, LittleEndian),
+            debug_info: gimli::DebugInfo::new(&info, LittleEndian),
+            ..gimli::Dwarf::default()
+        };
+        let unit = dwarf.unit(dwarf.units().next().unwrap().unwrap()).unwrap();
+        live_ranges(dwarf.unit_ranges(&unit).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn ranges_that_were_dropped_or_run_backwards_are_left_out() {
+        assert_eq!(code_of_unit(16, 32).pop(), Some(16..32));
+        assert!(code_of_unit(0, 32).is_empty() && code_of_unit(32, 16).is_empty());
+    }
 }

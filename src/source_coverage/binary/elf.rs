@@ -14,6 +14,10 @@ use object::{
 use super::runtime;
 use crate::{mapped, triage};
 
+/// The end of x86-64's address space, with five levels of page tables. Sums of addresses below it
+/// cannot overflow.
+const ADDRESS_LIMIT: u64 = 1 << 56;
+
 pub struct FunctionSymbol {
     pub name: String,
     pub range: Range<u64>,
@@ -94,6 +98,7 @@ impl ElfFile {
         let ends = elf
             .segments()
             .map(|segment| segment.address().saturating_add(segment.size()));
+        let end = ends.max().filter(|end| *end < ADDRESS_LIMIT)?;
         Some(Self {
             path: path.into(),
             functions: functions(with_symbols),
@@ -102,7 +107,7 @@ impl ElfFile {
                 .chain(guards)
                 .collect(),
             map_pointers: variable(runtime::MAP_POINTER),
-            end: ends.max()?,
+            end,
 
             has_fixed_address: elf.kind() == object::ObjectKind::Executable,
             segments: in_file.collect(),
@@ -233,6 +238,7 @@ fn functions(elf: &object::File) -> Vec<FunctionSymbol> {
             _ => {}
         }
     }
+    functions.retain(|function| function.range.end < ADDRESS_LIMIT);
     functions.sort_by_key(|function| (function.range.start, !function.is_runtime));
     functions.dedup_by(|later, earlier| later.range.start < earlier.range.end);
     functions
@@ -257,4 +263,27 @@ fn relocations(elf: &object::File) -> (HashMap<u64, String>, HashMap<u64, u64>) 
         }
     }
     (imports, pointers)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// An x86-64 library with one segment, which holds the name of the map's pointer.
+    fn open_with_segment_at(address: u64) -> Option<ElfFile> {
+        let mut bytes = b"\x7fELF\x02\x01\x01\0\0\0\0\0\0\0\0\0\x03\0\x3e\0\x01\0\0\0".to_vec();
+        let program_headers = [0, 64, 0].map(u64::to_le_bytes).concat();
+        let sizes = [0, 0, 64, 56, 1, 0, 0, 0].map(u16::to_le_bytes).concat();
+        let segment = [1, 120, address, 0, 8, 8, 1].map(u64::to_le_bytes).concat();
+        bytes.extend([program_headers, sizes, segment, runtime::MAP_POINTER.into()].concat());
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        ElfFile::open(file.path())
+    }
+
+    #[test]
+    fn a_file_that_lies_beyond_the_address_space_is_refused() {
+        assert_eq!(open_with_segment_at(4096).unwrap().end, 4104);
+        assert!(open_with_segment_at(u64::MAX - 8).is_none());
+    }
 }
