@@ -53,6 +53,7 @@ impl FaultClass {
             "ABRT" => Self::Signal(libc::SIGABRT),
             "FPE" => Self::Signal(libc::SIGFPE),
             "ILL" => Self::Signal(libc::SIGILL),
+            "TRAP" => Self::Signal(libc::SIGTRAP),
             "SEGV" | "BUS" => Self::Memory,
             _ if is_about_threads && !kind.contains("use-after-free") => Self::Thread,
             _ => Self::Memory,

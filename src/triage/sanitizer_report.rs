@@ -139,6 +139,18 @@ mod tests {
     }
 
     #[test]
+    fn a_reported_signal_has_the_class_of_the_signal_itself() {
+        for (kind, signal) in [
+            ("SEGV", libc::SIGSEGV),
+            ("ILL", libc::SIGILL),
+            ("TRAP", libc::SIGTRAP),
+        ] {
+            let stderr = format!("==1==ERROR: AddressSanitizer: {kind} on unknown address 0x0\n");
+            assert_eq!(first(&stderr).unwrap().class, FaultClass::of_signal(signal));
+        }
+    }
+
+    #[test]
     fn a_program_that_talks_of_runtime_errors_makes_no_report() {
         assert!(first("script.lua: runtime error: nil value\n").is_none());
     }
