@@ -3,12 +3,12 @@
 use super::class::FaultClass;
 use super::code::Failure;
 use super::crash_report::CrashReport;
-use super::stack_reader::{HelperChain, StackReader};
 use super::evidence::{Evidence, StackSource};
 use super::frame::Frame;
 use super::runtime;
 use super::signature::Signature;
 use super::stack::Shape;
+use super::stack_reader::{HelperChain, StackReader};
 
 /// How many frames a report shows.
 const SHOWN_FRAMES: usize = 8;

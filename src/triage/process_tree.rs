@@ -79,7 +79,10 @@ pub struct ProcessTree {
 
 impl ProcessTree {
     /// Returns when all of it is gone. A signal from which the target recovered is left out.
-    pub fn follow(root: i32, watchlist: Watchlist) -> (TraceEnd, Option<CaughtSignal>, Observations) {
+    pub fn follow(
+        root: i32,
+        watchlist: Watchlist,
+    ) -> (TraceEnd, Option<CaughtSignal>, Observations) {
         let mut tree = Self {
             root,
             watchlist,
@@ -89,11 +92,7 @@ impl ProcessTree {
             tree.handle(thread, event);
         }
         let caught = tree.caught.filter(|_| tree.is_settled);
-        (
-            tree.end.unwrap_or(TraceEnd::Cut),
-            caught,
-            tree.observations,
-        )
+        (tree.end.unwrap_or(TraceEnd::Cut), caught, tree.observations)
     }
 
     fn handle(&mut self, thread: i32, event: Event) {

@@ -9,12 +9,12 @@ use anyhow::{Context, Result};
 
 use super::class::{FaultClass, signal_name};
 use super::command;
-use super::stack_reader::StackReader;
 use super::evidence::Evidence;
-use super::process_tree::TraceEnd;
 use super::fault::Fault;
 use super::launch::{self, SanitizerChecks};
+use super::process_tree::TraceEnd;
 use super::settings::{CRASHED, Method, Settings};
+use super::stack_reader::StackReader;
 use super::target::{ReplayTarget, is_driver};
 use super::tracer::{self, Trace};
 use super::watch::Watchlist;

@@ -89,7 +89,12 @@ impl StackReader {
             .then_some(HelperChain { len: 1, shared: 0 })
     }
 
-    fn is_inlined_helper(&mut self, frames: &[Frame], routine: &Routine, failure: &Failure) -> bool {
+    fn is_inlined_helper(
+        &mut self,
+        frames: &[Frame],
+        routine: &Routine,
+        failure: &Failure,
+    ) -> bool {
         let Some(site) = frames[0].address() else {
             return false;
         };

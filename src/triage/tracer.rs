@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use nix::poll::{PollFd, PollFlags, poll};
 
-use super::process_tree::{ProcessTree, CaughtSignal, TraceEnd};
+use super::process_tree::{CaughtSignal, ProcessTree, TraceEnd};
 use super::watch::{Observations, Watchlist, status_field};
 use crate::{log, ptrace, signals};
 

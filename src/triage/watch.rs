@@ -114,7 +114,10 @@ fn frames_of(thread: i32) -> Vec<Address> {
 
 /// The number and the first arguments of the call in which the thread has stopped.
 fn system_call(thread: i32) -> Option<(libc::c_long, [u64; 3])> {
-    let text = fs::read_to_string(format!("/proc/{thread}/syscall")).ok()?;
+    parse_system_call(&fs::read_to_string(format!("/proc/{thread}/syscall")).ok()?)
+}
+
+fn parse_system_call(text: &str) -> Option<(libc::c_long, [u64; 3])> {
     let mut words = text.split_whitespace();
     let number = words.next()?.parse().ok()?;
     let mut argument = || u64::from_str_radix(words.next()?.strip_prefix("0x")?, 16).ok();
