@@ -1,125 +1,75 @@
-//! A cargo-afl harness over rfuzz's own parsers, built and run by `scripts/fuzz_parsers.py`.
+//! A harness over rfuzz's own parsers, built and run by `scripts/fuzz_parsers.py`.
 //!
-//! rfuzz has no library, so the parsers' files are included by path, among just enough of their
-//! neighbours to compile. The first byte of an input chooses the parser.
+//! The script adds this module to a copy of `src/` in which nothing is private. The first byte of an
+//! input chooses the parser.
 
-// Each included file has more in it than its parser.
-#![allow(dead_code)]
+mod binaries;
+mod stored;
+mod system;
+mod text;
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::fs;
+use std::path::PathBuf;
+use std::sync::LazyLock;
 
-#[path = "../../src/mutate/words/dictionary/line.rs"]
-mod dictionary_line;
-#[path = "../../src/mutate/words/dictionary/encoding.rs"]
-mod encoding;
-#[path = "../../src/store/envelope.rs"]
-mod envelope;
-#[path = "../../src/target/handshake.rs"]
-mod handshake;
-#[path = "../../src/mutate/integer.rs"]
-mod integer;
-#[path = "../../src/store/names.rs"]
-mod names;
-#[path = "../../src/store/plot.rs"]
-mod plot;
-#[path = "../../src/store/stats.rs"]
-mod stats;
-#[path = "../../src"]
-mod top {
-    pub mod status;
-}
+/// The first bytes of the parsers to run, if not all.
+static CHOSEN: LazyLock<Option<String>> = LazyLock::new(|| std::env::var("PARSERS").ok());
 
-use top::status;
-
-mod mutate {
-    pub(crate) use crate::integer;
-
-    pub mod words {
-        pub type Token = Vec<u8>;
-        pub const MAX_TOKEN_LEN: usize = 128;
+#[unsafe(export_name = "LLVMFuzzerTestOneInput")]
+unsafe extern "C" fn test_one_input(data: *const u8, len: usize) -> i32 {
+    if len > 0 {
+        // SAFETY: the driver passes that many bytes.
+        let input = unsafe { std::slice::from_raw_parts(data, len) };
+        check(input[0], &input[1..]);
     }
+    0
 }
 
-mod process {
-    pub const EXEC_FAILED: u32 = 0xeffe_8000;
-}
+fn check(parser: u8, bytes: &[u8]) {
+    if CHOSEN
+        .as_ref()
+        .is_some_and(|it| !it.as_bytes().contains(&parser))
+    {
+        return;
+    }
+    let text = &String::from_utf8_lossy(bytes);
+    match parser {
+        b'B' => binaries::check_blockers(bytes),
+        b'F' => binaries::check_faults(bytes),
+        b'U' => binaries::check_unwinding(bytes),
+        b'W' => binaries::check_words(bytes),
 
-mod channel {
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Silence;
-}
+        b'b' => stored::check_bucket_object(bytes, text),
+        b'c' => stored::check_command(bytes),
+        b'e' => stored::check_envelope(bytes),
+        b'j' => stored::check_json(bytes),
+        b'n' => stored::check_name(bytes),
+        b'p' => stored::check_plot(text),
+        b'r' => stored::check_state(bytes),
+        b's' => stored::check_stats(text),
 
-fn main() {
-    afl::fuzz!(|data: &[u8]| match data {
-        [b'd', rest @ ..] => check_dictionary(rest),
-        [b'h', rest @ ..] => check_handshake(rest),
-        [b's', rest @ ..] => check_stats(&String::from_utf8_lossy(rest)),
-        [b'p', rest @ ..] => check_plot(&String::from_utf8_lossy(rest)),
-        [b'n', rest @ ..] => check_name(OsStr::from_bytes(rest)),
-        [b'e', rest @ ..] => check_saved_state(rest),
+        b'g' => system::check_cgroup(text),
+        b'h' => system::check_handshake(bytes),
+        b'k' => system::check_kernel_file(text),
+        b'l' => system::check_logged_compare(bytes),
+        b'x' => system::check_stderr(text),
+
+        b'a' => text::check_compiler_output(bytes),
+        b'd' => text::check_dictionary(bytes),
+        b'o' => text::check_source_file(bytes),
+        b't' => text::check_structure(bytes),
+        b'v' => text::check_option_value(text),
         _ => {}
-    });
-}
-
-fn check_dictionary(file: &[u8]) {
-    for line in encoding::lines(&encoding::decode(file)) {
-        if let Ok(Some(entry)) = dictionary_line::parse(line) {
-            assert!((1..=mutate::words::MAX_TOKEN_LEN).contains(&entry.token.len()));
-        }
     }
 }
 
-impl handshake::Wire for &[u8] {
-    fn read(&mut self, buffer: &mut [u8]) -> Result<(), channel::Silence> {
-        std::io::Read::read_exact(self, buffer).map_err(|_| channel::Silence)
-    }
+/// For the parsers that take a path. The script creates it in the working directory.
+const SCRATCH: &str = "scratch";
 
-    fn send(&mut self, _: u32) -> Result<(), channel::Silence> {
-        Ok(())
-    }
-}
-
-fn check_handshake(greeting: &[u8]) {
-    if let Ok(hello) = handshake::greet(&mut { greeting }) {
-        assert!(hello.dictionary.concat().len() < greeting.len());
-    }
-}
-
-fn check_stats(text: &str) {
-    if let Some(status) = stats::parse(text) {
-        let written = stats::render(&status, text);
-        assert!(!written.contains(['"', '$', '`', '\\', '\x1b']));
-        assert_eq!(
-            stats::parse(&written).unwrap().runs.total,
-            status.runs.total
-        );
-    }
-}
-
-fn check_plot(text: &str) {
-    let rows = plot::parse(text).len();
-    assert_eq!(plot::parse(&plot::normalise(text)).len(), rows);
-}
-
-fn check_name(name: &OsStr) {
-    let parsed = names::Name::parse(name);
-    let style = names::Style {
-        portable: parsed.new_edge,
-        extension: parsed.stage.map(Into::into),
-    };
-    let id = parsed.id.unwrap_or(0);
-    let renamed = style.entry(id, &names::Origin::Seed { name }, names::Mark::Plain);
-    assert!(renamed.len() <= 255 && !renamed.as_bytes().contains(&b'/'));
-    let reread = names::Name::parse(&renamed);
-    assert!(reread.id == Some(id) && reread.seed.is_some());
-}
-
-fn check_saved_state(bytes: &[u8]) {
-    if let Ok(opened) = envelope::Envelope::open(bytes) {
-        assert_eq!(opened.seal(), bytes);
-    }
-    let (target, content) = (bytes.len() as u64, bytes);
-    let envelope = envelope::Envelope { target, content };
-    assert_eq!(envelope::Envelope::open(&envelope.seal()), Ok(envelope));
+fn scratch_file(name: &str, content: &[u8]) -> PathBuf {
+    let path = std::path::absolute(SCRATCH).unwrap().join(name);
+    // Some file systems flush a file that is overwritten.
+    let _ = fs::remove_file(&path);
+    fs::write(&path, content).unwrap();
+    path
 }
