@@ -276,6 +276,12 @@ fn a_harness_mutator_reaches_what_plain_mutation_cannot() {
 }
 
 #[test]
+fn a_harness_mutator_works_under_msan() {
+    let target = Build::new("cc/sealed.c", Toolchain::RfuzzClang).flags(["-fsanitize=memory"]);
+    finds_a_crash(Campaign::new(target.finish()).seed("long", "unsealed"));
+}
+
+#[test]
 fn a_harness_crossover_is_used_without_a_mutator() {
     let target = Build::new("cc/sealed.c", Toolchain::RfuzzGcc).flags(["-DCROSSOVER_ONLY"]);
     finds_a_crash(

@@ -141,3 +141,9 @@ fn hidden_faults_are_saved_in_a_target_that_cannot_be_rewound() {
     campaign.run().expect_success();
     assert!(name_of(&campaign.instance().crashes()[0]).contains("sig:11"));
 }
+
+#[test]
+fn a_leak_is_found_in_a_harness_with_lsan_and_no_asan() {
+    let target = Build::new("health/leaks.c", Toolchain::RfuzzClang).flags(["-fsanitize=leak"]);
+    expect_only_leaking_inputs(Campaign::new(target.finish()).flags(["-t", "10000"]));
+}

@@ -24,7 +24,7 @@ impl LibcNotes {
             let (oldest, newest) = TESTED_GLIBCS.into_inner();
             log::warn(format!(
                 "The accelerator is tested with glibc 2.{oldest} to 2.{newest}, and the target has \
-                 another. It may run slower; forks still confirm every finding"
+                 another. It may run slower; forks still confirm each new edge and crash"
             ));
         }
         if let Some(number) = ring.report(ReportField::Unpatched)

@@ -66,8 +66,10 @@ fn parse_core(line: &str) -> Option<(usize, (u64, u64))> {
     let (core, counters) = line.strip_prefix("cpu")?.split_once(' ')?;
     let counters = Vec::from_iter(counters.split_whitespace().flat_map(str::parse::<u64>));
     let &[user, nice, system, idle, waiting, irq, softirq] = counters.first_chunk()?;
-    let busy = user + nice + system + irq + softirq;
-    Some((core.parse().ok()?, (busy, idle + waiting)))
+    let busy = [user, nice, system, irq, softirq]
+        .into_iter()
+        .fold(0, u64::saturating_add);
+    Some((core.parse().ok()?, (busy, idle.saturating_add(waiting))))
 }
 
 #[cfg(test)]
