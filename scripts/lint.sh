@@ -23,6 +23,7 @@ lint_rust() {
   check rustfmt --check --edition 2024 "${sources[@]}"
   check scripts/import_cycles.py
   check cargo clippy --locked --all-targets -- -D warnings
+  check scripts/fuzz_parsers.py --check
 }
 
 lint_c() {

@@ -6,7 +6,9 @@ shopt -s nullglob
 cd "$(dirname "$0")/.."
 
 cargo=${CARGO:-cargo}
-at_once=${RFUZZ_TEST_PROGRAMS:-3}
+at_once=3
+# Its targets yield the core at every step, so beside a busy process they take ten times as long.
+alone=accel_threads
 
 # Prints a program's output in one piece, when it ends.
 run_program() {
@@ -17,10 +19,10 @@ run_program() {
 }
 
 list_programs() {
-  local path
-  for path in tests/*.rs tests/*/main.rs; do
-    path=${path%/main.rs}
-    echo "--test $(basename "$path" .rs)"
+  local path name
+  for path in tests/*/main.rs tests/*.rs; do
+    name=$(basename "${path%/main.rs}" .rs)
+    [[ $name == "$alone" ]] || echo "--test $name"
   done
   echo "--bins"
 }
@@ -31,6 +33,7 @@ trap 'rm -f "$failures"' EXIT
 export cargo failures
 export -f run_program
 list_programs | xargs -L 1 -P "$at_once" bash -c 'run_program "$@"' _
+run_program --test "$alone"
 
 if [[ -s $failures ]]; then
   sed 's/^/failed: cargo test /' "$failures" >&2

@@ -4,6 +4,8 @@ mod common;
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
 
 use common::accel::*;
 use common::*;
@@ -168,21 +170,52 @@ fn a_crash_is_confirmed_although_the_fork_takes_longer_than_the_timeout() {
     expect_rewinding(&campaign);
 }
 
+fn library_sources() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("afl-rt/accel")
+}
+
+fn library_compiler() -> Command {
+    let flags = fs::read_to_string(library_sources().join("compile_flags.txt")).unwrap();
+    let mut compiler = Toolchain::Gcc.command(false);
+    compiler.args(["-O1", "-w", "-fPIC", "-fvisibility=hidden", "-I"]);
+    compiler.arg(library_sources()).args(flags.lines());
+    compiler
+}
+
+/// Each source of the library with its object's bytes, compiled once for all tests.
+static LIBRARY_OBJECTS: LazyLock<Vec<(PathBuf, Vec<u8>)>> = LazyLock::new(|| {
+    let (scratch, sources) = (Scratch::new(), library_sources());
+    let mut parts = [files_in(&sources), files_in(sources.join("x86_64"))].concat();
+    parts.retain(|it| it.extension().is_some_and(|it| it == "c"));
+    let object = scratch.path("part.o");
+    let compile = |part: PathBuf| {
+        run(library_compiler()
+            .arg("-c")
+            .arg(&part)
+            .arg("-o")
+            .arg(&object))
+        .expect_success();
+        (part, fs::read(&object).unwrap())
+    };
+    parts.into_iter().map(compile).collect()
+});
+
 /// Builds the library with one piece of its source replaced.
 fn broken_library(scratch: &Scratch, file: &str, from: &str, to: &str) -> PathBuf {
-    let sources = Path::new(env!("CARGO_MANIFEST_DIR")).join("afl-rt/accel");
-    let text = fs::read_to_string(sources.join(file)).unwrap();
+    let source = library_sources().join(file);
+    let text = fs::read_to_string(&source).unwrap();
     assert_eq!(text.matches(from).count(), 1, "{from} in {file}");
-    let mut parts = [files_in(&sources), files_in(sources.join("x86_64"))].concat();
-    parts.retain(|it| it.extension().is_some_and(|it| it == "c") && !it.ends_with(file));
-    parts.push(scratch.write(file, text.replace(from, to)));
-    let flags = fs::read_to_string(sources.join("compile_flags.txt")).unwrap();
-    let mut compiler = Toolchain::Gcc.command(false);
-    compiler
-        .args(["-O1", "-shared", "-fPIC", "-fvisibility=hidden", "-I"])
-        .arg(&sources);
-    compiler.args(parts).args(flags.lines()).arg("-w");
-    run(compiler.arg("-o").arg(scratch.path("broken.so"))).expect_success();
+    let mut compiler = library_compiler();
+    for (index, (part, object)) in LIBRARY_OBJECTS.iter().enumerate() {
+        compiler.arg(match *part == source {
+            true => scratch.write(file, text.replace(from, to)),
+            false => scratch.write(format!("{index}.o"), object),
+        });
+    }
+    run(compiler
+        .args(["-shared", "-o"])
+        .arg(scratch.path("broken.so")))
+    .expect_success();
     scratch.path("broken.so")
 }
 
