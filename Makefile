@@ -10,12 +10,15 @@ SHARE = $(DESTDIR)$(PREFIX)/share
 COMPLETION_bash = $(SHARE)/bash-completion/completions/rfuzz
 COMPLETION_zsh = $(SHARE)/zsh/site-functions/_rfuzz
 COMPLETION_fish = $(SHARE)/fish/vendor_completions.d/rfuzz.fish
-DUEL = scripts/duel --a $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/results.json
+RESULTS ?= $(CARGO_TARGET_DIR)/bench
+# A race saves each run as it ends, and goes on from there if it is started again.
+RACE = scripts/duel --a $(RFUZZ) --reuse --save $(RESULTS)
 AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
 .PHONY: test-glibcs test-clang test-32bit test-aarch64
-.PHONY: bench bench-bugs differential survey source-coverage soak scale fuzz-parsers clean help
+.PHONY: bench bench-programs bench-libraries bench-bugs bench-tools figures
+.PHONY: differential survey source-coverage soak scale fuzz-parsers clean help
 
 build: $(RFUZZ) ## Build target/release/rfuzz
 
@@ -28,7 +31,7 @@ demo: $(RFUZZ) ## Fuzz a small parser to its planted crash
 	@scripts/demo.sh $(RFUZZ) $(CARGO_TARGET_DIR)/demo
 
 test: lint ## Install missing tools, then run the linters and all tests
-	$(CARGO) test --locked --no-fail-fast
+	@CARGO=$(CARGO) scripts/test.sh
 
 test-glibcs: tools $(RFUZZ) ## Run the accelerator's tests and the differential test on each Debian glibc
 	@scripts/install-tools.sh --bench patchelf
@@ -74,39 +77,31 @@ uninstall: ## Remove what the two install targets made
 	rm -f "$(BIN)/rfuzz" "$(SHARE)"/man/man1/rfuzz.1 "$(SHARE)"/man/man1/rfuzz-*.1
 	rm -f "$(COMPLETION_bash)" "$(COMPLETION_zsh)" "$(COMPLETION_fish)"
 
-# Real programs have results of their own, which an interrupted benchmark goes on from.
-bench: PROGRAMS = scripts/duel --a $(RFUZZ) --programs --trials 3 \
-  --save $(CARGO_TARGET_DIR)/bench/programs.json --reuse
-bench: tools $(RFUZZ) ## Race AFL++ 4.40c and libFuzzer (two hours), or as ARGS tell scripts/duel
-	@scripts/install-tools.sh --bench
-ifdef ARGS
-	$(DUEL) --b afl440 libfuzzer --seconds 60 --trials 6 $(ARGS)
-else
-	$(PROGRAMS) --modes fork --seconds 5
-	$(PROGRAMS) --modes fork --seconds 60
-	$(PROGRAMS) --modes asan --seconds 30 --b afl440 "$(RFUZZ) --no-accel"
-	$(DUEL) --targets image json js --modes cmplog fork --seconds 60 --trials 6
-	$(DUEL) --targets icc xml regex --modes cmplog fork --seconds 15 --trials 2
-	$(DUEL) --targets tiny image json js --modes persistent --seconds 5 --trials 4
-	$(DUEL) --targets tiny --modes fork --seconds 5 --trials 4
-	$(DUEL) --b libfuzzer --targets image json js --modes cmplog --seconds 30 --trials 2
-	$(DUEL) --b libfuzzer --targets tiny --modes persistent --seconds 5 --trials 4
-endif
+bench: bench-programs bench-libraries ## Run the next two races
 
-bench-bugs: tools $(RFUZZ) ## Race AFL++ 4.40c for bugs in real programs (two hours; it can resume)
-	@scripts/install-tools.sh --bench
-	scripts/duel --a $(RFUZZ) --programs --modes asan-cmplog --seconds 300 --trials 3 \
-	  --save $(CARGO_TARGET_DIR)/bench/bugs.json --reuse $(ARGS)
+bench-programs: bench-tools ## Race AFL++ 4.40c on real programs, with and without ASan (20 minutes)
+	$(RACE)/programs.json --programs --modes asan fork --seconds 20 --trials 3 $(ARGS)
 
-differential: tools $(RFUZZ) ## Run a million inputs with and without the accelerator, and compare
+bench-libraries: bench-tools ## Race AFL++ 4.40c and libFuzzer on harnesses (three hours)
+	$(RACE)/libraries.json --targets icc image js json regex xml --modes cmplog \
+	  --b afl440 libfuzzer --variant=--no-accel --seconds 300 --trials 3 $(ARGS)
+
+bench-bugs: bench-tools ## Race AFL++ 4.40c for bugs in real programs (two hours)
+	$(RACE)/bugs.json --programs --modes asan-cmplog --seconds 300 --trials 3 $(ARGS)
+
+bench-tools: tools $(RFUZZ)
 	@scripts/install-tools.sh --bench
+
+figures: ## Write the manual's tables and plots from docs/results
+	scripts/figures.py
+
+differential: bench-tools ## Run a million inputs with and without the accelerator, and compare
 	scripts/differential.py --rfuzz $(RFUZZ) --save $(CARGO_TARGET_DIR)/bench/differential $(ARGS)
 
 survey: ## The same without ASan and with a dozen more programs, listing what is not rewound
 	$(MAKE) differential ARGS="--survey --mode fork --mutations 3000 $(ARGS)"
 
-source-coverage: tools $(RFUZZ) ## Check `rfuzz coverage` against llvm-cov on real programs, and time it
-	@scripts/install-tools.sh --bench
+source-coverage: bench-tools ## Check `rfuzz coverage` against llvm-cov on real programs, and time it
 	scripts/source_coverage.py --rfuzz $(RFUZZ) --corpora $(CARGO_TARGET_DIR)/bench/corpora $(ARGS)
 
 soak: $(RFUZZ) ## Check for 30 minutes (or SECONDS) that memory and descriptors stay flat

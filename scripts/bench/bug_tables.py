@@ -16,15 +16,23 @@ def first_find(bug: str, runs: list[Run]) -> str:
     return f"{median(times):.0f} s ({len(times)} of {len(runs)})" if times else ""
 
 
-def verdict(rows: list[Row]) -> str:
-    ours, theirs, missed = 0, 0, []
+def totals(rows: list[Row]) -> tuple[int, int]:
+    """The distinct bugs of each fuzzer, over all trials."""
+    return (
+        sum(len(trials_by_bug(row.a)) for row in rows),
+        sum(len(trials_by_bug(row.b)) for row in rows),
+    )
+
+
+def verdict(subject: str, peer: str, rows: list[Row]) -> str:
+    (ours, theirs), missed = totals(rows), []
     for row in rows:
         a, b = trials_by_bug(row.a), trials_by_bug(row.b)
-        ours, theirs = ours + len(a), theirs + len(b)
         missed += [f"`{bug}` ({row.target})" for bug, n in b.items() if n > 1 and bug not in a]
     return (
         f"Distinct bugs over all trials: {ours} against {theirs}."
-        f" Missed, though the rival found them in two trials: {', '.join(missed) or 'none'}."
+        f" Bugs that {peer} found in two trials and {subject} in none:"
+        f" {', '.join(missed) or 'none'}."
     )
 
 
@@ -35,7 +43,7 @@ def counts(subject: str, peer: str, rows: list[Row]) -> str:
         return [", ".join(str(len(run.bugs)) for run in runs), str(len(trials_by_bug(runs)))]
 
     lines = ([row.target, *cells(row.a), *cells(row.b)] for row in rows)
-    return f"{table(head, lines, labels=1)}\n\n{verdict(rows)}"
+    return f"{table(head, lines, labels=1)}\n\n{verdict(subject, peer, rows)}"
 
 
 def times(subject: str, peer: str, rows: list[Row]) -> str:

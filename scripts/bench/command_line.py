@@ -214,7 +214,12 @@ class Tournament:
 def write_report(results: Results, path: Path) -> None:
     files = {path.with_suffix(".md"): tables.markdown(results)}
     for seconds in sorted({key.seconds for key in results.runs}):
-        files[path.with_name(f"{path.stem}-{seconds}s.svg")] = plot.svg(results, seconds)
+        files[path.with_name(f"{path.stem}-{seconds}s.svg")] = plot.svg(
+            results, seconds, plot.EDGES
+        )
+        if any(key.mode == BUG_MODE and key.seconds == seconds for key in results.runs):
+            name = f"{path.stem}-{seconds}s-bugs.svg"
+            files[path.with_name(name)] = plot.svg(results, seconds, plot.BUGS)
     for file, content in files.items():
         file.write_text(content)
         print(f"wrote {file}", file=sys.stderr)

@@ -52,6 +52,9 @@ class Run:
     def edges_at(self, time: float) -> int:
         return max((seen for at, seen in self.edges_over_time if at <= time), default=0)
 
+    def bugs_at(self, time: float) -> int:
+        return sum(at <= time for at in self.bugs.values())
+
     def seconds_to(self, edges: float) -> float:
         return next((at for at, seen in self.edges_over_time if seen >= edges), math.inf)
 

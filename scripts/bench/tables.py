@@ -5,13 +5,14 @@ from statistics import median
 
 from . import bug_tables
 from .markdown import table
-from .results import BUG_MODE, MODES, PEERS, Results, Row, mean, summary
+from .results import BUG_MODE, MODES, PEERS, Results, Row, mean
 
 
 def spread(figures: Iterable[float]) -> str:
     """The median, with the lowest and the highest."""
     values = sorted(figures)
-    return f"{median(values):,.0f} ({values[0]:,.0f} to {values[-1]:,.0f})"
+    limits = f" ({values[0]:,.0f} to {values[-1]:,.0f})" if len(values) > 1 else ""
+    return f"{median(values):,.0f}{limits}"
 
 
 def rows_of(results: Results, a: str, b: str, seconds: int) -> list[Row]:
@@ -27,18 +28,24 @@ def rows_of(results: Results, a: str, b: str, seconds: int) -> list[Row]:
 
 
 def against(subject: str, peer: str, rows: list[Row]) -> str:
-    head = ["Target", "Mode", "Trials", f"{subject} runs/s", f"{peer} runs/s", "Speed"]
-    head += [f"{subject} edges", f"{peer} edges", "Edges", "Sooner"]
+    head = ["Target", f"{subject} runs/s", f"{peer} runs/s", "Speed"]
+    head += [f"{subject} edges", f"{peer} edges", "Edges"]
 
     def line(row: Row) -> list[str]:
         speeds = [spread(run.execs_per_second for run in side) for side in (row.a, row.b)]
         edges = [spread(run.edges for run in side) for side in (row.a, row.b)]
-        sooner = f"{row.sooner:.1f}" if row.sooner else "never"
-        search = [ratio(row.edges, 3), sooner] if row.measures_search else ["", ""]
-        trials = str(min(len(row.a), len(row.b)))
-        return [row.target, row.mode, trials, *speeds, ratio(row.speed, 2), *edges, *search]
+        search = ratio(row.edges, 3) if row.measures_search else ""
+        return [label(row, rows), *speeds, ratio(row.speed, 2), *edges, search]
 
-    return f"{table(head, map(line, rows), labels=2)}\n\n{summary(rows)}"
+    searches = [row for row in rows if row.measures_search]
+    means = ["Geometric mean", "", "", ratio(mean(row.speed for row in rows), 2), "", ""]
+    means += [ratio(mean(row.edges for row in searches), 3) if searches else ""]
+    return table(head, [*map(line, rows), means], labels=1)
+
+
+def label(row: Row, rows: list[Row]) -> str:
+    """It names the mode only if the rows have several."""
+    return row.target if len({it.mode for it in rows}) == 1 else f"{row.target}, {row.mode}"
 
 
 def ratio(value: float, digits: int) -> str:
@@ -49,18 +56,33 @@ def ratio(value: float, digits: int) -> str:
 
 def ablation(variants: dict[str, list[Row]]) -> str:
     """Each variant's edges over those of the plain fuzzer."""
-    columns = sorted({(row.target, row.mode) for rows in variants.values() for row in rows})
-    head = ["Variant", *(f"{target}, {mode}" for target, mode in columns), "Edges", "Speed"]
-    head += ["Bugs", "Bugs with no flags"]
+    every_row = [row for rows in variants.values() for row in rows]
+    columns = sorted({label(row, every_row) for row in every_row})
+    has_bugs = any(row.mode == BUG_MODE for row in every_row)
+    head = ["Variant", *columns, "Edges", "Speed", *(["Bugs"] if has_bugs else [])]
+
+    def bugs(rows: list[Row]) -> str:
+        hunts = [row for row in rows if row.mode == BUG_MODE]
+        return "{} against {}".format(*bug_tables.totals(hunts)) if hunts else ""
 
     def line(flags: str, rows: list[Row]) -> list[str]:
-        edges = {(row.target, row.mode): f"{row.edges:.3f}" for row in rows}
-        means = [f"{mean(row.edges for row in rows):.3f}", f"{mean(row.speed for row in rows):.2f}"]
-        bugs = [str(sum(len(run.bugs) for row in rows for run in row.a))]
-        bugs += [str(sum(len(run.bugs) for row in rows for run in row.b))]
-        return [f"`{flags}`", *(edges.get(column, "") for column in columns), *means, *bugs]
+        edges = {label(row, every_row): f"{row.edges:.3f}" for row in rows}
+        cells = [f"`{flags}`", *(edges.get(column, "") for column in columns)]
+        cells += [f"{mean(it.edges for it in rows):.3f}", f"{mean(it.speed for it in rows):.2f}"]
+        return [*cells, bugs(rows)] if has_bugs else cells
 
     return table(head, (line(flags, rows) for flags, rows in variants.items()), labels=1)
+
+
+def variants_of(results: Results, seconds: int) -> dict[str, list[Row]]:
+    """The rows of each variant against the plain fuzzer, by the variant's flags."""
+    subject, *others = results.builds
+    variants = {}
+    for name in others:
+        rows = [it for it in rows_of(results, name, subject, seconds) if it.measures_search]
+        if name.startswith(f"{subject} ") and rows:
+            variants[name.removeprefix(f"{subject} ")] = rows
+    return variants
 
 
 def markdown(results: Results) -> str:
@@ -75,15 +97,6 @@ def markdown(results: Results) -> str:
                 if hunts := [row for row in rows if row.mode == BUG_MODE]:
                     parts += ["### Bugs", bug_tables.counts(subject, peer, hunts)]
                     parts += ["### Time to each bug", bug_tables.times(subject, peer, hunts)]
-        varied = {
-            name.removeprefix(f"{subject} "): rows
-            for name in variants
-            if (
-                rows := [
-                    it for it in rows_of(results, name, subject, seconds) if it.measures_search
-                ]
-            )
-        }
-        if varied:
+        if varied := variants_of(results, seconds):
             parts += [f"## Variants of {subject}, {seconds} s", ablation(varied)]
     return "\n\n".join(parts) + "\n"

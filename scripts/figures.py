@@ -1,0 +1,121 @@
+#!/usr/bin/env python3
+"""Write the manual's tables and plots from the results that the benchmarks saved.
+
+A table replaces what stands between `<!-- figures: NAME -->` and `<!-- end -->` in a page.
+"""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from bench import bug_tables, plot, tables
+from bench.builds import ROOT
+from bench.markdown import table
+from bench.results import PEERS, Results, Row, mean
+
+PAGES = ["README.md", "docs/benchmarks.md"]
+BLOCK = re.compile(r"(<!-- figures: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+AFL = "afl440"
+
+
+class Suite:
+    """One file of results. If it has runs of several lengths, the longest count."""
+
+    def __init__(self, path: Path) -> None:
+        self.results = Results.load(path)
+        self.subject = next(iter(self.results.builds))
+        self.seconds = max(key.seconds for key in self.results.runs)
+
+    def rows(self, peer: str = AFL, flags: str = "", mode: str = "") -> list[Row]:
+        fuzzer = f"{self.subject} {flags}".strip()
+        rows = tables.rows_of(self.results, fuzzer, peer, self.seconds)
+        return [row for row in rows if mode in ("", row.mode)]
+
+    def caption(self, rows: list[Row]) -> str:
+        trials = sorted({len(side) for row in rows for side in (row.a, row.b)})
+        count = " or ".join(map(str, trials)) + (" trial" if trials == [1] else " trials")
+        return f"{count} of {self.seconds} s. Machine: {self.results.machine}."
+
+    def race(self, peer: str = AFL, flags: str = "", mode: str = "") -> str:
+        rows = self.rows(peer, flags, mode)
+        return f"{self.caption(rows)}\n\n{tables.against('rfuzz', PEERS[peer], rows)}"
+
+    def bug_counts(self) -> str:
+        rows = self.rows()
+        return f"{self.caption(rows)}\n\n{bug_tables.counts('rfuzz', PEERS[AFL], rows)}"
+
+    def ablation(self) -> str:
+        variants = tables.variants_of(self.results, self.seconds)
+        rows = [row for rows in variants.values() for row in rows]
+        return f"{self.caption(rows)}\n\n{tables.ablation(variants)}"
+
+
+def worst_to_best(rows: list[Row], figure: Callable[[Row], float], digits: int) -> list[str]:
+    worst, *_, best = sorted(rows, key=figure)
+    return [
+        f"{figure(worst):.{digits}f}x ({worst.target})",
+        f"{mean(map(figure, rows)):.{digits}f}x",
+        f"{figure(best):.{digits}f}x ({best.target})",
+    ]
+
+
+def headline(programs: Suite, bugs: Suite) -> str:
+    lines = []
+    for mode, build in [("asan", "with ASan"), ("fork", "without ASan")]:
+        rows = programs.rows(mode=mode)
+        where = f"{len(rows)} programs {build}, {programs.seconds} s"
+        lines += [[f"Runs per second: {where}", *worst_to_best(rows, lambda it: it.speed, 1)]]
+        lines += [[f"Edges: {where}", *worst_to_best(rows, lambda it: it.edges, 2)]]
+
+    counts = sorted(
+        ((*bug_tables.totals([row]), row.target) for row in bugs.rows()),
+        key=lambda it: (it[0] + 1) / (it[1] + 1),
+    )
+    worst, best = ("{} against {} ({})".format(*it) for it in (counts[0], counts[-1]))
+    total = "{} against {}".format(*bug_tables.totals(bugs.rows()))
+    lines += [[f"Bugs: {len(counts)} programs with ASan, {bugs.seconds} s", worst, total, best]]
+    return table([f"rfuzz against {PEERS[AFL]}", "Worst", "Overall", "Best"], lines, labels=1)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=ROOT / "docs/results")
+    parser.add_argument("--check", action="store_true", help="write nothing; fail if out of date")
+    args = parser.parse_args()
+    bugs, programs, libraries, ablation = (
+        Suite(args.folder / f"{name}.json")
+        for name in ["bugs", "programs", "libraries", "ablation"]
+    )
+    blocks = {
+        "headline": headline(programs, bugs),
+        "bugs": bugs.bug_counts(),
+        "bug-times": bug_tables.times("rfuzz", PEERS[AFL], bugs.rows()),
+        "bug-edges": tables.against("rfuzz", PEERS[AFL], bugs.rows()),
+        "programs-asan": programs.race(mode="asan"),
+        "programs-fork": programs.race(mode="fork"),
+        "libraries": libraries.race(),
+        "libfuzzer": libraries.race("libfuzzer"),
+        "no-accel": libraries.race(flags="--no-accel"),
+        "ablation": ablation.ablation(),
+    }
+    files = {
+        "docs/edges.svg": plot.svg(bugs.results, bugs.seconds, plot.EDGES),
+        "docs/bugs.svg": plot.svg(bugs.results, bugs.seconds, plot.BUGS),
+    }
+    for page in PAGES:
+        text = (ROOT / page).read_text()
+        files[page] = BLOCK.sub(lambda it: f"{it[1]}\n{blocks[it[2]]}\n\n{it[3]}", text)
+    for name, text in files.items():
+        path = ROOT / name
+        if path.exists() and path.read_text() == text:
+            continue
+        if args.check:
+            sys.exit(f"error: {name} does not match the saved results\n  try: make figures")
+        path.write_text(text)
+        print(f"wrote {name}")
+
+
+if __name__ == "__main__":
+    main()
