@@ -20,6 +20,11 @@ BLOCK = re.compile(r"(<!-- figures: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL
 AFL = "afl440"
 
 
+def trials(rows: list[Row]) -> str:
+    counts = sorted({len(side) for row in rows for side in (row.a, row.b)})
+    return " or ".join(map(str, counts)) + (" trial" if counts == [1] else " trials")
+
+
 class Suite:
     """One file of results. If it has runs of several lengths, the longest count."""
 
@@ -34,9 +39,7 @@ class Suite:
         return [row for row in rows if mode in ("", row.mode)]
 
     def caption(self, rows: list[Row]) -> str:
-        trials = sorted({len(side) for row in rows for side in (row.a, row.b)})
-        count = " or ".join(map(str, trials)) + (" trial" if trials == [1] else " trials")
-        return f"{count} of {self.seconds} s. Machine: {self.results.machine}."
+        return f"{trials(rows)} of {self.seconds} s. Machine: {self.results.machine}."
 
     def race(self, peer: str = AFL, flags: str = "", mode: str = "") -> str:
         rows = self.rows(peer, flags, mode)
@@ -76,7 +79,12 @@ def headline(programs: Suite, bugs: Suite) -> str:
     worst, best = ("{} against {} ({})".format(*it) for it in (counts[0], counts[-1]))
     total = "{} against {}".format(*bug_tables.totals(bugs.rows()))
     lines += [[f"Bugs: {len(counts)} programs with ASan, {bugs.seconds} s", worst, total, best]]
-    return table([f"rfuzz against {PEERS[AFL]}", "Worst", "Overall", "Best"], lines, labels=1)
+    head = [f"rfuzz against {PEERS[AFL]}", "Worst", "Overall", "Best"]
+    note = (
+        f"Speed and edges come from {trials(programs.rows())} of each program,"
+        f" and bugs from {trials(bugs.rows())}."
+    )
+    return f"{table(head, lines, labels=1)}\n\n{note}"
 
 
 def main() -> None:

@@ -47,6 +47,7 @@ lint_python() {
   check "$venv/bin/ruff" check --quiet scripts scripts/duel "${sources[@]}"
   check "$venv/bin/ruff" format --quiet --diff scripts scripts/duel "${sources[@]}"
   check "$venv/bin/mypy" --strict --cache-dir target/mypy scripts/duel scripts/**/*.py
+  check scripts/figures.py --check
 }
 
 lint_shell() {

@@ -28,11 +28,11 @@ def verdict(subject: str, peer: str, rows: list[Row]) -> str:
     (ours, theirs), missed = totals(rows), []
     for row in rows:
         a, b = trials_by_bug(row.a), trials_by_bug(row.b)
-        missed += [f"`{bug}` ({row.target})" for bug, n in b.items() if n > 1 and bug not in a]
+        only_theirs = [bug for bug in b if bug not in a]
+        missed += [f"`{it}` ({row.target}, {b[it]} of {len(row.b)} trials)" for it in only_theirs]
     return (
-        f"Distinct bugs over all trials: {ours} against {theirs}."
-        f" Bugs that {peer} found in two trials and {subject} in none:"
-        f" {', '.join(missed) or 'none'}."
+        f"In all, {subject} found {ours} distinct bugs and {peer} found {theirs}."
+        f" Bugs that only {peer} found: {', '.join(missed) or 'none'}."
     )
 
 
