@@ -60,7 +60,7 @@ def panel(title: str, series: dict[str, list[Run]], seconds: int, measure: Measu
     for count in ticks:
         parts.append(f'<path d="M0 {y(count):.1f}h{WIDTH}" stroke="#e4e4e4"/>')
         parts.append(text(-5, y(count) + 4, f"{count:,}", 'text-anchor="end"'))
-    for time in [*(10.0**power for power in range(-1, 6) if 2 * 10**power < seconds), seconds]:
+    for time in [*(10.0**power for power in range(-1, 6) if 4 * 10**power < seconds), seconds]:
         parts.append(f'<path d="M{x(time):.1f} 0v{HEIGHT}" stroke="#e4e4e4"/>')
         parts.append(text(x(time), HEIGHT + 15, f"{time:g} s", 'text-anchor="middle"'))
     for colour, trials in reversed(series.items()):
