@@ -24,6 +24,12 @@ fn calls(campaign: &Campaign, hook: &str) -> Vec<String> {
         .collect()
 }
 
+#[track_caller]
+fn fuzz_one_entry_with_the_mutator_alone(campaign: &Campaign) {
+    let campaign = campaign.clone().env(ONLY, "1").env(ONE_ENTRY, "1");
+    campaign.run().expect_success();
+}
+
 #[test]
 fn what_fuzz_makes_is_run_and_named_after_the_mutator() {
     for campaign in in_both_languages(&["fuzz"]) {
@@ -72,12 +78,7 @@ fn init_gets_a_repeatable_seed_and_the_set_up_and_deinit_comes_last() {
 fn fuzz_is_called_as_often_as_fuzz_count_says_on_a_fresh_copy_each_time() {
     for campaign in in_both_languages(&["fuzz", "fuzz_count", "splice_optout"]) {
         let campaign = campaign.seed("seed", "seed").flags(["-G", "99"]);
-        campaign
-            .clone()
-            .env(ONLY, "1")
-            .env(ONE_ENTRY, "1")
-            .run()
-            .expect_success();
+        fuzz_one_entry_with_the_mutator_alone(&campaign);
         assert_eq!(calls(&campaign, "fuzz_count"), ["seed"]);
         assert_eq!(calls(&campaign, "fuzz"), ["seed||99"; 7]);
         assert!(calls(&campaign, "splice_optout").is_empty());
@@ -89,12 +90,7 @@ fn fuzz_gets_another_entry_unless_the_mutator_opts_out() {
     for (hooks, expected) in [(&["fuzz"][..], true), (&["fuzz", "splice_optout"], false)] {
         for campaign in in_both_languages(hooks) {
             let campaign = campaign.seed("a", "aaaa").seed("b", "bbbb");
-            campaign
-                .clone()
-                .env(ONLY, "1")
-                .env(ONE_ENTRY, "1")
-                .run()
-                .expect_success();
+            fuzz_one_entry_with_the_mutator_alone(&campaign);
             let first = &calls(&campaign, "fuzz")[0];
             let is_paired = first.starts_with("aaaa|bbbb|") || first.starts_with("bbbb|aaaa|");
             assert_eq!(is_paired, expected, "{first}");
@@ -204,12 +200,7 @@ fn havoc_mutation_joins_havoc_as_often_as_the_mutator_asks() {
 fn queue_new_entry_hears_of_every_entry_and_may_rewrite_it() {
     for campaign in in_both_languages(&["fuzz", "queue"]) {
         let campaign = campaign.seed("draft", "acorn").env("AFL_DISABLE_TRIM", "1");
-        campaign
-            .clone()
-            .env(ONLY, "1")
-            .env(ONE_ENTRY, "1")
-            .run()
-            .expect_success();
+        fuzz_one_entry_with_the_mutator_alone(&campaign);
         let queue = campaign.instance().queue();
         let mut expected = vec![format!("{}|", queue[0].display())];
         let with_parent = |entry: &PathBuf| format!("{}|{}", entry.display(), queue[0].display());
