@@ -115,11 +115,14 @@ impl CrashReport {
     }
 }
 
-/// `src/main.rs:12:5`.
+/// `src/main.rs:12:5`, or `a.c:12`.
 pub fn source_line(place: &str) -> Option<Frame> {
-    let (rest, column) = place.rsplit_once(':')?;
-    let (file, line) = rest.rsplit_once(':')?;
-    column.parse::<u32>().ok()?;
+    let (rest, last) = place.rsplit_once(':')?;
+    last.parse::<u32>().ok()?;
+    let with_column = rest.rsplit_once(':');
+    let (file, line) = with_column
+        .filter(|(_, line)| line.parse::<u32>().is_ok())
+        .unwrap_or((rest, last));
     Some(Frame {
         file: Some(file.into()),
         line: Some(line.parse().ok()?),

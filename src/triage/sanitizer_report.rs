@@ -10,9 +10,9 @@ const OVER_RSS_LIMIT: [&str; 2] = ["hard rss limit exhausted", "out-of-memory (u
 const SIGNAL_KINDS: [&str; 6] = ["SEGV", "BUS", "FPE", "ILL", "TRAP", "stack-overflow"];
 
 pub fn first(stderr: &str) -> Option<CrashReport> {
-    let mut lines = stderr.lines().skip_while(|line| !opens_report(line));
-    let opening = lines.next()?;
-    let body: Vec<&str> = lines.collect();
+    let lines = Vec::from_iter(stderr.lines());
+    let start = (0..lines.len()).find(|&at| opens_report(lines[at], lines.get(at + 1).copied()))?;
+    let (opening, body) = (lines[start], &lines[start + 1..]);
     if let Some(at) = OVER_RSS_LIMIT.iter().find_map(|words| opening.find(words)) {
         return Some(CrashReport::over_rss_limit(&opening[at..]));
     }
@@ -48,7 +48,7 @@ pub fn first(stderr: &str) -> Option<CrashReport> {
             },
         }
     };
-    report.stack = first_stack(&body);
+    report.stack = first_stack(body);
     let release = body
         .iter()
         .position(|line| line.starts_with("freed by thread"));
@@ -78,16 +78,30 @@ fn first_stack(lines: &[&str]) -> Vec<Address> {
         .collect()
 }
 
-fn opens_report(line: &str) -> bool {
+fn opens_report(line: &str, next: Option<&str>) -> bool {
     let is_memory_warning =
         line.contains("WARNING: MemorySanitizer: ") || line.contains("WARNING: ThreadSanitizer: ");
     let is_error = line.contains("ERROR: ") && line.contains("Sanitizer: ");
     let is_undefined = line
         .split_once(": runtime error: ")
-        .is_some_and(|(place, _)| source_line(place).is_some());
+        .is_some_and(|(place, _)| has_column(place) || next.is_some_and(continues_report));
     let is_over_limit = line.contains("Sanitizer: hard rss limit exhausted")
         || line.contains("ERROR: libFuzzer: out-of-memory");
     is_memory_warning || is_error || is_undefined || is_over_limit
+}
+
+/// Interpreters also print `runtime error` after a file or a line, but seldom after a column.
+fn has_column(place: &str) -> bool {
+    let mut parts = place.rsplitn(3, ':');
+    let mut is_number = || parts.next().is_some_and(|it| it.parse::<u32>().is_ok());
+    is_number() && is_number() && parts.next().is_some()
+}
+
+/// What UBSan prints after its first line.
+fn continues_report(line: &str) -> bool {
+    line.starts_with("SUMMARY: UndefinedBehaviorSanitizer")
+        || line.starts_with("    #0 0x")
+        || line.contains(": note: ")
 }
 
 /// The words before the place in `heap-use-after-free (/bin/a+0x12)` or `data race a.c:3 in f`.
@@ -153,6 +167,18 @@ mod tests {
     #[test]
     fn a_program_that_talks_of_runtime_errors_makes_no_report() {
         assert!(first("script.lua: runtime error: nil value\n").is_none());
+        assert!(first("script.lua:3: runtime error: nil value\nstack traceback:\n").is_none());
+    }
+
+    #[test]
+    fn undefined_behaviour_needs_no_column_and_no_place() {
+        let stack = "    #0 0x55  (/bin/a+0x1f)\n";
+        let report = first(&format!("a.c:12: runtime error: shift\n{stack}")).unwrap();
+        let place = report.place.unwrap();
+        assert_eq!(report.class, FaultClass::Undefined);
+        assert_eq!((place.file.as_deref(), place.line), (Some("a.c"), Some(12)));
+        let report = first(&format!("<unknown>: runtime error: shift\n{stack}")).unwrap();
+        assert!(report.class == FaultClass::Undefined && report.place.is_none());
     }
 
     proptest::proptest! {
