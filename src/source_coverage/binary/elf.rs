@@ -95,6 +95,12 @@ impl ElfFile {
             let (start, (offset, len)) = (segment.address(), segment.file_range());
             (start..start.saturating_add(len), offset as usize)
         });
+        let mut segments = Vec::from_iter(in_file.filter(|(range, _)| !range.is_empty()));
+        segments.sort_by_key(|(range, _)| range.start);
+        // An address must stand for one byte, whichever address the reading starts from.
+        if segments.windows(2).any(|it| it[1].0.start < it[0].0.end) {
+            return None;
+        }
         let ends = elf
             .segments()
             .map(|segment| segment.address().saturating_add(segment.size()));
@@ -110,7 +116,7 @@ impl ElfFile {
             end,
 
             has_fixed_address: elf.kind() == object::ObjectKind::Executable,
-            segments: in_file.collect(),
+            segments,
             offset_tables: [".got", ".got.plt"].into_iter().flat_map(section).collect(),
             constants: section(".rodata"),
             imports,
@@ -269,13 +275,16 @@ fn relocations(elf: &object::File) -> (HashMap<u64, String>, HashMap<u64, u64>) 
 mod tests {
     use super::*;
 
-    /// An x86-64 library with one segment, which holds the name of the map's pointer.
-    fn open_with_segment_at(address: u64) -> Option<ElfFile> {
+    /// An x86-64 library with segments of 8 bytes, which names the map's pointer.
+    fn open_with_segments_at(addresses: &[u64]) -> Option<ElfFile> {
         let mut bytes = b"\x7fELF\x02\x01\x01\0\0\0\0\0\0\0\0\0\x03\0\x3e\0\x01\0\0\0".to_vec();
-        let program_headers = [0, 64, 0].map(u64::to_le_bytes).concat();
-        let sizes = [0, 0, 64, 56, 1, 0, 0, 0].map(u16::to_le_bytes).concat();
-        let segment = [1, 120, address, 0, 8, 8, 1].map(u64::to_le_bytes).concat();
-        bytes.extend([program_headers, sizes, segment, runtime::MAP_POINTER.into()].concat());
+        bytes.extend([0, 64, 0].map(u64::to_le_bytes).concat());
+        let sizes = [0, 0, 64, 56, addresses.len() as u16, 0, 0, 0];
+        bytes.extend(sizes.map(u16::to_le_bytes).concat());
+        for &address in addresses {
+            bytes.extend([1, 120, address, 0, 8, 8, 1].map(u64::to_le_bytes).concat());
+        }
+        bytes.extend(runtime::MAP_POINTER.bytes());
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();
         ElfFile::open(file.path())
@@ -283,7 +292,13 @@ mod tests {
 
     #[test]
     fn a_file_that_lies_beyond_the_address_space_is_refused() {
-        assert_eq!(open_with_segment_at(4096).unwrap().end, 4104);
-        assert!(open_with_segment_at(u64::MAX - 8).is_none());
+        assert_eq!(open_with_segments_at(&[4096]).unwrap().end, 4104);
+        assert!(open_with_segments_at(&[u64::MAX - 8]).is_none());
+    }
+
+    #[test]
+    fn a_file_whose_segments_overlap_is_refused() {
+        assert!(open_with_segments_at(&[4104, 4096]).is_some());
+        assert!(open_with_segments_at(&[4103, 4096]).is_none());
     }
 }
