@@ -56,7 +56,7 @@ struct Suspect {
 }
 
 enum Halt<E> {
-    OutOfRuns,
+    Stopped,
     Failed(E),
 }
 
@@ -92,7 +92,8 @@ pub fn find_size_fields<E>(
     }
 }
 
-/// The integers in `1..=input.len()` whose lowest byte is at `lowest`, widest first.
+/// The integers in `1..=input.len()` that can be raised and whose lowest byte is at `lowest`,
+/// widest first.
 fn readings(input: &[u8], lowest: usize) -> impl Iterator<Item = Candidate> {
     let wide = [8, 4, 2]
         .into_iter()
@@ -101,7 +102,7 @@ fn readings(input: &[u8], lowest: usize) -> impl Iterator<Item = Candidate> {
         .filter_map(move |(width, big_endian)| {
             let position = lowest.checked_sub(if big_endian { width - 1 } else { 0 })?;
             let value = integer::read(input.get(position..position + width)?, big_endian);
-            (1..=input.len() as u64)
+            (1..=(input.len() as u64).min(integer::mask(width) - 1))
                 .contains(&value)
                 .then_some(Candidate {
                     position,
@@ -242,7 +243,8 @@ impl<E, Run: FnMut(&[u8]) -> Result<Option<usize>, E>> Search<'_, Run> {
             position: outer.after(),
             ..*outer
         };
-        while end <= self.input.len() && inner.after() < end {
+        let room = MAX_FIELDS - self.fields.len();
+        while end <= self.input.len() && inner.after() < end && fields.len() < room {
             let bytes = &self.input[inner.position..inner.after()];
             inner.value = integer::read(bytes, inner.big_endian) as usize;
             if inner.value == end - inner.after() && self.is_free(&inner) {
@@ -278,12 +280,12 @@ impl<E, Run: FnMut(&[u8]) -> Result<Option<usize>, E>> Search<'_, Run> {
 
     fn run_mutant(&mut self) -> Result<usize, Halt<E>> {
         if self.runs_left == 0 || self.fields.len() >= MAX_FIELDS {
-            return Err(Halt::OutOfRuns);
+            return Err(Halt::Stopped);
         }
         self.runs_left -= 1;
         (self.run)(self.mutant.bytes())
             .map_err(Halt::Failed)?
-            .ok_or(Halt::OutOfRuns)
+            .ok_or(Halt::Stopped)
     }
 }
 

@@ -98,6 +98,20 @@ fn lengths_that_can_only_grow_together_are_found() {
 }
 
 #[test]
+fn a_length_whose_lowest_byte_is_full_is_found() {
+    let prefixed: Parser = |input, edges| {
+        let len = u16::from_le_bytes(*input.first_chunk()?);
+        edges.insert((*input.get(2 + usize::from(len))?).into());
+        Some(())
+    };
+    for len in [255, 511] {
+        let input = [&u16::to_le_bytes(len as u16)[..], &vec![b'.'; len], b"!"].concat();
+        let (fields, _) = discover(prefixed, &input, 1000);
+        assert_eq!(fields, [field(0, 2, false, 2..2 + len as u32)]);
+    }
+}
+
+#[test]
 fn offsets_are_found() {
     let (fields, _) = discover(table, b"TB\x09\0\x0e\0...P....Q..", 1000);
     assert_eq!(
