@@ -15,6 +15,7 @@ mod log;
 mod mapped;
 mod mutate;
 mod omissions;
+mod parallel;
 mod plugin;
 mod problem;
 mod ptrace;

@@ -1,10 +1,9 @@
 //! The target with a counter in every block, and the threads that run inputs on it.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::binary::condition::OperandProbe;
 use super::block_graph::BlockGraph;
@@ -13,7 +12,7 @@ use crate::batch::Batch;
 use crate::coverage::BLOCK;
 use crate::store::read;
 use crate::target::{Executor, TargetInfo, TargetSpec, Verdict};
-use crate::{log, signals};
+use crate::{log, parallel, signals};
 
 /// Few enough to share the work evenly, and to keep the progress moving.
 const INPUTS_PER_TURN: usize = 64;
@@ -150,32 +149,20 @@ impl<'a> CountedTarget<'a> {
         new_state: impl Fn() -> T + Sync,
         visit: impl Fn(&mut T, CountedRun) + Sync,
     ) -> Result<Vec<T>> {
-        let turns: Vec<&[usize]> = pass.order.chunks(INPUTS_PER_TURN).collect();
-        let next = AtomicUsize::new(0);
-        let work = || -> Result<T> {
+        let work = |turns: &mut dyn Iterator<Item = &[usize]>| {
             let (mut executor, mut state) = (self.start(&self.spec)?, new_state());
-            while let Some(turn) = turns.get(next.fetch_add(1, Ordering::Relaxed)) {
+            for turn in turns {
                 self.run_turn(&mut executor, pass, turn, &mut |run| visit(&mut state, run))?;
             }
             Ok(state)
         };
-        // One thread's failure ends them all.
-        let work = || work().inspect_err(|_| next.store(turns.len(), Ordering::Relaxed));
         let jobs = if self.spec.input.file.is_some() {
             1
         } else {
             pass.jobs
         };
         let jobs = jobs.min(pass.order.len().div_ceil(INPUTS_PER_JOB));
-        let states = std::thread::scope(|scope| {
-            let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work);
-            let threads: Vec<_> = (0..jobs).map(spawn).collect();
-            let results = threads.into_iter().map(|thread| {
-                let thread = thread.context("cannot start that many targets; lower -j")?;
-                thread.join().map_err(|_| anyhow!("a replay failed"))?
-            });
-            results.collect()
-        });
+        let states = parallel::share(pass.order.chunks(INPUTS_PER_TURN), jobs, work);
         self.loader.check().and(states)
     }
 

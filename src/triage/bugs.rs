@@ -1,9 +1,9 @@
 //! Replays a campaign's crashes and groups them into bugs.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 
 use super::command;
 use super::fault::Fault;
@@ -13,7 +13,7 @@ use super::settings::{Method, Settings};
 use super::signature::Catalogue;
 use super::target::ReplayTarget;
 use crate::store::read;
-use crate::{log, signals};
+use crate::{log, parallel, signals};
 
 /// How often a bug's smallest input is run again, to see how reliable it is.
 const CONFIRMATIONS: usize = 3;
@@ -42,6 +42,8 @@ pub struct Bug<'a> {
     pub size: usize,
     /// How many replays of `input` showed this bug, and how many there were.
     pub repeats: (usize, usize),
+    /// Of those replays.
+    pub slowest_replay: Duration,
     method: Option<Method>,
     settings: Settings,
 }
@@ -94,7 +96,9 @@ impl Bug<'_> {
         let data = self.read_input()?;
         let mut replayer = Replayer::new(self.target, self.settings);
         for _ in 0..CONFIRMATIONS {
+            let start = Instant::now();
             let shown = self.shown_by(&data, &mut replayer)?;
+            self.slowest_replay = self.slowest_replay.max(start.elapsed());
             // A replay that was cut short says nothing of the bug.
             if signals::stop_requested() {
                 break;
@@ -161,6 +165,7 @@ fn represent(group: Vec<Examined>, settings: Settings) -> Option<Bug> {
         input: best.file.into(),
         size: best.size,
         repeats: (0, 0),
+        slowest_replay: Duration::ZERO,
         method: best.method,
         settings,
     })
@@ -173,11 +178,10 @@ fn examine_all<'a>(
     jobs: usize,
     advance: &(dyn Fn() + Sync),
 ) -> Result<Vec<Examined<'a>>> {
-    let next = AtomicUsize::new(0);
-    let work = || -> Result<Vec<Examined>> {
+    let work = |files: &mut dyn Iterator<Item = &'a PathBuf>| {
         let mut replayer = Replayer::new(&set.target, settings);
         let mut done = Vec::new();
-        while let Some(file) = set.files.get(next.fetch_add(1, Ordering::Relaxed)) {
+        for file in files {
             let examined = examine(&set.target, file, &mut replayer)?;
             if signals::stop_requested() {
                 break;
@@ -187,26 +191,10 @@ fn examine_all<'a>(
         }
         Ok(done)
     };
-    let jobs = if set.target.fixed_file().is_some() {
-        1
-    } else {
-        jobs.min(set.files.len())
-    };
-    std::thread::scope(|scope| {
-        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work);
-        let threads: Vec<_> = (0..jobs).map(spawn).collect();
-        let mut all = Vec::new();
-        for thread in threads {
-            let thread = thread.context("cannot start that many replays at once; lower -j")?;
-            all.extend(
-                thread
-                    .join()
-                    .map_err(|_| anyhow!("a replay thread failed"))??,
-            );
-        }
-        all.sort_by_key(|crash| crash.file);
-        Ok(all)
-    })
+    let parts = parallel::share(set.files.iter(), set.target.limit_jobs(jobs), work)?;
+    let mut all = Vec::from_iter(parts.into_iter().flatten());
+    all.sort_by_key(|crash| crash.file);
+    Ok(all)
 }
 
 fn examine<'a>(

@@ -106,6 +106,11 @@ impl ReplayTarget {
         self.spec.input.file.as_deref()
     }
 
+    /// How many replays can run at once: they would overwrite each other's input in a fixed file.
+    pub fn limit_jobs(&self, jobs: usize) -> usize {
+        self.fixed_file().map_or(jobs, |_| 1)
+    }
+
     /// How to start it under a forkserver, and the directory to do that in.
     pub fn for_executor(&self) -> (TargetSpec, Option<&Path>) {
         let mut spec = self.spec.clone();

@@ -99,6 +99,7 @@ pub fn run(args: CminArgs, context: &Context) -> Result<ExitCode> {
         candidates,
         crashes,
         timeouts,
+        untraced,
         copies,
         omissions,
     } = survey.run(args.workers.get())?;
@@ -108,6 +109,13 @@ pub fn run(args: CminArgs, context: &Context) -> Result<ExitCode> {
         inputs.len(),
         crashes.len()
     ));
+    if let Some(&first) = untraced.first() {
+        log::warn(format!(
+            "{} of them ended the target's forkserver and are left out, such as '{}'",
+            untraced.len(),
+            inputs[first].path.display()
+        ));
+    }
     if copies > 0 {
         log::info(format!(
             "{copies} of them repeat the content of another input, and were not run again."

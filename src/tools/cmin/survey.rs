@@ -1,19 +1,18 @@
 //! Runs a corpus, and remembers the traces of the inputs that may be worth keeping.
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, bail};
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::omissions::Omissions;
-use crate::signals;
 use crate::target::{Executor, TargetSpec, Verdict};
 use crate::tools::replay::files::Input;
 use crate::tools::replay::progress::ProgressMeter;
 use crate::tools::replay::refusals::RefusalWarner;
 use crate::tools::replay::view::CountView;
+use crate::{parallel, signals};
 
 /// An input is a candidate only while it is among this many smallest to have some tuple. That
 /// leaves ample choice, favours small files, and bounds memory however large the corpus is.
@@ -34,7 +33,7 @@ impl Wanted {
         match self {
             Self::Normal => verdict == Verdict::Ok,
             Self::Crashes => matches!(verdict, Verdict::Crash { .. }),
-            Self::Any => true,
+            Self::Any => verdict != Verdict::Interrupted,
         }
     }
 }
@@ -56,49 +55,41 @@ pub struct SurveyResults {
     pub candidates: Vec<(usize, Vec<u32>)>,
     pub crashes: Vec<usize>,
     pub timeouts: usize,
+    /// Their runs ended the forkserver, so they have no verdict.
+    pub untraced: Vec<usize>,
     pub copies: usize,
     pub omissions: Omissions,
 }
 
 impl Survey<'_> {
     pub fn run(&self, workers: usize) -> Result<SurveyResults> {
-        let (next, progress) = (
-            AtomicUsize::new(0),
-            ProgressMeter::new(Some(self.inputs.len()), false),
-        );
-        let work = || {
-            // One worker's failure ends them all.
-            self.work(&next, &progress)
-                .inspect_err(|_| next.store(self.inputs.len(), Ordering::Relaxed))
-        };
+        let progress = ProgressMeter::new(Some(self.inputs.len()), false);
+        let work = |indices: &mut dyn Iterator<Item = usize>| self.work(indices, &progress);
         let mut all = SurveyResults::default();
-        std::thread::scope(|scope| -> Result<()> {
-            let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work);
-            for worker in (0..workers.min(self.inputs.len()))
-                .map(spawn)
-                .collect::<Vec<_>>()
-            {
-                let part = worker?.join().map_err(|_| anyhow!("a worker panicked"))??;
-                all.candidates.extend(part.candidates);
-                all.crashes.extend(part.crashes);
-                all.timeouts += part.timeouts;
-                all.copies += part.copies;
-                all.omissions.merge(part.omissions);
-            }
-            Ok(())
-        })?;
+        for part in parallel::share(0..self.inputs.len(), workers, work)? {
+            all.candidates.extend(part.candidates);
+            all.crashes.extend(part.crashes);
+            all.timeouts += part.timeouts;
+            all.untraced.extend(part.untraced);
+            all.copies += part.copies;
+            all.omissions.merge(part.omissions);
+        }
+        all.untraced.sort_unstable();
         all.candidates.sort_unstable_by_key(|&(index, _)| index);
         Ok(all)
     }
 
-    fn work(&self, next: &AtomicUsize, progress: &ProgressMeter) -> Result<SurveyResults> {
+    fn work(
+        &self,
+        indices: &mut dyn Iterator<Item = usize>,
+        progress: &ProgressMeter,
+    ) -> Result<SurveyResults> {
         let mut executor = Executor::start(self.spec)?;
         let mut shortlist = Shortlist::new(executor.info().map_len);
         let (mut results, mut contents, mut data) =
             (SurveyResults::default(), HashSet::new(), Vec::new());
         let mut refusals = RefusalWarner::default();
-        let indices = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        for index in indices.take_while(|&index| index < self.inputs.len()) {
+        for index in indices {
             progress.step();
             if !self.inputs[index].read(&mut data, &mut results.omissions) {
                 continue;
@@ -115,7 +106,8 @@ impl Survey<'_> {
             match verdict {
                 Verdict::Ok => {}
                 Verdict::Crash { .. } => results.crashes.push(index),
-                Verdict::Timeout | Verdict::Interrupted => results.timeouts += 1,
+                Verdict::Timeout => results.timeouts += 1,
+                Verdict::Interrupted => results.untraced.push(index),
             }
             if self.wanted.includes(verdict) {
                 let tuples = shortlist.admit(executor.trace(), self.view);

@@ -1,29 +1,42 @@
 //! Shrinks each bug's input, keeping only changes after which it is still the same bug.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
 
 use crate::log::harmless;
-use crate::signals;
 use crate::store::{atomic, layout};
 use crate::tools::replay::progress::ProgressMeter;
 use crate::tools::tmin;
 use crate::triage::{Bug, Replayer, Settings};
+use crate::{parallel, signals};
+
+/// A candidate that takes this many times as long as the bug's own input is given up as a hang.
+const MAX_SLOWDOWN: u32 = 10;
+const SHORTEST_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// A stop request keeps what has been gained so far.
-pub fn all(bugs: &mut [Bug], settings: Settings) -> Result<()> {
+pub fn all(bugs: &mut [Bug], settings: Settings, jobs: usize) -> Result<()> {
     let progress = ProgressMeter::new(None, false);
-    for bug in bugs {
-        if bug.can_shrink() && !signals::stop_requested() {
+    let jobs = (bugs.iter()).fold(jobs, |jobs, bug| bug.target.limit_jobs(jobs));
+    parallel::share(bugs.iter_mut(), jobs, |bugs| {
+        for bug in bugs.filter(|bug| bug.can_shrink() && !signals::stop_requested()) {
             progress.describe(&harmless(&bug.fault.signature.title));
             minimize(bug, settings, &progress)?;
         }
-    }
+        Ok(())
+    })?;
     Ok(())
 }
 
 fn minimize(bug: &mut Bug, settings: Settings, progress: &ProgressMeter) -> Result<()> {
-    let mut replayer = Replayer::new(bug.target, settings);
     let mut small = bug.read_input()?;
+    let timeout = (bug.slowest_replay * MAX_SLOWDOWN).max(SHORTEST_TIMEOUT);
+    let settings = Settings {
+        timeout: timeout.min(settings.timeout),
+        ..settings
+    };
+    let mut replayer = Replayer::new(bug.target, settings);
     let search = tmin::minimize(&mut small, 1, &mut |candidate| {
         ensure!(!signals::stop_requested(), "stopped");
         progress.step();

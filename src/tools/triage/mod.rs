@@ -80,13 +80,15 @@ impl Replays {
         }
     }
 
-    pub fn find_bugs<'a>(&self, sets: &'a [Crashes]) -> Result<Vec<Bug<'a>>> {
+    fn jobs(&self) -> usize {
         let jobs = self.jobs.or(std::thread::available_parallelism().ok());
+        jobs.map_or(1, usize::from)
+    }
+
+    pub fn find_bugs<'a>(&self, sets: &'a [Crashes]) -> Result<Vec<Bug<'a>>> {
         let crashes = sets.iter().map(|set| set.files.len()).sum();
         let progress = ProgressMeter::new(Some(crashes), false);
-        let bugs = triage::find_bugs(sets, self.settings(), jobs.map_or(1, usize::from), &|| {
-            progress.step()
-        });
+        let bugs = triage::find_bugs(sets, self.settings(), self.jobs(), &|| progress.step());
         drop(progress);
         if signals::stop_requested() {
             log::warn("stopped early: some crashes may not have been replayed");
@@ -118,7 +120,7 @@ pub fn run(args: TriageArgs, context: &Context) -> Result<ExitCode> {
     };
     let mut bugs = args.replays.find_bugs(&sets)?;
     if args.minimize {
-        minimize::all(&mut bugs, settings)?;
+        minimize::all(&mut bugs, settings, args.replays.jobs())?;
     }
     files::print(if args.json {
         listing::json(&bugs)
