@@ -7,10 +7,12 @@ mod html;
 mod page;
 mod source;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
+use nix::errno::Errno;
+use nix::unistd::{AccessFlags, access};
 
 use self::source::SourceView;
 use super::coverage::corpus::CoverageJob;
@@ -18,6 +20,7 @@ use super::coverage::source_text::SourceTexts;
 use super::coverage::{SourceFlags, measure};
 use super::triage::{Replays, sources};
 use super::{Context, campaigns};
+use crate::problem::Problem;
 use crate::status::{Snapshot, StageYield, totals};
 use crate::store::Name;
 use crate::store::read::{self, Instance, PlotRow};
@@ -50,6 +53,7 @@ struct Member {
 }
 
 pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
+    check_writable(&args.output)?;
     let mut context = context.clone();
     args.replays.confinement.apply(&mut context.target)?;
     let members: Vec<Member> = read::instances(&args.campaign)?
@@ -108,6 +112,20 @@ pub fn run(args: ReportArgs, context: &Context) -> Result<ExitCode> {
     .with_context(|| format!("cannot write {name}"))?;
     log::info(format!("wrote {name}"));
     Ok(ExitCode::SUCCESS)
+}
+
+/// The replays can take minutes, which a mistyped path must not waste.
+fn check_writable(file: &Path) -> Result<(), Problem> {
+    let folder = file.parent().filter(|it| !it.as_os_str().is_empty());
+    let allowed = match access(file, AccessFlags::W_OK) {
+        Ok(()) if file.is_dir() => Err(Errno::EISDIR),
+        Err(Errno::ENOENT) => access(folder.unwrap_or(".".as_ref()), AccessFlags::W_OK),
+        allowed => allowed,
+    };
+    allowed.map_err(|error| {
+        Problem::new(format!("cannot write {}: {}", file.display(), error.desc()))
+            .cure("give -o a file name in a directory that exists, and that you can write to")
+    })
 }
 
 fn warn_of_loss(loss: &str, error: &anyhow::Error) {
