@@ -30,7 +30,7 @@ pub struct Hooks {
     deferred: DeferredError,
 }
 
-/// An error of `post_run` after a crash. It waits for the next run, so that the crash is saved.
+/// A hook's error in a run that crashed. It waits for the next run, so that the crash is saved.
 #[derive(Default)]
 struct DeferredError(Option<anyhow::Error>);
 
@@ -80,11 +80,18 @@ impl Hooks {
         if !self.post_process(input)? {
             return Ok(Run::interrupted());
         }
-        let run = match self.sends_inputs() {
-            true => self.send_and_run(executor, timeout)?,
-            false => executor.run(&self.delivered, timeout)?,
+        let mut sent_late = Ok(());
+        let run = match (self.sends_inputs(), self.late_send) {
+            (false, _) => executor.run(&self.delivered, timeout),
+            (true, false) => (self.send()).and_then(|()| executor.run_sent(timeout, &mut || {})),
+            (true, true) => executor.run_sent(timeout, &mut || sent_late = self.send()),
         };
-        match self.post_run() {
+        let run = match run {
+            Ok(run) => run,
+            // A failed send is the likelier cause.
+            Err(error) => return sent_late.and(Err(error)),
+        };
+        match sent_late.and_then(|()| self.post_run()) {
             Err(error) if matches!(run.verdict, Verdict::Crash { .. }) => {
                 self.deferred.0 = Some(error);
                 Ok(run)
@@ -115,16 +122,6 @@ impl Hooks {
             }
         }
         Ok(true)
-    }
-
-    fn send_and_run(&mut self, executor: &mut Executor, timeout: Duration) -> Result<Run> {
-        if !self.late_send {
-            self.send()?;
-            return executor.run_sent(timeout, &mut || {});
-        }
-        let mut sent = Ok(());
-        let run = executor.run_sent(timeout, &mut || sent = self.send());
-        sent.and(run)
     }
 
     /// As [`Self::run`], around a run that logs compares or uses another build. That cannot be
