@@ -145,7 +145,7 @@ impl Mutators {
                 weights.charge_operators(recipes[index], size(index) * seconds_per_byte);
             }
             for &(index, find) in evaluator.finds() {
-                weights.reward(depth_arm, recipes[index], find.reward);
+                weights.reward(depth_arm, recipes[index], find.reward());
             }
             weights.settle();
         }

@@ -34,6 +34,8 @@ pub struct Policy {
     /// An input that outlasts the timeout, and reaches a new edge before it ends, is queued.
     /// Its mutants get a longer timeout.
     pub keeps_slow_finds: bool,
+    /// A timeout while an entry is trimmed or coloured may be saved as a hang.
+    pub judges_probe_timeouts: bool,
     /// An entry that is given other bytes is timed again.
     pub times_replacements: bool,
     /// The target's compares, read-only data and own mutator are put to use.
@@ -51,6 +53,7 @@ impl Policy {
             skips_redundant_seeds: true,
             rations_hang_checks: true,
             keeps_slow_finds: true,
+            judges_probe_timeouts: true,
             times_replacements: true,
             inspects_target: true,
         }
@@ -65,6 +68,7 @@ impl Policy {
             skips_redundant_seeds: false,
             rations_hang_checks: false,
             keeps_slow_finds: false,
+            judges_probe_timeouts: false,
             times_replacements: false,
             inspects_target: false,
         }

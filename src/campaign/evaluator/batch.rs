@@ -8,7 +8,7 @@ use super::{Evaluator, Find, Source};
 use crate::batch::Batch;
 use crate::campaign::clock::Clock;
 use crate::coverage::{self, Novelty};
-use crate::target::{Notable, Verdict};
+use crate::target::{Notable, Run, Verdict};
 
 /// A slow target gets this many runs in a batch instead, if they fit in this time.
 const SLOW_BATCH_RUNS: usize = 8;
@@ -87,13 +87,24 @@ impl Evaluator<'_> {
     /// but a crash or a hang is still saved.
     pub fn probe(&mut self, input: &[u8], source: Source) -> Result<u64> {
         self.checkpoint()?;
-        let run = self.executors.run(input, self.executors.timeouts.run)?;
-        self.count_runs(1);
-        if run.verdict == Verdict::Timeout && self.policy.inspects_target {
+        let run = self.run_saving_crash(input, self.executors.timeouts.run, source)?;
+        if run.verdict == Verdict::Timeout && self.policy.judges_probe_timeouts {
             return self.judge(input, run, source).map(|_| NO_HASH);
         }
-        self.judge_crash(input, run, source)?;
         Ok(self.hash_of(run.verdict))
+    }
+
+    /// One run, of which nothing but a crash is judged.
+    pub(super) fn run_saving_crash(
+        &mut self,
+        input: &[u8],
+        timeout: Duration,
+        source: Source,
+    ) -> Result<Run> {
+        let run = self.executors.run(input, timeout)?;
+        self.count_runs(1);
+        self.judge_crash(input, run, source)?;
+        Ok(run)
     }
 
     pub fn trace(&self) -> &[u8] {
@@ -145,14 +156,10 @@ impl Evaluator<'_> {
             if hashed && !self.objective.is_expected(run.verdict) {
                 self.hashes[index] = NO_HASH;
             }
-            if run.verdict == Verdict::Timeout {
-                if need == Need::Bulk {
-                    return self.keep_unconfirmed().map(|()| next);
-                }
-                self.objective.time_in_timeouts += timeout;
+            if self.should_judge(run, need, timeout) {
+                let find = self.judge(batch.get(index), run, source(index))?;
+                self.finds.extend(find.map(|find| (index, find)));
             }
-            let find = self.judge(batch.get(index), run, source(index))?;
-            self.finds.extend(find.map(|find| (index, find)));
         }
         self.keep_unconfirmed()?;
         Ok(next)
@@ -167,11 +174,8 @@ impl Evaluator<'_> {
         let timeout = self.timeout_for(need);
         let mut run = self.executors.run(input, timeout)?;
         self.count_runs(1);
-        if run.verdict == Verdict::Timeout {
-            if need == Need::Bulk {
-                return self.keep_unconfirmed().map(|()| (NO_HASH, None));
-            }
-            self.objective.time_in_timeouts += timeout;
+        if !self.should_judge(run, need, timeout) {
+            return self.keep_unconfirmed().map(|()| (NO_HASH, None));
         }
         if run.verdict == Verdict::Ok && self.novelty() == Novelty::NewEdge {
             // A fork is slower than a rewound run, so it is never hurried.
@@ -182,6 +186,16 @@ impl Evaluator<'_> {
         let find = self.judge(input, run, source)?;
         self.keep_unconfirmed()?;
         Ok((hash, find))
+    }
+
+    /// False for a timeout of [`Need::Bulk`]. Any other timeout is charged to the objective.
+    fn should_judge(&mut self, run: Run, need: Need, timeout: Duration) -> bool {
+        match (run.verdict, need) {
+            (Verdict::Timeout, Need::Bulk) => return false,
+            (Verdict::Timeout, _) => self.objective.time_in_timeouts += timeout,
+            _ => {}
+        }
+        true
     }
 
     fn timeout_for(&self, need: Need) -> Duration {

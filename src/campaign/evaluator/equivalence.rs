@@ -18,9 +18,8 @@ impl Evaluator<'_> {
             return Ok(recorded);
         }
         self.checkpoint()?;
-        let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
-        self.count_runs(1);
-        self.judge_crash(data, run, Source::at(0))?;
+        let timeout = self.executors.timeouts.calibration();
+        let run = self.run_saving_crash(data, timeout, Source::at(0))?;
         if !self.objective.is_expected(run.verdict) {
             return Ok(recorded);
         }
@@ -75,9 +74,9 @@ impl Evaluator<'_> {
             true => TRIES_IF_VARYING,
             false => 1,
         };
+        let timeout = self.executors.timeouts.calibration();
         for _ in 0..tries {
-            let run = (self.executors).run(data, self.executors.timeouts.calibration())?;
-            self.judge_crash(data, run, Source::at(0))?;
+            let run = self.run_saving_crash(data, timeout, Source::at(0))?;
             if hash != NO_HASH && self.hash_of(run.verdict) == hash {
                 return Ok(Some(run));
             }
@@ -87,9 +86,7 @@ impl Evaluator<'_> {
 
     /// Whether these bytes run in under half the entry's time.
     pub fn is_much_faster(&mut self, data: &[u8]) -> Result<bool> {
-        let run = self.executors.run(data, self.executors.timeouts.run)?;
-        self.count_runs(1);
-        self.judge_crash(data, run, Source::at(0))?;
+        let run = self.run_saving_crash(data, self.executors.timeouts.run, Source::at(0))?;
         let cost = self.clock.cost(run.duration, self.executors.trace());
         let is_timed = run.verdict == Verdict::Ok && !run.duration.is_zero();
         Ok(is_timed && cost * 2 < self.entry().cost)

@@ -24,8 +24,16 @@ const SANITIZER_SUFFIX: &str = "+san";
 pub struct Find {
     pub(super) index: usize,
     pub has_new_edge: bool,
+}
+
+impl Find {
     /// What the search learns from.
-    pub reward: f64,
+    pub fn reward(self) -> f64 {
+        match self.has_new_edge {
+            true => NEW_EDGE_REWARD,
+            false => NEW_COUNT_REWARD,
+        }
+    }
 }
 
 impl Evaluator<'_> {
@@ -241,20 +249,17 @@ impl Evaluator<'_> {
         self.monitor.note_entry(is_import);
         self.limits.note_find();
         self.postpone_path_check();
-        let reward = if new_edge {
-            self.last_new_edge = self.clock.now();
-            NEW_EDGE_REWARD
-        } else {
-            NEW_COUNT_REWARD
-        };
-        if !is_import {
-            self.spent.reward += reward;
-        }
-        Ok(Some(Find {
+        let find = Find {
             index,
             has_new_edge: new_edge,
-            reward,
-        }))
+        };
+        if new_edge {
+            self.last_new_edge = self.clock.now();
+        }
+        if !is_import {
+            self.spent.reward += find.reward();
+        }
+        Ok(Some(find))
     }
 
     /// Calibrates the input that just ran, and also returns its measured time. Its trace stays
