@@ -59,7 +59,11 @@ SEEDS = [
     b"k9 0x0 0x1000 0x3 0x22 0xffffffff 0x0 0x7ffc 0x7f12\n",
     b"kcpu1 10 0 20 300 4 0 5 0 0 0",
     b"k0-1,8\n",
+    b"k7 (a) b) S 1 7 7 0 -1 4194304 90 0 0 0 12 3 0 0 20 0 1\n",
+    b"kName:\ta\nVmRSS:\t  1200 kB\n",
     b"l" + bytes(range(128)),
+    b"m" + struct.pack("<III", 135_296, 0x24000010, 64),
+    b"q" + struct.pack("<H", 0x08C3) + bytes(range(216)),
     b"x==1==ERROR: AddressSanitizer: heap-use-after-free on address 0x60\n"
     b"READ of size 1 at 0x60 thread T0\n%bfreed by thread T0 here:\n%b"
     b"SUMMARY: AddressSanitizer: heap-use-after-free (/bin/a+0x1f)\n" % (STACK, STACK),
@@ -80,6 +84,7 @@ SEEDS = [
     b'tlet a = f(1, "b;", [2.5e3, <c d="e">g</c>]);\nif (a >= 0x10) { h(); }\n',
     b"v10",
     b"vA=1 B='2 3'",
+    b"w-x c -fsanitize=fuzzer,address -m32 -o 'a b' a.c -l m -shared",
 ]
 
 
@@ -123,6 +128,7 @@ def made_public(source: str) -> str:
     for line in source.replace("pub(super) ", "pub ").splitlines(keepends=True):
         if re.match(r"(mod|fn|struct|enum|const|static|type) ", line):
             line = "pub " + line
+        line = re.sub(r"^(pub struct \w+\()(?!pub )", r"\1pub ", line)
         if re.match(r"pub struct ", line):
             member = r"    \w+: "
         elif re.match(r"impl\b(?!.* for )", line):

@@ -49,6 +49,7 @@ pub use inspector::{Inspection, Inspector};
 pub use machine::note_machine;
 pub use observation::{Feature, Observation};
 pub use outcome::{CrashKind, Notable, Run, Verdict};
+pub use process::procfs;
 pub use program::{Mark, Program};
 pub use refusal_effect::RefusalEffect;
 pub use scratch::Scratch;

@@ -1,9 +1,10 @@
 //! Tells a hung worker from a slow one, by what its process does while it sends no heartbeat.
 
-use std::fs;
 use std::time::Duration;
 
 use nix::unistd::{SysconfVar, sysconf};
+
+use crate::target::procfs::Stat;
 
 /// Tools that throttle a process, or suspend a job one process at a time, stop it for less.
 const STOPPED_LIMIT: Duration = Duration::from_secs(5);
@@ -24,14 +25,9 @@ pub struct ThreadState {
 
 impl ThreadState {
     pub fn of(pid: u32) -> Option<Self> {
-        /// `utime` is field 14 of proc_pid_stat(5), and the state is field 3.
-        const STATE_TO_UTIME: usize = 14 - 3 - 1;
-        let stat = fs::read(format!("/proc/{pid}/task/{pid}/stat")).ok()?;
-        let stat = String::from_utf8_lossy(&stat);
-        let mut fields = stat.rsplit_once(')')?.1.split_whitespace();
-        let letter = fields.next()?.chars().next()?;
-        let times = fields.skip(STATE_TO_UTIME).take(2);
-        let ticks: u64 = times.filter_map(|ticks| ticks.parse::<u64>().ok()).sum();
+        let stat = Stat::of(format!("{pid}/task/{pid}"))?;
+        let [user, kernel, ..] = stat.times()?;
+        let (letter, ticks) = (stat.state()?, user + kernel);
         let ticks_per_second = sysconf(SysconfVar::CLK_TCK).ok()??;
         Some(Self {
             letter,

@@ -52,6 +52,8 @@ fn check(parser: u8, bytes: &[u8]) {
         b'h' => system::check_handshake(bytes),
         b'k' => system::check_kernel_file(text),
         b'l' => system::check_logged_compare(bytes),
+        b'm' => system::check_map(bytes),
+        b'q' => system::check_compare_row(bytes),
         b'x' => system::check_stderr(text),
 
         b'a' => text::check_compiler_output(bytes),
@@ -59,6 +61,7 @@ fn check(parser: u8, bytes: &[u8]) {
         b'o' => text::check_source_file(bytes),
         b't' => text::check_structure(bytes),
         b'v' => text::check_option_value(text),
+        b'w' => text::check_compiler_words(bytes),
         _ => {}
     }
 }

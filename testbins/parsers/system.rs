@@ -1,8 +1,12 @@
 //! What the kernel and a running target say.
 
+use std::ptr::NonNull;
+
 use super::scratch_file;
+use crate::feedback::{MAX_FEEDBACKS, MapLayout};
+use crate::shared_bytes::SharedBytes;
 use crate::target::affinity::{load, topology};
-use crate::target::{Cgroup, channel, handshake};
+use crate::target::{Cgroup, channel, cmplog, handshake, procfs};
 use crate::triage::evidence::Evidence;
 use crate::triage::fault::Fault;
 use crate::triage::process_tree::TraceEnd;
@@ -61,8 +65,46 @@ pub fn check_cgroup(text: &str) {
     group.cache_allowance(2);
 }
 
-/// A line of a file in `/proc` or `/sys`.
+/// The CmpLog segment, in each layout: a site's header, and then its row.
+pub fn check_compare_row(bytes: &[u8]) {
+    for layout in [&cmplog::FROM_4_00, &cmplog::FROM_4_20, &cmplog::FROM_4_22] {
+        let Some((header, rest)) = bytes.split_at_checked(layout.header_len) else {
+            return;
+        };
+        let (mut row, mut compares) = (rest.to_vec(), Vec::new());
+        row.resize(layout.row_len, 0);
+        let header = layout.header(header);
+        for has_ids in [false, true] {
+            layout.read_row(0, &header, &row, has_ids, &mut compares);
+        }
+        assert!(compares.len() <= 2 * header.hits);
+    }
+}
+
+/// The size and the options that a target announces, and then the end of its map.
+pub fn check_map(bytes: &[u8]) {
+    const MAX_SIZE: u32 = 1 << 18;
+    let Some((&[size, options], content)) = (bytes.as_chunks().0).split_first_chunk() else {
+        return;
+    };
+    let size = (u32::from_le_bytes(size) % MAX_SIZE) as usize;
+    let layout = MapLayout::new(MAX_FEEDBACKS, size, u32::from_le_bytes(options));
+    let (mut map, mut values) = (vec![0u8; size], Vec::new());
+    for (byte, value) in map.iter_mut().rev().zip(content.as_flattened()) {
+        *byte = *value;
+    }
+    // SAFETY: `map` outlives the call, and is not used during it.
+    let shared = unsafe { SharedBytes::new(NonNull::from(&mut map[..]).cast(), size) };
+    layout.take_slots(shared, &mut values);
+    assert_eq!(values.len(), layout.slots());
+    assert!(map[layout.edges..].iter().all(|&byte| byte == 0));
+}
+
+/// A file in `/proc` or `/sys`, or a line of one.
 pub fn check_kernel_file(line: &str) {
+    let stat = procfs::Stat(line.into());
+    let _ = (stat.state(), stat.times());
+    procfs::Status(line.into()).number::<u64>("VmRSS");
     Mapping::parse(line.as_bytes());
     watch::parse_system_call(line);
     load::parse_core(line);

@@ -11,6 +11,7 @@ use crate::mutate::words::MAX_TOKEN_LEN;
 use crate::mutate::words::dictionary::{encoding, line};
 use crate::rng::Rng;
 use crate::tools::cc::inline::{clang, gcc_assembly, llvm_ir, rewrite};
+use crate::tools::cc::invocation::Invocation;
 use crate::tools::coverage::source_text::SourceText;
 
 /// Generalising takes time in the square of the length.
@@ -29,6 +30,14 @@ pub fn check_compiler_output(text: &[u8]) {
     rewrite(text, gcc_assembly::rewrite);
     rewrite(text, llvm_ir::rewrite);
     clang::Plan::parse(text);
+}
+
+/// The words of a response file, which `rfuzz cc` reads as it does its command line.
+pub fn check_compiler_words(words: &[u8]) {
+    // No file is opened by a name that the input chose.
+    let words = Vec::from_iter(words.iter().copied().filter(|&byte| byte != b'@'));
+    let file = format!("@{}", scratch_file("words", &words).display());
+    Invocation::read([file.into()]).product();
 }
 
 pub fn check_source_file(bytes: &[u8]) {
@@ -61,5 +70,7 @@ pub fn check_option_value(text: &str) {
     let _ = (values::length(text), values::map_size(text));
     let _ = (values::main_instance(text), values::compare_options(text));
     let _ = (values::signal(text), values::assignments(text.as_ref()));
+    let _ = values::distance_start(text);
     let _ = text.parse::<crate::target::MemoryLimit>();
+    let _ = text.parse::<crate::source_coverage::paths::PathMapping>();
 }

@@ -12,8 +12,7 @@ pub struct Status(String);
 
 impl Status {
     pub fn of(pid: Pid) -> Option<Self> {
-        let bytes = fs::read(format!("/proc/{pid}/status")).ok()?;
-        Some(Self(String::from_utf8_lossy(&bytes).into_owned()))
+        read_lossy(format!("/proc/{pid}/status")).map(Self)
     }
 
     /// The first word of a field.
@@ -26,6 +25,47 @@ impl Status {
     pub fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
         self.field(name)?.parse().ok()
     }
+}
+
+/// The text of a process's or a thread's `stat` file. Fields have proc_pid_stat(5)'s numbers.
+pub struct Stat(String);
+
+impl Stat {
+    /// Of a folder in `/proc`, such as `self` or `12/task/12`.
+    pub fn of(folder: impl Display) -> Option<Self> {
+        read_lossy(format!("/proc/{folder}/stat")).map(Self)
+    }
+
+    /// As `ps` shows it.
+    pub fn state(&self) -> Option<char> {
+        const STATE: usize = 3;
+        self.fields_from(STATE)?.next()?.chars().next()
+    }
+
+    /// Clock ticks in user mode and in the kernel, and then the same for reaped children.
+    pub fn times(&self) -> Option<[u64; 4]> {
+        const UTIME: usize = 14;
+        self.numbers(UTIME)
+    }
+
+    fn numbers<const COUNT: usize>(&self, first: usize) -> Option<[u64; COUNT]> {
+        let wanted = self.fields_from(first)?.take(COUNT);
+        Vec::from_iter(wanted.flat_map(str::parse::<u64>))
+            .try_into()
+            .ok()
+    }
+
+    fn fields_from(&self, first: usize) -> Option<impl Iterator<Item = &str>> {
+        /// The name may hold spaces and parentheses, so counting starts after it.
+        const AFTER_NAME: usize = 3;
+        let fields = self.0.rsplit_once(')')?.1.split_whitespace();
+        Some(fields.skip(first - AFTER_NAME))
+    }
+}
+
+/// A process's name need not be UTF-8.
+fn read_lossy(path: String) -> Option<String> {
+    Some(String::from_utf8_lossy(&fs::read(path).ok()?).into_owned())
 }
 
 pub fn all() -> impl Iterator<Item = Pid> {
@@ -117,25 +157,12 @@ pub fn tree(root: Pid) -> Vec<Pid> {
 
 /// The clock ticks that a process and its reaped children have used.
 pub fn cpu_ticks(pid: Pid) -> Option<u64> {
-    const UTIME: usize = 14;
-    stat_fields::<4>(pid, UTIME).map(|times| times.iter().sum())
+    Some(Stat::of(pid)?.times()?.iter().sum())
 }
 
 /// Where in this process's memory its command line lies.
 pub fn own_argument_addresses() -> Option<Range<usize>> {
     const ARG_START: usize = 48;
-    stat_fields("self", ARG_START).map(|[start, end]| start as usize..end as usize)
-}
-
-/// The fields from `first` on, as proc_pid_stat(5) numbers them.
-fn stat_fields<const COUNT: usize>(process: impl Display, first: usize) -> Option<[u64; COUNT]> {
-    /// The name may hold spaces and parentheses, so counting starts after it.
-    const AFTER_NAME: usize = 3;
-    let stat = fs::read(format!("/proc/{process}/stat")).ok()?;
-    let stat = String::from_utf8_lossy(&stat);
-    let fields = stat.rsplit_once(')')?.1.split_whitespace();
-    let wanted = fields.skip(first - AFTER_NAME).take(COUNT);
-    Vec::from_iter(wanted.flat_map(str::parse::<u64>))
-        .try_into()
-        .ok()
+    let [start, end] = Stat::of("self")?.numbers(ARG_START)?;
+    Some(start as usize..end as usize)
 }
