@@ -5,7 +5,6 @@ mod common;
 use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 use common::*;
 use nix::sys::signal::Signal;
@@ -158,9 +157,11 @@ fn the_timeout_is_for_each_input_and_a_stop_does_not_wait_for_the_batch() {
     fuzzer.wait_until("a timeout's worth of runs", || {
         logged_runs(&campaign).len() > 80
     });
-    let asked = Instant::now();
-    fuzzer.stop(Signal::SIGINT).expect_success();
-    assert!(asked.elapsed() < Duration::from_secs(10));
+    fuzzer.signal(Signal::SIGINT);
+    let before = logged_runs(&campaign).len();
+    fuzzer.wait().expect_success();
+    let after = logged_runs(&campaign).len() - before;
+    assert!(after < 300, "{after} runs after the signal");
     assert_eq!(campaign.instance().stats().count("total_tmout"), 0);
 }
 

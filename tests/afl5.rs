@@ -39,11 +39,8 @@ fn crashing_seed() -> Campaign {
         .flags(["-t", "5000"])
 }
 
-/// Written by another process, as a file that this one has had open may be busy to execute.
 fn install_script(folder: &Scratch, name: &str, body: &str) -> PathBuf {
-    let draft = folder.write("draft", format!("#!/bin/sh\n{body}\n"));
-    run(command("install").arg(draft).arg(folder.path(name))).expect_success();
-    folder.path(name)
+    folder.install(name, format!("#!/bin/sh\n{body}\n"))
 }
 
 fn beside(crash: &Path, extension: &str) -> PathBuf {

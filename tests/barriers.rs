@@ -74,13 +74,14 @@ fn magic_values_behind_a_checksum_and_behind_one_nested_in_another() {
 #[test]
 fn each_technique_can_be_switched_off() {
     for (barrier, technique) in [("linear", "equations"), ("nested", "checksums")] {
-        let campaign = attempt(
-            barrier,
-            Toolchain::RfuzzClang,
-            &["--without", technique, "-E", "3000"],
+        let has_run = |flags: &[&str]| {
+            let flags = [flags, &["-E", "3000"]].concat();
+            let campaign = attempt(barrier, Toolchain::RfuzzClang, &flags);
+            campaign.instance().stage_runs(technique) > 0
+        };
+        assert!(
+            has_run(&[]) && !has_run(&["--without", technique]),
+            "{technique}"
         );
-        let status =
-            std::fs::read_to_string(campaign.instance().path("rfuzz_status.json")).unwrap();
-        assert!(!status.contains(&format!("\"{technique}\"")), "{status}");
     }
 }

@@ -9,13 +9,11 @@ use std::io::Write;
 use std::net::UdpSocket;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use common::*;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::Signal;
-
-const READY: &str = "All set and ready to roll!";
 
 fn campaign(source: &str) -> Campaign {
     Campaign::new(build(source, Toolchain::Afl440))
@@ -166,7 +164,8 @@ fn each_stop_signal_ends_the_run_with_exit_0() {
     for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
         let campaign = campaign("sound.c");
         // The tests themselves may be running under nohup.
-        let mut fuzzer = Process::spawn(&mut wrapped(&campaign, &["env", "--default-signal"]));
+        let mut fuzzer =
+            Process::spawn(&mut campaign.command_through(&["env", "--default-signal"]));
         fuzzer.wait_for_text(READY);
         fuzzer.stop(signal).expect_success();
         assert!(campaign.instance().stats().count("execs_done") > 0);
@@ -174,39 +173,10 @@ fn each_stop_signal_ends_the_run_with_exit_0() {
 }
 
 #[test]
-fn a_stop_signal_cuts_short_a_run_that_would_take_an_hour() {
-    let campaign = campaign("options/witness.c").flags(["-t", "3600000"]);
-    let campaign = campaign
-        .env("WITNESS_DELAY", "3600000")
-        .env("WITNESS_INPUTS", "inputs");
-    let mut fuzzer = campaign.spawn();
-    fuzzer.wait_until("the first run", || campaign.scratch.path("inputs").exists());
-    fuzzer.stop(Signal::SIGTERM).expect_success();
-    assert!(campaign.instance().crashes().is_empty() && campaign.instance().hangs().is_empty());
-}
-
-/// The campaign's command, started through another program.
-fn wrapped(campaign: &Campaign, wrapper: &[&str]) -> Command {
-    let inner = campaign.command();
-    let mut outer = command(wrapper[0]);
-    outer
-        .args(&wrapper[1..])
-        .arg(inner.get_program())
-        .args(inner.get_args());
-    outer.envs(
-        inner
-            .get_envs()
-            .filter_map(|(name, value)| Some((name, value?))),
-    );
-    outer.current_dir(campaign.scratch.root());
-    outer
-}
-
-#[test]
 fn sigusr1_and_a_hangup_under_nohup_do_not_end_the_run() {
     let campaign = campaign("options/witness.c").env("WITNESS_INPUTS", "inputs");
     let logged = || fs::metadata(campaign.scratch.path("inputs")).unwrap().len();
-    let mut fuzzer = Process::spawn(&mut wrapped(&campaign, &["nohup"]));
+    let mut fuzzer = Process::spawn(&mut campaign.command_through(&["nohup"]));
     fuzzer.wait_for_text(READY);
     fuzzer.signal(Signal::SIGHUP);
     fuzzer.signal(Signal::SIGUSR1);
@@ -224,12 +194,10 @@ fn a_closed_or_frozen_stdout_loses_nothing() {
         let _reader = (!is_closed).then_some(reader);
 
         let campaign = campaign("program.c").until_crash();
-        let mut command = campaign.command();
-        command
-            .stdout(Stdio::from(writer.try_clone().unwrap()))
-            .stderr(writer);
-        let mut fuzzer = command.spawn().unwrap();
-        assert!(wait_for("the end", || fuzzer.try_wait().unwrap()).success());
+        let fuzzer = Process::spawn_with(&mut campaign.command(), |command| {
+            command.stdout(writer.try_clone().unwrap()).stderr(writer);
+        });
+        fuzzer.wait().expect_success();
         assert_eq!(campaign.instance().stats().count("saved_crashes"), 1);
         campaign.expect_crashes_replay();
     }

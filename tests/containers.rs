@@ -12,7 +12,6 @@ use std::thread;
 use std::time::Duration;
 
 use common::*;
-use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::stat::Mode;
 use nix::unistd::{Pid, mkfifo};
@@ -242,8 +241,7 @@ struct SharedHost {
 
 impl SharedHost {
     fn new() -> Self {
-        let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
-        let mut real = (0..CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap());
+        let mut real = allowed_cores().into_iter();
         let [first, second] = [(); 2].map(|()| real.next().expect("this test needs two cores"));
         let container = Container::new(&[
             "mount --bind stat /proc/stat; mount --bind loadavg /proc/loadavg",
@@ -320,16 +318,15 @@ fn instances_that_cannot_see_each_other_do_not_all_start_on_one_core() {
 
 /// The cores of the process and of each below it.
 fn bindings(pid: Pid) -> Vec<String> {
-    let read = |name: &str| fs::read_to_string(format!("/proc/{pid}/{name}")).unwrap_or_default();
-    let (status, children) = (read("status"), read(&format!("task/{pid}/children")));
-    let own = status
-        .lines()
-        .filter_map(|line| line.strip_prefix("Cpus_allowed_list:\t"));
-    let below = children
-        .split_whitespace()
-        .map(|pid| Pid::from_raw(pid.parse().unwrap()));
-    own.map(str::to_owned)
-        .chain(below.flat_map(bindings))
+    let binding = |pid: Pid| {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        let mut lines = status.lines();
+        lines.find_map(|line| Some(line.strip_prefix("Cpus_allowed_list:\t")?.to_owned()))
+    };
+    with_descendants(pid)
+        .into_iter()
+        .rev()
+        .filter_map(binding)
         .collect()
 }
 

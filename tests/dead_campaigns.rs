@@ -138,7 +138,7 @@ fn a_python_script_that_only_raises_is_an_error_with_its_exception() {
             .flags(["-E", "1000", "-t", "10000"])
             .run()
             .expect_code(1);
-        assert!(!finished.text().contains("-m"), "{finished}");
+        assert!(!finished.text().contains("raise -m"), "{finished}");
         finished.expect_text("ValueError: no such codec");
     }
 }
@@ -175,20 +175,4 @@ fn the_runtimes_abort_over_a_late_library_is_no_crash_and_names_afl_preload() {
             .flags(["--fail-on-crash"]),
     );
     assert!(!finished.text().contains("AFL_PRELOAD"), "{finished}");
-}
-
-#[test]
-fn triage_says_which_crash_files_it_skips_or_cuts() {
-    let campaign = dead(&["stdin"]).until_crash();
-    campaign.run().expect_success();
-    campaign
-        .scratch
-        .write("out/default/crashes/sorted/one", "X");
-    campaign
-        .scratch
-        .write("out/default/crashes/long", vec![b'X'; 2 << 20]);
-    let finished = run(rfuzz().arg("triage").arg(campaign.out())).expect_success();
-    finished
-        .expect_text("1 in subfolders skipped")
-        .expect_text("1 oversize cut to 1 MiB");
 }

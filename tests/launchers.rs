@@ -29,8 +29,9 @@ fn dash_n_fuzzes_a_program_with_no_instrumentation() {
     for args in [&["@@"][..], &[]] {
         let campaign = campaign(build("program.c", Toolchain::Gcc))
             .seed("seed", "Feed")
-            .args(args)
-            .flags(["-n"]);
+            .args(args);
+        campaign.run().expect_code(1);
+        let campaign = campaign.flags(["-n"]);
         campaign.run().expect_success();
         campaign.expect_crashes_replay();
         assert_eq!(campaign.instance().queue().len(), 1);
@@ -74,12 +75,7 @@ fn dash_q_starts_the_helper_of_afl_path_with_the_target_after_two_dashes() {
         plain.display(),
         twin.display()
     );
-    // Installed by another process, as a file that this one has had open may be busy to execute.
-    let draft = helpers.write("draft", script);
-    run(command("install")
-        .arg(draft)
-        .arg(helpers.path("afl-qemu-trace")))
-    .expect_success();
+    helpers.install("afl-qemu-trace", script);
 
     let campaign = campaign(plain)
         .args(["@@"])

@@ -1,4 +1,4 @@
-//! The Makefile's targets, on the binary under test in place of a release build.
+//! The Makefile's targets and their scripts, on the binary under test in place of a release build.
 
 mod common;
 

@@ -118,12 +118,7 @@ fn a_released_campaign_resumes_from_its_saved_state_with_nothing_lost_or_saved_t
     let campaign = campaign().env("AFL_FORCE_FASTRESUME", "1").input("-");
     let instance = campaign.instance_named("main");
     let (inputs, stats) = (saved_inputs(&instance), instance.stats());
-    let dry_runs = || {
-        let status: Value =
-            serde_json::from_str(&text(instance.path("rfuzz_status.json"))).unwrap();
-        let mut stages = status["stages"].as_array().unwrap().iter();
-        stages.find(|it| it["name"] == "dry_run").unwrap()["runs"].clone()
-    };
+    let dry_runs = || instance.stage_runs("dry_run");
     let dry_runs_before = dry_runs();
 
     let finished = campaign

@@ -192,6 +192,21 @@ fn without_its_target_the_report_lists_the_bugs_that_the_campaign_saw() {
 }
 
 #[test]
+fn a_page_that_cannot_be_written_is_refused_before_anything_is_read() {
+    let scratch = Scratch::on_disk();
+    for (page, reason) in [
+        ("absent/page.html", "No such file"),
+        (".", "Is a directory"),
+    ] {
+        let mut report = rfuzz();
+        report.current_dir(scratch.root());
+        run(report.args(["report", "no-campaign", "-o", page]))
+            .expect_code(1)
+            .expect_text(&format!("cannot write {page}: {reason}"));
+    }
+}
+
+#[test]
 fn text_from_a_target_is_never_markup() {
     let scratch = Scratch::new();
     let markup = "<img onerror='x'>";

@@ -323,14 +323,6 @@ fn the_flat_layout_of_afl_resumes_in_place() {
     assert!(!campaign.instance().0.exists());
 }
 
-fn stage_runs(campaign: &Campaign, stage: &str) -> u64 {
-    let status = fs::read(campaign.instance().path("rfuzz_status.json")).unwrap();
-    let status: serde_json::Value = serde_json::from_slice(&status).unwrap();
-    let mut stages = status["stages"].as_array().unwrap().iter();
-    let found = stages.find(|it| it["name"] == stage);
-    found.map_or(0, |it| it["runs"].as_u64().unwrap())
-}
-
 #[test]
 fn a_resume_keeps_the_size_fields_that_were_found() {
     let seed = b"\x0c\0\0\0\0\x03abc<name/><box/>";
@@ -340,7 +332,7 @@ fn a_resume_keeps_the_size_fields_that_were_found() {
         .flags(["-a", "binary"]);
     let first = campaign.clone().flags(["-s", "1", "-E", "100000"]);
     first.env("AFL_BENCH_JUST_ONE", "1").run().expect_success();
-    assert!(stage_runs(&campaign, "size_fields") > 0);
+    assert!(campaign.instance().stage_runs("size_fields") > 0);
     assert!(campaign.instance().crashes().is_empty());
 
     // With the search for them off, only saved fields can lead to the crash.
@@ -359,12 +351,12 @@ fn entries_are_solved_again_only_when_a_resume_brings_another_compare_logging_bu
     let campaign = campaign.flags(["-s", "1", "-E", "30000"]);
     campaign.run().expect_success();
     assert!(campaign.instance().crashes().is_empty());
-    let solving = stage_runs(&campaign, "its");
+    let solving = campaign.instance().stage_runs("its");
     assert!(solving > 0);
 
     let resumed = campaign.input("-");
     resumed.run().expect_success();
-    assert_eq!(stage_runs(&resumed, "its"), solving);
+    assert_eq!(resumed.instance().stage_runs("its"), solving);
 
     let logger = build("puzzles/magic64.c", Toolchain::CmpLog440);
     let resumed = resumed.flags(["-c".as_ref(), logger.as_os_str()]);

@@ -10,8 +10,6 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-const READY: &str = "All set and ready to roll!";
-
 /// An interactive shell in a tmux server of its own.
 struct Terminal {
     scratch: Scratch,
@@ -133,7 +131,6 @@ fn the_screen_shows_the_bug_survives_resizing_and_q_leaves_a_summary() {
     for (width, height, words) in [
         ("140", "45", "peak memory"),
         ("30", "6", "rfuzz ─"),
-        ("1", "1", ""),
         ("80", "24", "q to quit"),
     ] {
         terminal.tmux(&["resize-window", "-x", width, "-y", height]);

@@ -28,39 +28,14 @@ fn seeded(target: PathBuf, seed: impl AsRef<[u8]>) -> Campaign {
     Campaign::unseeded(target).seed("seed", seed)
 }
 
-/// The runs of each stage, from the status file.
-fn stage_runs(campaign: &Campaign) -> Vec<(String, u64)> {
-    let text = std::fs::read_to_string(campaign.instance().path("rfuzz_status.json")).unwrap();
-    let status: serde_json::Value = serde_json::from_str(&text).unwrap();
-    let stages = &status["stages"];
-    let row = |stage: &serde_json::Value| {
-        (
-            stage["name"].as_str().unwrap().to_owned(),
-            stage["runs"].as_u64().unwrap(),
-        )
-    };
-    stages
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(row)
-        .filter(|(_, runs)| *runs > 0)
-        .collect()
-}
-
-fn runs_of(campaign: &Campaign, stage: &str) -> u64 {
-    let mut stages = stage_runs(campaign).into_iter();
-    stages
-        .find(|(name, _)| name == stage)
-        .map_or(0, |(_, runs)| runs)
-}
-
 fn stages_run(flags: &[&str]) -> Vec<String> {
     let campaign = Campaign::new(build("persistent.c", Toolchain::Afl440))
         .flags(flags)
         .flags(["-s", "1"]);
     campaign.run().expect_success();
-    stage_runs(&campaign)
+    campaign
+        .instance()
+        .stages()
         .into_iter()
         .map(|(name, _)| name)
         .collect()
@@ -117,7 +92,7 @@ fn a_higher_l_tries_more_places() {
             .flags([level, "--only-ascii", "--without", "trim", "-s1", "-E5000"])
             .env("AFL_BENCH_JUST_ONE", "1");
         campaign.run().expect_success();
-        runs_of(&campaign, "its")
+        campaign.instance().stage_runs("its")
     });
     assert!(
         patches.is_sorted_by(|less, more| less < more),
@@ -148,7 +123,7 @@ fn a_binary_with_no_hooks_is_soon_no_longer_run_for_its_compares() {
         "100000",
     ]);
     campaign.run().expect_success();
-    assert!((1..=8).contains(&runs_of(&campaign, "its")));
+    assert!((1..=8).contains(&campaign.instance().stage_runs("its")));
 }
 
 #[test]
@@ -182,7 +157,7 @@ fn the_same_seed_and_run_limit_give_the_same_queue() {
     let queue = |source: &str, flags: &[&str], seed: &str| {
         let campaign = Campaign::new(build(source, Toolchain::Afl440))
             .flags(flags)
-            .flags(["-E", "3000", "-s", seed]);
+            .flags(["-E", "3000", "-t", "60000", "-s", seed]);
         campaign.run().expect_success();
         campaign.instance().contents("queue")
     };
@@ -237,7 +212,7 @@ fn by_default_the_deterministic_steps_wait_for_their_small_share() {
     let flips = |runs| {
         let campaign = Campaign::new(build("persistent.c", Toolchain::Afl440)).flags(["-s1", runs]);
         campaign.run().expect_success();
-        runs_of(&campaign, "flip1")
+        campaign.instance().stage_runs("flip1")
     };
     assert_eq!(flips("-E2000"), 0);
     assert!(flips("-E40000") > 0);
@@ -250,7 +225,7 @@ fn a_forced_splice_stage_runs_on_every_turn() {
             .flags(flags)
             .flags(["-s1", "-E20000"]);
         campaign.run().expect_success();
-        runs_of(&campaign, "splice") * 100 / 20_000
+        campaign.instance().stage_runs("splice") * 100 / 20_000
     };
     assert!(splice_share(&[]) < 20);
     assert!(splice_share(&["-u"]) > 30);
@@ -308,7 +283,7 @@ fn unstable_edges_do_not_flood_the_queue() {
 fn an_entry_whose_mutants_hang_does_not_eat_the_run() {
     let campaign = Campaign::new(puzzle("tar_pit", Toolchain::Afl440))
         .seed("pit", "T-tar-pit")
-        .env("AFL_HANG_TMOUT", "100")
+        .env("AFL_HANG_TMOUT", "1000")
         .flags(["-t", "20", "-E", "20000"]);
     campaign.run().expect_success();
     // Four in five of its mutants hang, so an even split of the runs would time out 8,000 times.

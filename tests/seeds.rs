@@ -142,7 +142,7 @@ fn a_seed_that_times_out_is_skipped() {
         .args(["@@"])
         .flags(["-t", "200", "-E", "60"]);
     let finished = campaign.run().expect_success().expect_text(READY);
-    assert!(finished.text().contains("time"), "{finished}");
+    finished.expect_text("results in a timeout after 200 ms");
     assert!(campaign.instance().stats().count("execs_done") >= 60);
 }
 

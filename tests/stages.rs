@@ -31,8 +31,8 @@ fn first_crash(campaign: Campaign) -> String {
 }
 
 fn has_run(campaign: &Campaign, stage: &str) -> bool {
-    let status = std::fs::read_to_string(campaign.instance().path("rfuzz_status.json"));
-    status.is_ok_and(|status| status.contains(&format!("\"name\":\"{stage}\"")))
+    let instance = campaign.instance();
+    instance.try_status().is_some() && instance.stage_runs(stage) > 0
 }
 
 fn pattern(target: Toolchain, logger: Toolchain) -> Campaign {

@@ -163,12 +163,14 @@ fn content_runs_once_from_however_many_peers_and_across_a_resume() {
 }
 
 #[test]
-fn import_first_and_no_sync_are_obeyed() {
-    for (variable, expected) in [("AFL_IMPORT_FIRST", 1), ("AFL_NO_SYNC", 0)] {
-        let campaign = campaign().env(variable, "1").env("AFL_BENCH_JUST_ONE", "1");
+fn peers_are_read_from_the_start_unless_no_sync_is_set() {
+    for (no_sync, expected) in [("", 1), ("1", 0)] {
+        let campaign = campaign()
+            .env("AFL_NO_SYNC", no_sync)
+            .env("AFL_BENCH_JUST_ONE", "1");
         campaign.scratch.write("out/peer/queue/id:000000", key(1));
         campaign.run().expect_success();
-        assert_eq!(copies(&campaign.instance(), 1), expected, "{variable}");
+        assert_eq!(copies(&campaign.instance(), 1), expected, "{no_sync:?}");
     }
 }
 

@@ -102,11 +102,12 @@ impl Bench {
     /// Every (edge, class) that afl-showmap sees in a folder of inputs.
     fn tuples(&self, flags: &str, folder: &str) -> BTreeSet<String> {
         self.theirs(&format!("showmap -q {flags} -i {folder} -o {folder}.maps"));
-        let maps = self
+        let maps: Vec<u8> = self
             .folder(&format!("{folder}.maps"))
             .into_values()
             .flatten()
             .collect();
+        assert!(!maps.is_empty(), "afl-showmap saw no edge in {folder}");
         String::from_utf8(maps)
             .unwrap()
             .lines()
@@ -206,12 +207,15 @@ fn showmap_streams_the_same_bytes_as_afl_showmap() {
         .scratch
         .write("requests", ["abc", CRASH, "hhhh", ""].map(request).concat());
     let answers = |mut command: Command| {
-        let output = command
-            .stdin(File::open(&requests).unwrap())
-            .output()
-            .unwrap();
-        assert!(output.status.success() && !output.stdout.is_empty());
-        output.stdout
+        let output = bench.scratch.path("answers");
+        command.stdin(File::open(&requests).unwrap());
+        let process = Process::spawn_with(&mut command, |command| {
+            command.stdout(File::create(&output).unwrap());
+        });
+        process.wait().expect_success();
+        Some(fs::read(output).unwrap())
+            .filter(|it| !it.is_empty())
+            .unwrap()
     };
     let line = "showmap -S -t 9000";
     assert_eq!(

@@ -9,11 +9,9 @@ use std::os::unix::process::CommandExt;
 use std::thread;
 
 use common::*;
-use doors::{CRASHING, has_keys, key, with_descendants};
-use nix::sched::{CpuSet, sched_getaffinity};
+use doors::{CRASHING, has_keys, key};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::Pid;
-use serde_json::Value;
 
 fn with_workers(campaign: &Campaign, count: usize) -> Campaign {
     campaign.clone().flags(["-j", &count.to_string()])
@@ -42,8 +40,7 @@ fn wait_for_workers(process: &mut Process, workers: &[Instance]) -> Vec<Pid> {
 
 fn schedules(campaign: &Campaign, count: usize) -> Vec<String> {
     let schedule = |worker: &Instance| {
-        let status = fs::read(worker.path("rfuzz_status.json")).unwrap();
-        let status: Value = serde_json::from_slice(&status).unwrap();
+        let status = worker.status();
         status["progress"]["schedule"].as_str().unwrap().to_owned()
     };
     workers(campaign, count).iter().map(schedule).collect()
@@ -103,18 +100,13 @@ fn strategies_vary_unless_the_user_chose_one_and_the_run_limit_is_shared() {
 
 #[test]
 fn zero_means_a_worker_on_each_allowed_core() {
-    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
-    let cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap());
-    let cores: Vec<String> = cores.take(2).map(|core| core.to_string()).collect();
+    let cores = Vec::from_iter(allowed_cores().iter().take(2).map(usize::to_string));
     let count = cores
         .len()
         .min(std::thread::available_parallelism().unwrap().get());
     // -b, because other tests' fuzzers may have left no core free.
     let campaign = with_workers(&doors::campaign(&[]), 0).flags(["-b", &cores[0]]);
-    let mut confined = command("taskset");
-    confined
-        .args(["-c", &cores.join(","), RFUZZ])
-        .args(campaign.command().get_args());
+    let mut confined = campaign.command_through(&["taskset", "-c", &cores.join(",")]);
     let mut process = Process::spawn(confined.env_remove("AFL_NO_AFFINITY"));
 
     let pids = wait_for_workers(&mut process, &workers(&campaign, count));
@@ -275,13 +267,25 @@ fn a_flat_directory_of_afls_is_refused_with_the_way_out() {
 /// Each case sleeps through one of the parent's time limits, so they run at once.
 #[test]
 fn a_hung_worker_is_ended_and_a_slow_one_is_not() {
-    thread::scope(|scope| {
-        scope.spawn(a_stopped_worker_is_replaced_and_keeps_its_finds);
-        scope.spawn(a_deadlocked_worker_is_replaced);
-        scope.spawn(a_stop_does_not_wait_for_ever_on_a_deadlocked_worker);
-        scope.spawn(
+    let cases: [(&str, fn()); 4] = [
+        ("stopped", a_stopped_worker_is_replaced_and_keeps_its_finds),
+        ("deadlocked", a_deadlocked_worker_is_replaced),
+        (
+            "stopping",
+            a_stop_does_not_wait_for_ever_on_a_deadlocked_worker,
+        ),
+        (
+            "slow",
             a_worker_that_waits_for_a_long_run_or_is_suspended_with_its_parent_is_left_alone,
-        );
+        ),
+    ];
+    thread::scope(|scope| {
+        for (name, case) in cases {
+            thread::Builder::new()
+                .name(name.into())
+                .spawn_scoped(scope, case)
+                .unwrap();
+        }
     });
 }
 

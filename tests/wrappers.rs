@@ -11,8 +11,6 @@ use std::process::Command;
 use common::*;
 use nix::sys::signal::Signal;
 
-const READY: &str = "All set and ready to roll";
-
 /// A folder with `afl-fuzz` linked to rfuzz, and seeds in `in`.
 struct Site(Campaign);
 
@@ -40,10 +38,6 @@ impl Site {
         }
         fuzzer
     }
-}
-
-fn name(path: &Path) -> &str {
-    path.file_name().unwrap().to_str().unwrap()
 }
 
 /// The value after `label :` in afl-whatsup's summary.
@@ -129,7 +123,7 @@ fn both_versions_of_afl_plot_draw_even_a_short_run() {
 }
 
 #[test]
-fn both_versions_of_afl_cmin_shrink_our_queue_and_keep_its_edges() {
+fn both_versions_of_afl_cmin_read_our_queue_and_keep_its_edges() {
     let target = build("sound.c", Toolchain::Afl404);
     let campaign = Campaign::new(&target).flags(["-E", "1000"]);
     campaign.run().expect_success();
@@ -184,7 +178,7 @@ fn py_afl_fuzz_finds_an_exception_with_and_without_its_loop() {
 
         let instance = site.0.instance();
         assert!(instance.stats().0.contains_key("rfuzz_version"));
-        assert!(name(&instance.crashes()[0]).contains(",sig:10,"));
+        assert!(name_of(&instance.crashes()[0]).contains(",sig:10,"));
         assert!(matches!(
             instance.contents("crashes")[0][..],
             [0x40..=0x4f, 0x50..=0x5f, ..]
@@ -244,7 +238,7 @@ fn clusterfuzz_collects_a_crash_and_retries_in_place() {
 
     let instance = site.0.instance();
     site.0.expect_crashes_replay();
-    assert!(name(&instance.crashes()[0]).starts_with("id:000000,"));
+    assert!(name_of(&instance.crashes()[0]).starts_with("id:000000,"));
     assert!(site.0.scratch.path("stderr").exists());
     let stats = instance.stats();
     assert_eq!(
@@ -255,7 +249,7 @@ fn clusterfuzz_collects_a_crash_and_retries_in_place() {
     let is_seed: Vec<bool> = instance
         .queue()
         .iter()
-        .map(|file| name(file).contains("orig"))
+        .map(|file| name_of(file).contains("orig"))
         .collect();
     assert!(is_seed[0] && is_seed.len() > 1 && !is_seed[1..].contains(&true));
 
@@ -371,7 +365,7 @@ fn ziggy_sees_the_start_in_its_log_and_harvests_from_the_main_instance() {
     ];
     let main = site.0.instance_named("mainaflfuzzer");
     for fuzzer in &mut fuzzers {
-        fuzzer.wait_for_text("ready to roll");
+        fuzzer.wait_for_text(READY);
         fuzzer.wait_until("a crash", || !main.crashes().is_empty());
     }
     let report = run(Afl::V440.command("afl-whatsup").arg("-s").arg(site.0.out())).expect_success();
@@ -417,7 +411,8 @@ fn afl_runner_adds_a_seed_and_parses_our_crash_names() {
 
     let main = site.0.instance_named("m_target");
     let crashes = main.crashes();
-    let keys: Vec<&str> = name(&crashes[0])
+    let name = name_of(&crashes[0]);
+    let keys: Vec<&str> = name
         .split(',')
         .map(|field| field.split(':').next().unwrap())
         .collect();

@@ -1,7 +1,7 @@
 // A library with a fork of its own, to which the accelerator's must pass the call on.
 #include <unistd.h>
 
-pid_t __fork(void);  // NOLINT(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
+pid_t __fork(void);
 
 int forks_counted;
 

@@ -2,14 +2,12 @@
 #include <stdlib.h>
 #include <string.h>
 
-// NOLINTBEGIN(bugprone-suspicious-include): the kernels are static
 #ifdef __aarch64__
 #include "../../afl-rt/accel/aarch64/novelty.c"
 #else
 #include "../../afl-rt/accel/x86_64/novelty.c"
 #include "../../afl-rt/accel/x86_64/page_copy.c"
 #endif
-// NOLINTEND(bugprone-suspicious-include)
 
 #define CHECK(condition) \
   if (!(condition)) abort()

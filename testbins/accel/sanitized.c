@@ -31,7 +31,6 @@ static void churn(const unsigned char *input, size_t length) {
   }
 }
 
-// NOLINTBEGIN(clang-analyzer-*): the errors are the point
 static void commit(unsigned char kind) {
   char local[32] = {0};
   char *volatile block = malloc(24);
@@ -87,7 +86,6 @@ static void commit(unsigned char kind) {
       free(block);
   }
 }
-// NOLINTEND(clang-analyzer-*)
 
 int main(int argc, char **argv) {
   unsigned char input[8] = {0};

@@ -1,7 +1,7 @@
 // The leaking harness, in a persistent loop of its own.
 #include <unistd.h>
 
-#include "leaks.c"  // NOLINT(bugprone-suspicious-include)
+#include "leaks.c"
 
 int main(void) {
   while (__AFL_LOOP(50)) {

@@ -24,7 +24,6 @@ static int has_long_name(void) {
   return !memcmp(input, "name=", 5) && strcspn((char *)input, ";") > 3000;
 }
 
-// NOLINTNEXTLINE(misc-no-recursion)
 __attribute__((noinline)) static void descend(const uint8_t *text) {
   volatile uint8_t frame[32] = {*text};
   if (text[0] == '(' && text[1] == '[') descend(text + 2);

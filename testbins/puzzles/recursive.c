@@ -4,7 +4,6 @@
 
 static volatile unsigned sink;
 
-// NOLINTNEXTLINE(misc-no-recursion)
 __attribute__((noinline)) static void descend(const uint8_t *text, size_t size) {
   volatile uint8_t frame[32] = {(uint8_t)size};
   if (size >= 2 && text[0] == '(' && text[1] == '[') descend(text + 2, size - 2);

@@ -9,7 +9,6 @@ static volatile unsigned sink;
 #define LOOP4(n) LOOP(n) LOOP((n) + 1) LOOP((n) + 2) LOOP((n) + 3)
 #define LOOP16(n) LOOP4(n) LOOP4((n) + 4) LOOP4((n) + 8) LOOP4((n) + 12)
 
-// NOLINTNEXTLINE(readability-function-cognitive-complexity): each loop needs edges of its own.
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
   uint8_t noise[64];
   if (getrandom(noise, sizeof noise, 0) != sizeof noise) return 0;

@@ -7,7 +7,6 @@
 #define EDGES 100000
 #endif
 
-// NOLINTNEXTLINE(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
 void __sanitizer_cov_trace_pc_guard_init(uint32_t *start, uint32_t *stop);
 
 static uint32_t guards[EDGES];

@@ -4,7 +4,6 @@
 #include <unistd.h>
 
 // What AFL++'s IJON pass adds to a program.
-// NOLINTNEXTLINE(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
 uint32_t __afl_ijon_enabled = 1;
 void ijon_max(uint32_t place, uint64_t value);
 

@@ -25,6 +25,7 @@ static void *volatile nowhere;
 static void *volatile kept;
 
 APART void expect(const char *what, int is_broken) {
+  // Nothing sets the variable: it keeps the optimiser from seeing that this never returns.
   if (!is_broken || getenv("PLANTED_BUGS_ARE_FIXED")) return;
   (void)fprintf(stderr, "broken: %s\n", what);
   abort();

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
 
+use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{Afl, Finished, Process, command, rfuzz, run};
@@ -40,6 +41,13 @@ impl Scratch {
         let path = self.path(name);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&path, content).unwrap();
+        path
+    }
+
+    /// Has another process write an executable, as a file that this one has had open may be busy.
+    pub fn install(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let (draft, path) = (self.write("draft", content), self.path(name));
+        run(command("install").arg(draft).arg(&path)).expect_success();
         path
     }
 }
@@ -123,6 +131,15 @@ impl Campaign {
         command.arg("-i").arg(&self.input).arg("-o").arg(self.out());
         self.with_target(command.args(&self.flags));
         command
+    }
+
+    /// The same, started through another program.
+    pub fn command_through(&self, wrapper: &[&str]) -> Command {
+        let (inner, mut outer) = (self.command(), command(wrapper[0]));
+        outer.args(&wrapper[1..]).current_dir(self.scratch.root());
+        outer.arg(inner.get_program()).args(inner.get_args());
+        outer.envs((inner.get_envs()).filter_map(|(name, value)| Some((name, value?))));
+        outer
     }
 
     /// Ends a command line with the target's, and gives it the campaign's folder and variables.
@@ -223,6 +240,36 @@ impl Instance {
     pub fn contents(&self, folder: &str) -> Vec<Vec<u8>> {
         let files = self.inputs(folder);
         files.iter().filter_map(|it| fs::read(it).ok()).collect()
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        self.try_status().expect("there is no rfuzz_status.json")
+    }
+
+    pub fn try_status(&self) -> Option<Value> {
+        let bytes = fs::read(self.path("rfuzz_status.json")).ok()?;
+        Some(serde_json::from_slice(&bytes).unwrap())
+    }
+
+    /// The stages that have run, in the order of the status file, each with its runs.
+    #[track_caller]
+    pub fn stages(&self) -> Vec<(String, u64)> {
+        let row = |it: &Value| {
+            (
+                it["name"].as_str().unwrap().into(),
+                it["runs"].as_u64().unwrap(),
+            )
+        };
+        let status = self.status();
+        let rows = status["stages"].as_array().unwrap().iter().map(row);
+        rows.filter(|&(_, runs)| runs > 0).collect()
+    }
+
+    #[track_caller]
+    pub fn stage_runs(&self, stage: &str) -> u64 {
+        let found = self.stages().into_iter().find(|(name, _)| name == stage);
+        found.map_or(0, |(_, runs)| runs)
     }
 
     #[track_caller]

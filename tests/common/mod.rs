@@ -8,12 +8,14 @@ mod build;
 mod campaign;
 mod process;
 mod segments;
+mod system;
 mod tools;
 
 pub use build::{Build, Toolchain, build, testbin};
 pub use campaign::{Campaign, Instance, Scratch, Stats, files_in, name_of};
-pub use process::{DEADLINE, Finished, Process, run, wait_for, wait_until};
+pub use process::{Finished, Process, run, wait_for, wait_until};
 pub use segments::segments;
+pub use system::{allowed_cores, with_descendants};
 pub use tools::{Afl, RFUZZ, command, python_tool, rfuzz};
 
 /// Reaches the fault of the general targets (`testbins/planted.h`).

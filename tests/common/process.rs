@@ -11,7 +11,7 @@ use nix::unistd::Pid;
 use tempfile::NamedTempFile;
 
 /// Only a failing test waits this long, so it can allow for an overloaded machine.
-pub const DEADLINE: Duration = Duration::from_secs(180);
+const DEADLINE: Duration = Duration::from_secs(180);
 
 /// Polls until `probe` gives a value. `what` completes "gave up waiting for".
 #[track_caller]
@@ -57,10 +57,17 @@ pub struct Process {
 impl Process {
     #[track_caller]
     pub fn spawn(command: &mut Command) -> Self {
+        Self::spawn_with(command, |_| {})
+    }
+
+    /// `redirect` may send the output elsewhere.
+    #[track_caller]
+    pub fn spawn_with(command: &mut Command, redirect: impl FnOnce(&mut Command)) -> Self {
         super::segments::note_older_segments();
         let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
         command.stdout(stdout.reopen().unwrap());
         command.stderr(stderr.reopen().unwrap());
+        redirect(command);
         let child = match command.spawn() {
             Ok(child) => child,
             Err(error) => panic!("cannot start {command:?}: {error}; `make tools` installs tools"),

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::process::Command;
 
 use crate::common::accel::expect_rewinding;
-use crate::common::{Build, Campaign, Process, Scratch, Toolchain, build};
+use crate::common::{Build, Campaign, Finished, Process, Scratch, Toolchain, build};
 use crate::{Host, deeds, public_copy, run_unprivileged};
 
 const REFUSED: [&str; 7] = [
@@ -94,6 +94,19 @@ fn the_variable_confines_and_the_same_target_does_harm_without_it() {
     assert!(!host.precious.exists());
 }
 
+fn landlock_version() -> i64 {
+    const ASK_VERSION: u32 = 1;
+    // SAFETY: with this flag the call reads no memory.
+    unsafe {
+        libc::syscall(
+            libc::SYS_landlock_create_ruleset,
+            0usize,
+            0usize,
+            ASK_VERSION,
+        )
+    }
+}
+
 #[test]
 fn connections_and_signals_to_others_are_refused() {
     let host = Host::new();
@@ -106,13 +119,21 @@ fn connections_and_signals_to_others_are_refused() {
         format!("signal={}", bystander.pid()),
     ]);
     let finished = campaign.run().expect_success();
-    // Before Linux 6.12 the kernel cannot forbid both, and rfuzz must say so.
-    if !finished.text().contains("too old for --confine to forbid") {
-        host.expect(&["connect: refused", "signal: refused"]);
-        assert!(listener.accept().is_err());
-    }
-    let can_signal = finished.text().contains("signalling other processes");
+    // Where the kernel cannot forbid one, rfuzz must say so.
+    let (can_connect, can_signal) = (landlock_version() < 4, landlock_version() < 6);
+    assert_eq!(
+        finished.text().contains("opening TCP connections"),
+        can_connect
+    );
+    assert_eq!(
+        finished.text().contains("signalling other processes"),
+        can_signal
+    );
+    assert_eq!(listener.accept().is_ok(), can_connect);
     assert_eq!(bystander.is_running(), !can_signal);
+    if !can_signal {
+        host.expect(&["connect: refused", "signal: refused"]);
+    }
 }
 
 /// An allowed file gets the very rule that the null device has, so it stands in for that here.
@@ -194,12 +215,9 @@ fn only_an_unconfined_run_as_root_gets_the_note() {
     let programs = Scratch::on_disk();
     let target = public_copy(deeds().finish(), &programs);
     let campaign = || Campaign::new(&target).flags(["-E", "20"]);
-    let notes = |text: String| text.matches("runs as root").count();
+    let notes = |run: Finished| run.expect_success().text().matches("runs as root").count();
     let expected = usize::from(nix::unistd::geteuid().is_root());
-    assert_eq!(notes(campaign().flags(["-j", "2"]).run().text()), expected);
-    assert_eq!(notes(campaign().flags(["--confine"]).run().text()), 0);
-    assert_eq!(
-        notes(run_unprivileged(&campaign()).expect_success().text()),
-        0
-    );
+    assert_eq!(notes(campaign().flags(["-j", "2"]).run()), expected);
+    assert_eq!(notes(campaign().flags(["--confine"]).run()), 0);
+    assert_eq!(notes(run_unprivileged(&campaign())), 0);
 }

@@ -221,11 +221,7 @@ fn a_library_that_only_some_inputs_load_is_measured() {
 #[test]
 fn a_target_behind_a_script_is_measured() {
     let (scratch, target) = (corpus(&["a", "b"]), parser(Toolchain::Afl404, &[]));
-    scratch.write("text", format!("#!/bin/sh\nexec {target:?} \"$@\"\n"));
-    run(command("install")
-        .current_dir(scratch.root())
-        .args(["text", "script"]))
-    .expect_success();
+    scratch.install("script", format!("#!/bin/sh\nexec {target:?} \"$@\"\n"));
     let measured = Measured::by(&scratch, &["-i", "in", "--", "./script", "@@"]);
     measured.expect_counts(PARSER, &[("always", 2), ("case b", 1)]);
 }

@@ -1,9 +1,6 @@
 //! Drives `testbins/fleet/doors.c`, whose coverage a campaign has only if it was given the keys.
 
-use std::fs;
 use std::path::PathBuf;
-
-use nix::unistd::Pid;
 
 use crate::common::{Campaign, Instance, Toolchain, build};
 
@@ -35,14 +32,4 @@ pub fn add_key(campaign: &Campaign, door: u8) {
 pub fn has_keys(instance: &Instance, doors: &[u8]) -> bool {
     let queue = instance.contents("queue");
     doors.iter().all(|&door| queue.contains(&key(door)))
-}
-
-/// A process of the campaign's and all that it has started.
-pub fn with_descendants(pid: Pid) -> Vec<Pid> {
-    let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children"));
-    let children = children.unwrap_or_default();
-    let children = children
-        .split_whitespace()
-        .map(|id| Pid::from_raw(id.parse().unwrap()));
-    children.flat_map(with_descendants).chain([pid]).collect()
 }

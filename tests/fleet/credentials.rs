@@ -67,7 +67,7 @@ fn keys_reach_neither_the_log_nor_the_output_nor_the_target() {
         |pid: &_| fs::read_link(format!("/proc/{pid}/exe")).is_ok_and(|exe| exe == target);
     // The last of the first worker's, which has the keys, is its forkserver.
     let worker = Pid::from_raw(host.instance().stats().count("fuzzer_pid") as i32);
-    let forkserver = doors::with_descendants(worker)
+    let forkserver = with_descendants(worker)
         .into_iter()
         .rfind(is_target)
         .unwrap();

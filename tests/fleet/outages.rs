@@ -3,8 +3,7 @@
 use super::*;
 
 fn uploads(host: &Campaign) -> u64 {
-    let text = fs::read(host.instance().path("rfuzz_status.json")).unwrap_or_default();
-    let status: Value = serde_json::from_slice(&text).unwrap_or_default();
+    let status = host.instance().try_status().unwrap_or_default();
     status["remote"]["uploaded"].as_u64().unwrap_or(0)
 }
 

@@ -2,6 +2,13 @@
 
 use super::*;
 
+/// As `rfuzz status` reads them from the bucket.
+fn total_runs(server: &Server) -> u64 {
+    let status = server.tool(&["status", URL, "--json"]).expect_success();
+    let status: Value = serde_json::from_str(&status.stdout).unwrap();
+    status["execs_done"].as_u64().unwrap()
+}
+
 #[test]
 fn three_hosts_converge_on_the_same_coverage() {
     let server = Server::start();
@@ -61,9 +68,7 @@ fn a_stopping_host_flushes_and_status_and_triage_read_the_fleet() {
         .expect_success()
         .expect_text("north")
         .expect_text("south");
-    let status = server.tool(&["status", URL, "--json"]).expect_success();
-    let total = hosts.iter().map(runs).sum::<u64>();
-    status.expect_text(&format!("{total}"));
+    assert_eq!(total_runs(&server), hosts.iter().map(runs).sum::<u64>());
 
     let target = doors::target();
     let triage = server.tool(&["triage", URL, "--json", "--", target.to_str().unwrap()]);
@@ -106,10 +111,7 @@ fn a_host_with_workers_has_one_link_and_publishes_for_them_all() {
         .iter()
         .map(|worker| worker.stats().count("execs_done"))
         .sum();
-    server
-        .tool(&["status", URL, "--json"])
-        .expect_success()
-        .expect_text(&total.to_string());
+    assert_eq!(total_runs(&server), total);
 }
 
 #[test]

@@ -50,6 +50,7 @@ fn capital_v_is_obeyed_in_stages_that_would_take_minutes() {
     let fuzzers = campaigns
         .clone()
         .map(|campaign| campaign.env("WITNESS_DELAY", "100").spawn());
+    let mut total = 0;
     for (fuzzer, campaign) in fuzzers.into_iter().zip(campaigns) {
         fuzzer.wait().expect_success();
         // A loaded machine can only lower this count.
@@ -58,7 +59,9 @@ fn capital_v_is_obeyed_in_stages_that_would_take_minutes() {
             .lines()
             .count();
         assert!(runs <= 20, "{runs} runs of 100 ms in one second");
+        total += runs;
     }
+    assert!(total > 0);
 }
 
 #[test]
@@ -74,7 +77,7 @@ fn exit_when_done_stops_after_an_hour_without_finds() {
         .env("AFL_EXIT_WHEN_DONE", "1")
         .env("LD_PRELOAD", clock.finish());
     let mut fuzzer = campaign.spawn();
-    fuzzer.wait_for_text("ready to roll");
+    fuzzer.wait_for_text(READY);
     campaign.scratch.write("later", "");
     fuzzer
         .wait()

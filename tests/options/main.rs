@@ -16,9 +16,7 @@ use std::ops::Deref;
 use std::path::PathBuf;
 
 use common::*;
-use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::signal::Signal;
-use nix::unistd::Pid;
 
 fn campaign(source: &str, flags: &str) -> Campaign {
     Campaign::new(build(source, Toolchain::Afl440)).flags(flags.split_whitespace())
@@ -79,24 +77,17 @@ fn facts(campaign: Campaign) -> BTreeMap<String, String> {
 }
 
 fn names(files: Vec<PathBuf>) -> Vec<String> {
-    files
-        .iter()
-        .map(|file| file.file_name().unwrap().to_str().unwrap().into())
-        .collect()
+    files.iter().map(name_of).collect()
 }
 
 /// The runs of each stage, in the whole campaign.
 #[track_caller]
 fn stage_runs(campaign: Campaign) -> impl Fn(&str) -> u64 {
-    let stages = last_status(campaign)["stages"].as_array().unwrap().clone();
-    move |name| {
-        let stage = stages.iter().find(|stage| stage["name"] == name);
-        stage.map_or(0, |stage| stage["runs"].as_u64().unwrap())
-    }
+    finish(&campaign);
+    move |name| campaign.instance().stage_runs(name)
 }
 
 #[track_caller]
 fn last_status(campaign: Campaign) -> serde_json::Value {
-    let text = fs::read(finish(&campaign).path("rfuzz_status.json")).unwrap();
-    serde_json::from_slice(&text).unwrap()
+    finish(&campaign).status()
 }

@@ -25,19 +25,6 @@ fn capital_i_runs_once_the_crash_is_on_disk() {
 }
 
 #[test]
-fn sha1_filenames_names_finds_by_their_content() {
-    let instance = finish(
-        &campaign("program.c", "")
-            .env("AFL_SHA1_FILENAMES", "1")
-            .until_crash(),
-    );
-    let digest = sha1_smol::Sha1::from(&instance.contents("crashes")[0])
-        .digest()
-        .to_string();
-    assert_eq!(names(instance.crashes()), [digest]);
-}
-
-#[test]
 fn only_force_ui_draws_on_a_file_and_no_ui_overrules_it() {
     let start = |force, refuse| {
         let campaign = witness("").env("WITNESS_DELAY", "20");
@@ -49,14 +36,4 @@ fn only_force_ui_draws_on_a_file_and_no_ui_overrules_it() {
         fuzzer.text().contains('─')
     });
     assert_eq!(draws, [false, true, false]);
-}
-
-#[test]
-fn fuzzer_setup_records_the_variables_in_force() {
-    let instance = finish(&campaign("sound.c", "-E 20").env("AFL_FAST_CAL", "1"));
-    assert!(
-        fs::read_to_string(instance.path("fuzzer_setup"))
-            .unwrap()
-            .contains("\nAFL_FAST_CAL=1\n")
-    );
 }

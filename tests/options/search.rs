@@ -94,14 +94,6 @@ fn l_r_colours_letters_with_any_byte() {
 }
 
 #[test]
-fn s_decides_the_inputs() {
-    let queue =
-        |seed| finish(&campaign("sound.c", "-E 400 -t 60000 -s").flags([seed])).contents("queue");
-    assert_eq!(queue("7"), queue("7"));
-    assert_ne!(queue("7"), queue("8"));
-}
-
-#[test]
 fn d_and_capital_d_and_no_arith_choose_the_deterministic_stages() {
     let all = stage_runs(campaign("sound.c", "-D -E 600"));
     assert!(all("flip1") > 0 && all("arith8") > 0);
@@ -142,12 +134,11 @@ fn capital_p_with_seconds_exploits_after_that_long_without_a_find() {
 #[test]
 fn cycle_schedules_moves_on_from_the_chosen_one() {
     let campaign = campaign("options/straight.c", "-p fast").env("AFL_CYCLE_SCHEDULES", "1");
-    let status =
-        || fs::read_to_string(campaign.instance().path("rfuzz_status.json")).unwrap_or_default();
     let has_moved = || {
+        let status = campaign.instance().try_status().unwrap_or_default();
         ["coe", "lin", "quad", "rare"]
             .iter()
-            .any(|name| status().contains(&format!(r#""schedule":"{name}""#)))
+            .any(|name| status["progress"]["schedule"] == *name)
     };
     campaign.spawn().wait_until("another schedule", has_moved);
 }
@@ -198,15 +189,15 @@ fn max_det_extras_thins_out_a_long_dictionary() {
 
 #[test]
 fn no_autodict_declines_the_targets_tokens() {
-    let tries_a_token = |name| {
-        let campaign = Campaign::new(build("options/keyword.c", Toolchain::AflLto)).env(name, "1");
+    let tries_a_token = |declines| {
+        let mut campaign = Campaign::new(build("options/keyword.c", Toolchain::AflLto));
+        if declines {
+            campaign = campaign.env("AFL_NO_AUTODICT", "1");
+        }
         let flags = "-D -E 500 --without binary-tokens".split(' ');
         stage_runs(campaign.flags(flags).env("AFL_NO_ARITH", "1"))("ext_UI") > 0
     };
-    assert_eq!(
-        ["AFL_FAST_CAL", "AFL_NO_AUTODICT"].map(tries_a_token),
-        [true, false]
-    );
+    assert_eq!([false, true].map(tries_a_token), [true, false]);
 }
 
 #[test]
@@ -251,14 +242,14 @@ fn disable_trim_keeps_a_seed_whole() {
 
 #[test]
 fn fast_cal_and_no_startup_calibration_run_a_seed_less_often() {
-    let runs = |variable| {
-        let inputs = inputs(&witness("-E 30 --no-accel --classic").env(variable, "1"));
+    let runs = |(variable, value)| {
+        let inputs = inputs(&witness("-E 30 --no-accel --classic").env(variable, value));
         inputs.iter().take_while(|input| *input == b"seed").count()
     };
     let counts = [
-        "AFL_NO_STARTUP_CALIBRATION",
-        "AFL_FAST_CAL",
-        "AFL_SKIP_CPUFREQ",
+        ("AFL_NO_STARTUP_CALIBRATION", "1"),
+        ("AFL_FAST_CAL", "1"),
+        ("AFL_FAST_CAL", ""),
     ]
     .map(runs);
     assert!(counts[0] < counts[1] && counts[1] < counts[2], "{counts:?}");

@@ -3,37 +3,6 @@
 use super::*;
 
 #[test]
-fn n_fuzzes_a_program_without_instrumentation() {
-    let campaign = Campaign::unseeded(build("program.c", Toolchain::Gcc)).seed("near", "Fa");
-    campaign.run().expect_code(1);
-    let instance = finish(&campaign.clone().flags(["-n"]).until_crash());
-    campaign.expect_crashes_replay();
-    assert_eq!(instance.queue().len(), 1);
-}
-
-#[test]
-fn the_input_file_follows_f_e_and_their_variables() {
-    assert!(facts(witness("-N -e png").args(["@@"]))["input"].ends_with(".png"));
-    assert!(facts(witness("-f chosen").args(["@@"]))["input"].ends_with("chosen"));
-    assert!(inputs(&witness("-f chosen -E 20").args(["chosen"])).contains(&b"seed".to_vec()));
-    assert!(
-        facts(
-            witness("")
-                .args(["FILE"])
-                .env("AFL_INPUT_PLACEHOLDER", "FILE")
-        )["input"]
-            .starts_with('/')
-    );
-
-    let elsewhere = Scratch::new();
-    let input = &facts(witness("").args(["@@"]).env("AFL_TMPDIR", elsewhere.root()))["input"];
-    assert!(
-        input.starts_with(elsewhere.root().to_str().unwrap()),
-        "{input}"
-    );
-}
-
-#[test]
 fn e_also_names_the_saved_inputs() {
     let instance = finish(&campaign("program.c", "-e png").until_crash());
     let found = [&instance.queue()[1..], &instance.crashes()].concat();
@@ -54,10 +23,7 @@ fn m_limits_the_address_space() {
 
 #[test]
 fn b_binds_the_target_to_that_core() {
-    let allowed = sched_getaffinity(Pid::this()).unwrap();
-    let cores: Vec<usize> = (0..CpuSet::count())
-        .filter(|&core| allowed.is_set(core).unwrap())
-        .collect();
+    let cores = allowed_cores();
     let last = cores.last().unwrap().to_string();
     let bound = facts(witness(&format!("-b {last}")));
     assert_eq!((&*bound["cores"], &bound["core"]), ("1", &last));
@@ -148,16 +114,6 @@ fn only_debug_child_shows_the_targets_output() {
             .text()
             .contains("the witness speaks")
     );
-}
-
-#[test]
-fn crash_exitcode_makes_an_exit_a_crash() {
-    let instance = finish(
-        &campaign("sound.c", "")
-            .env("AFL_CRASH_EXITCODE", "1")
-            .until_crash(),
-    );
-    assert!(names(instance.crashes())[0].contains(",sig:00,"));
 }
 
 #[test]

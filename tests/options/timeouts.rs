@@ -62,14 +62,3 @@ fn ignore_timeouts_saves_none_and_kill_signal_ends_them() {
     fuzzer.stop(Signal::SIGTERM).expect_success();
     assert!(instance.hangs().is_empty() && instance.crashes().is_empty());
 }
-
-#[test]
-fn forksrv_init_tmout_bounds_the_wait_for_a_silent_target() {
-    let campaign = Campaign::new("/bin/sleep")
-        .args(["3600"])
-        .flags(["-t", "3600000"]);
-    let campaign = campaign
-        .env("AFL_SKIP_BIN_CHECK", "1")
-        .env("AFL_FORKSRV_INIT_TMOUT", "200");
-    campaign.run().expect_code(1).expect_text("within 200 ms");
-}

@@ -9,6 +9,10 @@ fn with_fault(hook: &str, fault: &str) -> Campaign {
         .seed("crash", PASSWORD);
     let inputs = campaign.scratch.path("inputs");
     fs::create_dir(&inputs).unwrap();
+    let campaign = match fault {
+        "sleep" => campaign.env("RFUZZ_MUTATOR_TIMEOUT", "1000"),
+        _ => campaign,
+    };
     campaign
         .env(
             "AFL_CUSTOM_MUTATOR_LIBRARY",
@@ -42,9 +46,11 @@ fn expect_resume(campaign: &Campaign) {
 /// The run fails with `message`, writes its last figures, and can be resumed.
 fn expect_saved(campaign: Campaign, message: &str) {
     expect_error(&campaign, message);
-    let status = fs::read(campaign.instance().path("rfuzz_status.json")).unwrap();
-    let status: serde_json::Value = serde_json::from_slice(&status).unwrap();
-    assert_eq!(status["phase"], "stopped", "{message}");
+    assert_eq!(
+        campaign.instance().status()["phase"],
+        "stopped",
+        "{message}"
+    );
     let (instance, stats) = (campaign.instance(), campaign.instance().stats());
     assert_eq!(stats.count("corpus_count"), instance.queue().len() as u64);
     assert_eq!(stats.count("saved_crashes"), 1);
@@ -73,10 +79,7 @@ const LATER_HOOKS: [&str; 11] = [
 ];
 
 fn expect_each_hook_named(fault: &str, verb: &str) {
-    let campaign = |hook| {
-        let campaign = with_fault(hook, fault).env("RFUZZ_MUTATOR_TIMEOUT", "300");
-        campaign.flags(["-d", "-E", "2000"])
-    };
+    let campaign = |hook| with_fault(hook, fault).flags(["-d", "-E", "2000"]);
     let campaign = &campaign;
     thread::scope(|scope| {
         scope.spawn(|| {
@@ -157,9 +160,24 @@ fn a_crash_of_the_target_is_saved_although_post_run_then_fails() {
 }
 
 #[test]
+fn a_crash_of_the_target_is_saved_although_the_late_send_fails() {
+    let campaign = with_fault("fuzz_send", "segv");
+    let always_crashes = campaign.scratch.write("password", PASSWORD);
+    let campaign = campaign
+        .args([always_crashes])
+        .env(
+            "AFL_CUSTOM_MUTATOR_LIBRARY",
+            library("plugins/faulty.c", &["fuzz_send"]),
+        )
+        .env("AFL_CUSTOM_MUTATOR_LATE_SEND", "1");
+    campaign.run().expect_code(1).expect_text("in fuzz_send");
+    assert_eq!(crashes(&campaign).len(), 1);
+}
+
+#[test]
 fn workers_whose_library_keeps_failing_are_restarted_and_then_given_up() {
     let check = |fault, message| {
-        let campaign = with_fault("fuzz", fault).env("RFUZZ_MUTATOR_TIMEOUT", "300");
+        let campaign = with_fault("fuzz", fault);
         let finished = campaign.flags(["-j", "2"]).run().expect_code(1);
         assert!(finished.stderr.contains(message), "{finished}");
         finished.expect_text("restarts in 500ms: the custom mutator");
@@ -189,8 +207,7 @@ fn a_send_that_never_returns_is_named_even_during_a_run() {
                 "AFL_CUSTOM_MUTATOR_LIBRARY",
                 library("plugins/faulty.c", &["fuzz_send"]),
             )
-            .env("AFL_CUSTOM_MUTATOR_LATE_SEND", late)
-            .env("RFUZZ_MUTATOR_TIMEOUT", "300");
+            .env("AFL_CUSTOM_MUTATOR_LATE_SEND", late);
         campaign
             .run()
             .expect_code(1)

@@ -38,7 +38,7 @@ fn a_stop_leaves_a_python_module_time_to_save_its_work() {
                   def deinit():\n    time.sleep(0.6)\n    pathlib.Path('saved').touch()";
     let campaign = with_script(source);
     let mut fuzzer = campaign.spawn();
-    fuzzer.wait_for_text("ready to roll");
+    fuzzer.wait_for_text(READY);
     fuzzer.stop(Signal::SIGTERM).expect_success();
     assert!(campaign.scratch.path("saved").exists());
 }

@@ -203,3 +203,18 @@ fn suspending_and_resuming_makes_no_timeout() {
     fuzzer.stop(Signal::SIGINT).expect_success();
     assert_eq!(campaign.instance().stats().count("total_tmout"), 0);
 }
+
+#[test]
+fn cmin_names_an_input_that_kills_the_server_and_never_keeps_it() {
+    let campaign = misbehaving("kills-parent").seed("killer", FAULTY_INPUT);
+    let (seeds, small) = (campaign.seeds(), campaign.scratch.path("small"));
+    let mut cmin = rfuzz();
+    cmin.args(["cmin", "-A", "-i"]).arg(&seeds);
+    run(campaign.with_target(cmin.arg("-o").arg(&small)))
+        .expect_success()
+        .expect_text("0 crashed, 0 timed out")
+        .expect_text("1 of them ended the target's forkserver")
+        .expect_text("killer");
+    let kept = files_in(small);
+    assert!(kept.len() == 1 && !is_faulty(&fs::read(&kept[0]).unwrap()));
+}

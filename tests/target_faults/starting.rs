@@ -4,9 +4,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use nix::sched::{CpuSet, sched_getaffinity};
 use nix::sys::resource::{Resource, getrlimit};
-use nix::unistd::{Pid, geteuid};
+use nix::unistd::geteuid;
 
 use crate::common::*;
 use crate::{misbehaving, note};
@@ -19,31 +18,14 @@ fn is_refused(campaign: Campaign, phrases: &[&str]) {
         .fold(finished, |finished, phrase| finished.expect_text(phrase));
 }
 
-/// An executable with this content, installed by another process so that it is not busy.
 fn executable(folder: &Scratch, name: &str, content: impl AsRef<[u8]>) -> Campaign {
-    run(command("install")
-        .arg(folder.write("draft", content))
-        .arg(folder.path(name)))
-    .expect_success();
-    Campaign::new(folder.path(name))
+    Campaign::new(folder.install(name, content))
 }
 
 /// Runs a campaign's command after a line of shell, under `wrapper`.
 fn after_shell(wrapper: &[&str], line: &str, campaign: &Campaign) -> Command {
-    let (inner, mut outer) = (campaign.command(), command("env"));
-    outer
-        .args(wrapper)
-        .args(["sh", "-ec", &format!("{line}; exec \"$@\""), "sh"]);
-    outer
-        .arg(inner.get_program())
-        .args(inner.get_args())
-        .current_dir(campaign.scratch.root());
-    outer.envs(
-        inner
-            .get_envs()
-            .filter_map(|(name, value)| Some((name, value?))),
-    );
-    outer
+    let script = format!("{line}; exec \"$@\"");
+    campaign.command_through(&[wrapper, &["sh", "-ec", &script, "sh"]].concat())
 }
 
 fn describing() -> Campaign {
@@ -266,11 +248,7 @@ fn a_hang_is_ended_without_a_restart_where_proc_is_missing() {
 
 #[test]
 fn a_core_is_chosen_within_the_allowed_set() {
-    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
-    let last = (0..CpuSet::count())
-        .rfind(|&core| allowed.is_set(core).unwrap())
-        .unwrap()
-        .to_string();
+    let last = allowed_cores().last().unwrap().to_string();
     let (confined, chosen) = (describing(), describing().flags(["-b", &last]));
     run(after_shell(&["taskset", "-c", &last], "true", &confined).env_remove("AFL_NO_AFFINITY"))
         .expect_success();
@@ -290,8 +268,6 @@ fn a_core_is_chosen_within_the_allowed_set() {
 
 #[test]
 fn having_no_free_core_is_at_most_a_note() {
-    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
-    let cores = (0..CpuSet::count()).filter(|&core| allowed.is_set(core).unwrap());
     let occupy = |core: usize| {
         let mut occupant = Process::spawn(command("taskset").args([
             "-c",
@@ -303,7 +279,7 @@ fn having_no_free_core_is_at_most_a_note() {
         occupant.wait_for_text("bound");
         occupant
     };
-    let occupants: Vec<_> = cores.map(occupy).collect();
+    let occupants: Vec<_> = allowed_cores().into_iter().map(occupy).collect();
     let campaign = describing();
     let finished = run(campaign.command().env_remove("AFL_NO_AFFINITY")).expect_success();
     assert_eq!(

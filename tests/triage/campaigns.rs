@@ -1,8 +1,7 @@
 //! Triage of real campaigns: recorded commands, the live count, history and object stores.
 
-use std::path::PathBuf;
-
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 
 use super::*;
 
@@ -98,23 +97,9 @@ fn a_crash_that_needs_earlier_inputs_is_replayed_after_them() {
     }
 }
 
-/// The `/proc` directories of a process and of all its descendants.
-fn family(pid: &str) -> Vec<PathBuf> {
-    let mut members = vec![Path::new("/proc").join(pid)];
-    for thread in fs::read_dir(members[0].join("task"))
-        .into_iter()
-        .flatten()
-        .flatten()
-    {
-        let children = fs::read_to_string(thread.path().join("children")).unwrap_or_default();
-        members.extend(children.split_whitespace().flat_map(family));
-    }
-    members
-}
-
 /// Empty once the process has died.
-fn command_line(process: &Path) -> String {
-    fs::read_to_string(process.join("cmdline")).unwrap_or_default()
+fn command_line(pid: &Pid) -> String {
+    fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap_or_default()
 }
 
 #[test]
@@ -126,9 +111,9 @@ fn a_replay_that_hangs_neither_holds_up_a_stop_nor_survives_sigkill() {
         .write("out/default/crashes/id:000000,sig:06,src:000000", "z0");
     for signal in [Signal::SIGINT, Signal::SIGKILL] {
         let mut process = campaign.clone().input("-").spawn();
-        let (pid, mut members) = (process.pid().to_string(), Vec::new());
+        let (pid, mut members) = (process.pid(), Vec::new());
         process.wait_until("the replay", || {
-            members = family(&pid);
+            members = with_descendants(pid);
             members
                 .iter()
                 .any(|member| command_line(member).contains(".cur_input"))

@@ -1,7 +1,5 @@
 //! The printed replay commands: each shows its crash, and leaves the saved file as it was.
 
-use std::os::unix::fs::PermissionsExt;
-
 use super::*;
 
 const ABORTED: i32 = 128 + libc::SIGABRT;
@@ -38,11 +36,10 @@ fn a_harness_behind_a_script_is_replayed_whether_or_not_the_script_passes_argume
     let source = "triage/stateful.c";
     let harness = build(FAULTS, Toolchain::Afl404);
     let behind = |harness: &Path, rest: &str, folder: &Scratch| {
-        let script = folder.write(
+        let script = folder.install(
             "run.sh",
             format!("#!/bin/sh\ncd /\nexec {harness:?} {rest}\n"),
         );
-        fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
         let variables = ["AFL_SKIP_BIN_CHECK", "AFL_PERSISTENT", "AFL_DEFER_FORKSRV"];
         let campaign = Campaign::unseeded(script).seed("1", "..");
         (variables.iter()).fold(campaign, |campaign, name| campaign.env(name, "1"))

@@ -234,7 +234,7 @@ fn harnesses_and_persistent_targets_of_every_toolchain_replay() {
         ));
         let file = text(&bugs[0]["frames"][0]["file"]);
         assert!(file.contains("testbins/"), "{target:?}: {bugs:#?}");
-        assert!(!replay(&scratch, &bugs[0]).status.success(), "{bugs:#?}");
+        expect_replay_crashes(&scratch, &bugs[0]);
     }
 }
 
@@ -301,4 +301,15 @@ fn what_cannot_be_triaged_is_explained() {
         triage(&scratch, &["--json"], &[]).expect_success().stdout,
         "{\"bugs\":[]}\n"
     );
+}
+
+#[test]
+fn crash_files_that_are_skipped_or_cut_are_counted() {
+    let (scratch, target) = (crashes(["n0"]), build(FAULTS, Toolchain::Gcc));
+    scratch.write("out/default/crashes/sorted/one", "n0");
+    scratch.write("out/default/crashes/long", "n0".repeat(1 << 20));
+    triage(&scratch, &[], &[target.as_ref()])
+        .expect_success()
+        .expect_text("1 in subfolders skipped")
+        .expect_text("1 oversize cut to 1 MiB");
 }

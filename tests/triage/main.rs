@@ -119,10 +119,22 @@ fn expect_bugs(bugs: &[Value], source: &str, expected: &[(&str, &str, u64)]) {
 fn replay(scratch: &Scratch, bug: &Value) -> Finished {
     let script = format!(
         "rfuzz() {{ '{RFUZZ}' \"$@\"; }}; {}; exit",
-        text(&bug["replay"])
+        bug["replay"].as_str().expect("a replay command")
     );
     run(command("bash")
         .current_dir(scratch.root())
         .env("TMPDIR", scratch.root())
         .args(["-c", &script]))
+}
+
+/// The replay command dies of a signal, or prints a sanitizer's report or rfuzz's own.
+#[track_caller]
+fn expect_replay_crashes(scratch: &Scratch, bug: &Value) {
+    let finished = replay(scratch, bug);
+    let has_report = ["Sanitizer", "reproduces  yes"].map(|it| finished.text().contains(it));
+    let code = finished.status.code().unwrap();
+    assert!(
+        code > 128 || (code != 0 && has_report.contains(&true)),
+        "{finished}\n{bug:#}"
+    );
 }

@@ -68,7 +68,7 @@ fn outgrowing_the_limit_of_asan_is_out_of_memory_and_no_leak() {
     );
     for bug in &bugs {
         assert!(text(&bug["title"]).starts_with("out of memory in main"));
-        assert!(!replay(&scratch, bug).status.success(), "{bug:#}");
+        expect_replay_crashes(&scratch, bug);
     }
 }
 
@@ -109,10 +109,7 @@ fn what_a_campaign_saves_for_a_leak_its_memory_or_a_hidden_signal_is_triaged_as_
         assert_eq!(bugs[0]["kind"], kind);
         let summary = serde_json::from_str(finished.stdout.lines().last().unwrap()).unwrap();
         for listing in [&bugs[0], &summary] {
-            assert!(
-                !replay(&campaign.scratch, listing).status.success(),
-                "{listing:#}"
-            );
+            expect_replay_crashes(&campaign.scratch, listing);
         }
     }
 }
