@@ -20,6 +20,9 @@ AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 .PHONY: bench bench-programs bench-libraries bench-bugs bench-tools figures
 .PHONY: differential survey source-coverage soak scale fuzz-parsers clean help
 
+# Two races would share the same cores.
+.NOTPARALLEL:
+
 build: $(RFUZZ) ## Build target/release/rfuzz
 
 # A rule for the file, so that `sudo make install` after `make` needs no cargo.

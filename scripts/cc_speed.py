@@ -3,8 +3,6 @@
 
 import argparse
 import hashlib
-import os
-import pwd
 import resource
 import shutil
 import statistics
@@ -13,7 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench.builds import DEFAULT_SET, Target, Words, cached, compile_to, toolchain
+from bench.builds import CXX_ABI, DEFAULT_SET, RFUZZ, Target, Words, cached, compile_to, toolchain
+from bench.sandbox import Sandbox
 
 BASELINE = "afl-clang-fast"
 QUEUE_RUNS = 200_000
@@ -22,17 +21,15 @@ TRIAL_S = 0.2
 
 
 class Scratch:
-    """A folder to run rfuzz in, as an unprivileged user."""
+    """A sandbox to run rfuzz in."""
 
-    def __init__(self, root: Path, rfuzz: Path) -> None:
-        self.root = root
-        self.user = pwd.getpwnam("nobody") if os.geteuid() == 0 else None
-        if self.user:
-            os.chown(root, self.user.pw_uid, self.user.pw_gid)
+    def __init__(self, parent: Path, rfuzz: Path) -> None:
+        self.sandbox = Sandbox.within(parent)
+        self.root = self.sandbox.home
         self.rfuzz = self.add(rfuzz)
 
     def add(self, path: Path) -> Path:
-        """Copies a file or folder in, since that user may not reach it where it is."""
+        """Copies a file or folder in, since the sandbox's user may not reach it where it is."""
         copy = self.root / path.name
         (shutil.copytree if path.is_dir() else shutil.copy)(path, copy)
         for part in [copy, *copy.glob("*")]:
@@ -42,12 +39,7 @@ class Scratch:
     def cpu_seconds(self, arguments: Words) -> float:
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
         done = subprocess.run(
-            [self.rfuzz, *arguments],
-            cwd=self.root,
-            env={"AFL_NO_AFFINITY": "1", "HOME": str(self.root)},
-            user=self.user.pw_uid if self.user else None,
-            group=self.user.pw_gid if self.user else None,
-            extra_groups=[] if self.user else None,
+            [*self.sandbox.entry(), "AFL_NO_AFFINITY=1", self.rfuzz, *arguments],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -75,9 +67,8 @@ def build(target: Target, kind: str, rfuzz: Path) -> Path:
             # Only so that another rfuzz makes another build.
             "BUILT_BY": hashlib.sha1(rfuzz.read_bytes()).hexdigest(),
         }
-    # Debian's pass skips every function whose name holds "__cxx", as the new ABI's do.
-    compiler += ["-O2", "-w", *["-std=c++17", "-D_GLIBCXX_USE_CXX11_ABI=0"] * is_cxx]
-    flags, sources = target._library()
+    compiler += ["-O2", "-w", *["-std=c++17", CXX_ABI] * is_cxx]
+    flags, sources = target.library()
     objects = [
         compile_to(f"{source.stem}.o", [*compiler, *flags, "-c", source], variables)
         for source in [target.source, *sources]
@@ -136,7 +127,7 @@ def main() -> None:
     harnesses = {path.stem: Target(path) for path in sorted(DEFAULT_SET.glob("targets/*.c*"))}
     kinds = ["clang", "gcc", "clang-calls", "gcc-calls"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rfuzz", type=Path, default=Path("target/release/rfuzz"))
+    parser.add_argument("--rfuzz", type=Path, default=RFUZZ)
     parser.add_argument(
         "--targets", nargs="+", choices=harnesses, default=[it for it in harnesses if it != "tiny"]
     )

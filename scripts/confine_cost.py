@@ -15,7 +15,8 @@ import tempfile
 import time
 from pathlib import Path
 
-RELEASE = Path(__file__).resolve().parent.parent / "target/release/rfuzz"
+from bench.builds import RFUZZ
+from bench.processes import stats
 
 
 def seconds_used(is_cpu: bool) -> float:
@@ -31,14 +32,12 @@ def speed(options: argparse.Namespace, flag: str, seed: int) -> float:
         started = seconds_used(options.cpu)
         subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
         seconds = seconds_used(options.cpu) - started
-        lines = Path(folder, "out/default/fuzzer_stats").read_text().splitlines()
-        runs = next(line for line in lines if line.startswith("execs_done"))
-        return int(runs.split(":")[1]) / seconds
+        return int(stats(Path(folder, "out/default"))["execs_done"]) / seconds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rfuzz", type=os.path.abspath, default=RELEASE)
+    parser.add_argument("--rfuzz", type=os.path.abspath, default=str(RFUZZ))
     parser.add_argument("--runs", type=int, default=50_000, help="in each campaign")
     parser.add_argument("--pairs", type=int, default=5, help="of campaigns")
     parser.add_argument("--folder", help="where the campaigns run; by default in TMPDIR")

@@ -19,6 +19,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from bench.builds import RFUZZ
 from bench.programs import Program, programs, surveyed_programs
 from bench.races import ENVIRONMENT
 from bench.results import PROGRAM_MODES
@@ -35,16 +36,15 @@ Summary = dict[str, Any]
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--rfuzz", type=Path, default=Path("target/release/rfuzz"))
-    add("--programs", nargs="+", choices=list(surveyed_programs()), default=list(programs()))
-    add("--survey", action="store_true", help="take the programs of survey.toml too")
+    add("--rfuzz", type=Path, default=RFUZZ)
+    add("--programs", nargs="+", choices=list(surveyed_programs()))
+    add("--survey", action="store_true", help="by default, take the programs of survey.toml too")
     add("--mode", choices=PROGRAM_MODES, default="asan")
     add("--glibc", choices=list(SUITES), help="use the glibc of this Debian suite")
     add("--mutations", type=int, default=112_000, help="for each program")
     add("--save", type=Path, default=Path("target/bench/differential"), metavar="DIR")
     args = parser.parse_args()
-    if args.survey:
-        args.programs = list(surveyed_programs())
+    args.programs = args.programs or list(surveyed_programs() if args.survey else programs())
     args.glibc = args.glibc and Glibc.of(args.glibc)
     return args
 

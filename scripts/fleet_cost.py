@@ -22,6 +22,8 @@ from collections import Counter
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from bench.builds import RFUZZ
+
 DOORS = Path(__file__).resolve().parent.parent / "testbins/fleet/doors.c"
 LOOPBACK = "127.0.0.1"
 KEY = "only-for-this-benchmark"
@@ -169,7 +171,7 @@ def measure(args: argparse.Namespace, scratch: Path, stack: ExitStack) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rfuzz", default="target/release/rfuzz")
+    parser.add_argument("--rfuzz", default=str(RFUZZ))
     parser.add_argument("--hosts", type=int, default=100)
     parser.add_argument("--finds", type=int, default=6, help="of each host, per minute")
     parser.add_argument("--size", type=int, default=1024, help="of a find, in bytes")

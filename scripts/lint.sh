@@ -51,8 +51,7 @@ lint_python() {
 }
 
 lint_shell() {
-  mapfile -t sources < <(test_sources sh)
-  check shellcheck .ci/run scripts/**/*.sh "${sources[@]}"
+  check shellcheck .ci/run scripts/**/*.sh
 }
 
 (($#)) || set -- rust c python shell

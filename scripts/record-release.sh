@@ -26,7 +26,7 @@ run status out --json >"$folder/status.json"
 run status "file://$work/bucket" --json >"$folder/bucket-status.json"
 run triage out --json >"$folder/triage.json"
 
-for command in "" triage status report showmap cmin tmin; do
+for command in "" triage status report coverage showmap cmin tmin check-accel; do
   { run $command --help || true; } 2>&1 | grep -oE '^ +(-\w, )?--?[[:alnum:]_-]+' |
     grep -oE -- '--?[[:alnum:]_-]+' | sed "s/^/${command:-fuzz} /"
 done >"$folder/flags.txt"

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Times one fixed queue of each real program under afl-showmap, and under rfuzz both ways.
 
-The limit is the time that the rewound runs spend in the program's own code and libraries, by
+The floor is the time that the rewound runs spend in the program's own code and libraries, by
 `perf`: the same runs, warm and in one process, if system calls and rewinding cost nothing.
 """
 
@@ -15,7 +15,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from bench.builds import Words, afl440, cached
+from bench.builds import RFUZZ, Words, afl440, cached
 from bench.programs import Program, copy_for_all, programs
 from bench.races import ENVIRONMENT
 from bench.results import PROGRAM_MODES
@@ -114,7 +114,7 @@ def compare(args: argparse.Namespace, program: Program, mode: str) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--rfuzz", type=Path, default=Path("target/release/rfuzz"))
+    add("--rfuzz", type=Path, default=RFUZZ)
     add("--programs", nargs="+", choices=list(programs()), default=sorted(programs()))
     add("--modes", nargs="+", choices=PROGRAM_MODES, default=PROGRAM_MODES)
     add("--trials", type=int, default=3)
@@ -125,7 +125,7 @@ def main() -> None:
     for program, mode in chosen:
         program.build(mode)
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-    print("| Program | Mode | afl-showmap, µs a run | rfuzz --no-accel | rfuzz | Limit |")
+    print("| Program | Mode | afl-showmap, µs a run | rfuzz --no-accel | rfuzz | Floor |")
     print("|---|---|--:|--:|--:|--:|")
     for program, mode in chosen:
         print("|", " | ".join(compare(args, program, mode)), "|", flush=True)

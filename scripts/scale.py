@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import thicket
+from bench.processes import cpu_seconds, stats, status_field
 
 FUZZING_SECONDS = 5
 
@@ -27,12 +28,12 @@ def measure(label: str, command: list[str], instance: Path) -> None:
         try:
             if not any("ready to roll" in line for line in fuzzer.stdout or []):
                 sys.exit(f"{label}: rfuzz did not start")
-            wall, cpu = time.monotonic() - started, thicket.cpu_seconds(fuzzer.pid)
+            wall, cpu = time.monotonic() - started, cpu_seconds(fuzzer.pid)
             time.sleep(1)
-            before = thicket.stats(instance)
+            before = stats(instance)
             time.sleep(FUZZING_SECONDS)
-            peak_mb = thicket.status_field(fuzzer.pid, "VmHWM") / 1024
-            after = thicket.stats(instance)
+            peak_mb = status_field(fuzzer.pid, "VmHWM") / 1024
+            after = stats(instance)
         finally:
             stopping = time.monotonic()
             fuzzer.terminate()

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import thicket
+from bench.processes import family, stats, status_field
 
 SAMPLES = 120
 # The queue still grows slowly, and with it the cache.
@@ -27,24 +28,15 @@ class Sample(NamedTuple):
     processes: float
 
 
-def family(pid: int) -> list[int]:
-    members = [pid]
-    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
-        for child in listing.read_text().split():
-            with contextlib.suppress(OSError):
-                members += family(int(child))
-    return members
-
-
 def measure(pid: int) -> Sample:
     members = family(pid)
     memory = descriptors = 0
     for member in members:
         # A target's processes come and go.
         with contextlib.suppress(OSError):
-            memory += thicket.status_field(member, "VmRSS")
+            memory += status_field(member, "VmRSS")
             descriptors += len(list(Path(f"/proc/{member}/fd").iterdir()))
-    return Sample(memory, descriptors, thicket.status_field(pid, "Threads"), len(members))
+    return Sample(memory, descriptors, status_field(pid, "Threads"), len(members))
 
 
 def is_flat(name: str, samples: list[Sample]) -> bool:
@@ -90,7 +82,7 @@ def soak(rfuzz: Path, folder: Path, seconds: int) -> bool:
                     sys.exit(f"{name} ended early:\n{(folder / f'{name}.log').read_text()}")
                 samples[name].append(measure(fuzzer.pid))
     for name in fuzzers:
-        figures = thicket.stats(folder / "out" / name)
+        figures = stats(folder / "out" / name)
         keys = ("execs_done", "corpus_count", "corpus_imported", "saved_crashes", "accel_mode")
         print(f"{name:<11}", ", ".join(f"{key} {figures[key]}" for key in keys))
     verdicts = [is_flat(name, series) for name, series in samples.items()]

@@ -19,6 +19,7 @@ from pathlib import Path
 
 import soak
 import thicket
+from bench.processes import children, stats, status_field
 from bench.programs import copy_for_all
 from bench.sandbox import Sandbox, hand_over
 
@@ -30,13 +31,6 @@ BLOWS = {
     ("forkserver", signal.SIGKILL): 6,
     ("forkserver", signal.SIGSTOP): 1,
 }
-
-
-def children(pid: int) -> list[int]:
-    with contextlib.suppress(OSError):
-        listings = Path(f"/proc/{pid}/task").glob("*/children")
-        return [int(child) for listing in listings for child in listing.read_text().split()]
-    return []
 
 
 def name_of(pid: int) -> str:
@@ -59,7 +53,7 @@ def measure(parent: int) -> soak.Sample:
     memory = 0
     for pid in [parent, *children(parent)]:
         with contextlib.suppress(OSError):
-            memory += thicket.status_field(pid, "VmRSS")
+            memory += status_field(pid, "VmRSS")
     return soak.measure(parent)._replace(memory_kb=memory)
 
 
@@ -93,7 +87,7 @@ def soak_with_kills(command: list[str | Path], home: Path, seconds: int) -> bool
     print(dict(blows))
     print(dict(Counter(file.parent.name for file in final)), f"lost: {len(lost)}", *lost)
     for instance in sorted(it.parent for it in home.glob("out/*/fuzzer_stats")):
-        figures = thicket.stats(instance)
+        figures = stats(instance)
         print(instance.name, {key: figures[key] for key in ("execs_done", "saved_crashes")})
     if not lasted or fuzzer.returncode:
         print((home / "log").read_text()[-2000:])

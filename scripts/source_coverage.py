@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bench import debian
-from bench.builds import CXX_ABI, ROOT, Words, cached, toolchain
+from bench.builds import CXX_ABI, RFUZZ, ROOT, Words, cached, toolchain
 from bench.programs import Program, copy_for_all, make_folder_for_all, programs, run_script
 from bench.sandbox import NOBODY, Sandbox
 
@@ -199,7 +199,7 @@ def measure_speed(trial: Trial, inputs: list[Path]) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rfuzz", type=Path, default=ROOT / "target/release/rfuzz")
+    parser.add_argument("--rfuzz", type=Path, default=RFUZZ)
     parser.add_argument("--corpora", type=Path, default=ROOT / "target/bench/corpora")
     parser.add_argument("--only", choices=["agreement", "speed"])
     parser.add_argument(

@@ -12,6 +12,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from bench.builds import RFUZZ
 from platforms import aarch64, afl, clang
 from platforms.glibcs import SUITES, Glibc
 
@@ -85,7 +86,7 @@ def parse() -> argparse.Namespace:
     add("platform", choices=list(PLATFORMS))
     add("--suites", nargs="+", choices=list(SUITES), default=list(SUITES), help="for glibcs")
     add("--tests", default="accel_*", help="the test programs, for glibcs and clang")
-    add("--rfuzz", default="target/release/rfuzz", help="for the differential test")
+    add("--rfuzz", default=str(RFUZZ), help="for the differential test")
     add("--programs", nargs="+", help="likewise")
     add("--mutations", type=int, default=5000, help="likewise")
     add("--save", default="target/bench/differential", metavar="DIR", help="likewise")

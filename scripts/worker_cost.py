@@ -12,6 +12,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from bench.builds import RFUZZ
+from bench.processes import stats
+
 DOORS = Path(__file__).resolve().parent.parent / "testbins/fleet/doors.c"
 KEY_FACTOR = 0x9E3779B97F4A7C15
 SAFE_DOORS = range(8, 256)
@@ -23,8 +26,7 @@ def statuses(out: Path) -> list[dict[str, object]]:
 
 
 def stat_of_each(out: Path, key: str) -> list[int]:
-    lines = (line for file in out.glob("*/fuzzer_stats") for line in file.read_text().splitlines())
-    return [int(line.split(":")[1]) for line in lines if line.startswith(f"{key} ")]
+    return [int(stats(file.parent)[key]) for file in out.glob("*/fuzzer_stats")]
 
 
 def scaling(args: argparse.Namespace, scratch: Path) -> None:
@@ -75,9 +77,9 @@ def share_keys(rfuzz: str, target: Path, scratch: Path, workers: int) -> str:
             time.sleep(5)
             idle_load = (cpu_seconds(pids) - before) / 5
 
-            first_delay = hand_over(SAFE_DOORS[:1], keys, out)
+            first_delay = give_keys(SAFE_DOORS[:1], keys, out)
             before = cpu_seconds(pids)
-            seconds = hand_over(SAFE_DOORS[1:], keys, out)
+            seconds = give_keys(SAFE_DOORS[1:], keys, out)
             spent = cpu_seconds(pids) - before - idle_load * seconds
         finally:
             parent.terminate()
@@ -95,7 +97,7 @@ def json_list(value: object) -> list[dict[str, object]]:
     return value if isinstance(value, list) else []
 
 
-def hand_over(doors: range, keys: Path, out: Path) -> float:
+def give_keys(doors: range, keys: Path, out: Path) -> float:
     """Returns the seconds until every worker has kept every key."""
 
     def imports() -> list[int]:
@@ -122,7 +124,7 @@ def sharing(args: argparse.Namespace, scratch: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rfuzz", default="target/release/rfuzz")
+    parser.add_argument("--rfuzz", default=str(RFUZZ))
     modes = parser.add_subparsers(required=True)
     speed = modes.add_parser("scaling", help="runs per second, against one instance's")
     speed.add_argument("-i", dest="seeds", required=True)

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import tomllib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from functools import cache
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
+RFUZZ = ROOT / "target/release/rfuzz"
 DEFAULT_SET = ROOT / "testbins/bench"
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rfuzz/bench"
 # Debian's pass skips every function whose name holds "__cxx", as the new ABI's do.
@@ -34,8 +36,8 @@ def cached(name: str, recipe: object, make: Callable[[Path], object]) -> Path:
     path = CACHE / hashlib.sha1(repr(recipe).encode()).hexdigest()[:12] / name
     if not path.exists():
         print(f"building {name}", file=sys.stderr, flush=True)
-        partial = path.parent / f"partial-{os.getpid()}"
-        partial.mkdir(parents=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = Path(tempfile.mkdtemp(prefix="partial-", dir=path.parent))
         make(partial / name)
         # Another process may have made it meanwhile, and a folder cannot be replaced.
         if not path.exists():
@@ -117,7 +119,7 @@ class Target:
             compiler += ["-std=c++17", CXX_ABI]
         if kind == "libfuzzer":
             compiler += ["-fsanitize=fuzzer-no-link"]
-        flags, sources = self._library()
+        flags, sources = self.library()
         # The persistent and fork builds share their objects, and so their edges.
         objects = [
             compile_to(f"{source.stem}.o", [*compiler, *flags, "-c", source], variables)
@@ -131,7 +133,7 @@ class Target:
     def cmplog_switch(self) -> Path:
         return cmplog_switch(self.build("cmplog"), self.build("persistent"), "-DPERSISTENT")
 
-    def _library(self) -> tuple[list[str], list[Path]]:
+    def library(self) -> tuple[list[str], list[Path]]:
         """The flags and further sources that SET/libraries.toml gives."""
         table = self.project / "libraries.toml"
         library = tomllib.loads(table.read_text()).get(self.name) if table.exists() else None

@@ -5,6 +5,7 @@
   duel --a target/release/rfuzz --save r.json     also write r.md and r-30s.svg
   duel --a target/release/rfuzz --save r.json --reuse     run only what r.json lacks
   duel --a target/release/rfuzz --variant=--no-accel --variant=--classic
+  duel --a target/release/rfuzz --screen trim rarity bandit --save r.json     effects, in r.md
   duel --a target/release/rfuzz --programs --modes asan --trials 3     every real program
   duel --export DIR --programs xz file            only build them, into DIR/xz and DIR/file
   duel --report r.json                            only write the tables and plots again
@@ -22,6 +23,7 @@ For a variant, A is the variant and B is the plain --a.
 """
 
 import argparse
+import hashlib
 import json
 import os
 import subprocess
@@ -30,8 +32,9 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from . import plot, tables
-from .builds import DEFAULT_SET, ROOT, Target
+from . import plot, screening, tables
+from .builds import CACHE, DEFAULT_SET, Target
+from .edges import reference
 from .programs import Program, all_programs, make_folder_for_all, names_with_bugs, programs
 from .races import Fuzzer, Job, race
 from .results import (
@@ -42,6 +45,7 @@ from .results import (
     Key,
     Results,
     Row,
+    can_race,
     mode_for,
     summary,
 )
@@ -64,7 +68,6 @@ def parse() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     add = parser.add_argument
-    add("--setup", nargs="*", metavar="DEBIAN_PACKAGE", help="install the peers, and these too")
     add("--build", action="store_true", help="only build the targets and list them")
     add("--export", type=Path, metavar="DIR", help="only make DIR/PROGRAM/{fork,asan,seeds,args}")
     add("--report", type=Path, metavar="FILE", help="only write the tables and plots of FILE")
@@ -72,6 +75,7 @@ def parse() -> argparse.Namespace:
     add("--b", nargs="+", help="one or more rivals; by default afl440, or none with variants")
     add("--variant", action="append", default=[], metavar="FLAGS", help="race --a with FLAGS too")
     add("--without", nargs="+", default=[], metavar="NAME", help="a variant `--without NAME` each")
+    add("--screen", nargs="+", metavar="NAME", help="variants that each lack half of these")
     add("--set", type=Path, default=DEFAULT_SET, help="a folder with targets/ and seeds/")
     add("--targets", nargs="+")
     add("--programs", nargs="*", choices=list(all_programs()), help="by default, nine")
@@ -84,6 +88,7 @@ def parse() -> argparse.Namespace:
     add("--json", action="store_true", help="one JSON object a row")
     args = parser.parse_args()
     args.variant += [f"--without {name}" for name in args.without]
+    args.variant += screening.variants(args.screen) if args.screen else []
     args.b = args.b or ([] if args.variant else ["afl440"])
     if args.reuse and not args.save:
         parser.error("--reuse needs --save")
@@ -146,6 +151,13 @@ def entrants(args: argparse.Namespace, scratch: Path) -> tuple[Fuzzer, list[Pair
     return subject, [(subject, it) for it in rivals] + [(it, subject) for it in variants]
 
 
+def fingerprint(target: Target | Program) -> str:
+    """A build's place in the cache stands for its recipe."""
+    seeds = [path.read_bytes() for path in sorted(target.seeds.iterdir())]
+    recipe = str(reference(target).relative_to(CACHE))
+    return hashlib.sha1(repr((recipe, seeds)).encode()).hexdigest()[:12]
+
+
 class Tournament:
     def __init__(self, args: argparse.Namespace, subject: Fuzzer, pairs: list[Pair]) -> None:
         self.args, self.pairs = args, pairs
@@ -153,9 +165,11 @@ class Tournament:
         self.results = Results.load(args.save) if args.save and args.save.exists() else Results()
         if self.results.machine != Results().machine:
             sys.exit(f"{args.save} was measured on another machine: {self.results.machine}")
+        self.results.enrol_subject(subject.name, subject.build)
         for fuzzer in self.fuzzers:
             self.results.enrol(fuzzer.name, fuzzer.build)
-        self.results.builds = {subject.name: subject.build} | self.results.builds
+        for target, _ in chosen_heats(args):
+            self.results.enrol_target(target.name, fingerprint(target))
         self.done = set(self.results.runs if args.reuse else [])
         self.rows: dict[Pair, list[Row]] = {pair: [] for pair in pairs}
 
@@ -198,7 +212,7 @@ class Tournament:
         jobs = self.jobs(target, mode)
         for pair in self.pairs:
             a, b = ([self.results.runs[job.key] for job in jobs if job.fuzzer == it] for it in pair)
-            if not a or not b:
+            if not (a and b and can_race(pair[1].name, mode)):
                 continue
             row = Row(target.name, mode, self.args.seconds, a, b)
             columns = row.columns()
@@ -237,9 +251,7 @@ def hold_tournament(args: argparse.Namespace) -> None:
 def main() -> None:
     args = parse()
     try:
-        if args.setup is not None:
-            subprocess.run([ROOT / "scripts/install-tools.sh", "--bench", *args.setup], check=True)
-        elif args.report:
+        if args.report:
             write_report(Results.load(args.report), args.report)
         elif args.build:
             for target, mode in chosen_heats(args):

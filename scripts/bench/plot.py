@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from statistics import median
 
-from .results import FEWEST_EDGES, PEERS, Results, Run
+from .results import FEWEST_EDGES, PEERS, Results, Run, can_race
 
 # Told apart by colour-blind readers too.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7"]
@@ -98,7 +98,7 @@ def svg(results: Results, seconds: int, measure: Measure) -> str:
         style = f'fill="{colour}" font-weight="bold" font-size="13"'
         parts.append(text(LEFT + 140 * index, 42, PEERS.get(name, name), style))
     for index, (target, mode) in enumerate(panels):
-        shown = {name: it for name, it in colours.items() if (name, mode) != ("libfuzzer", "fork")}
+        shown = {name: it for name, it in colours.items() if can_race(name, mode)}
         series = {it: results.trials(name, target, mode, seconds) for name, it in shown.items()}
         left = LEFT + step_x * (index % COLUMNS)
         top = LEGEND_HEIGHT + TOP + step_y * (index // COLUMNS)

@@ -17,6 +17,7 @@ from pathlib import Path
 from .bugs import first_finds
 from .builds import Target, Words, afl440, cmplog_switch
 from .edges import edges_over_time, reference, thinned
+from .processes import stats
 from .programs import Program, copy_for_all
 from .results import BUG_MODE, PEERS, Key, Run
 from .sandbox import Sandbox, hand_over
@@ -35,6 +36,8 @@ MOST_RESTARTS = 10_000
 @dataclass(frozen=True)
 class Fuzzer:
     name: str
+    peer: str = ""
+    """Which of the peers it is, if any."""
     words: tuple[str, ...] = ()
     build: str = ""
 
@@ -43,21 +46,21 @@ class Fuzzer:
         """A peer's name, or a path and flags. A copy is run, so the binary may be rebuilt."""
         first, *flags = shlex.split(text)
         if first == "libfuzzer":
-            return Fuzzer(first, tuple(flags))
+            return Fuzzer(text, first, tuple(flags))
         if first in PEERS:
             peer = afl440() / "bin/afl-fuzz" if first == "afl440" else "/usr/bin/afl-fuzz"
-            return Fuzzer(text, (str(peer), *flags))
+            return Fuzzer(text, first, (str(peer), *flags))
         found = shutil.which(first)
         if not found:
             sys.exit(f"{first} is neither a program nor one of {', '.join(PEERS)}")
         copy = shutil.copy(found, tempfile.mkdtemp(dir=scratch))
         build = hashlib.sha1(Path(copy).read_bytes()).hexdigest()[:12]
-        return Fuzzer(" ".join([Path(first).name, *flags]), (copy, *flags), build)
+        return Fuzzer(" ".join([Path(first).name, *flags]), "", (copy, *flags), build)
 
     def can_run(self, target: Target | Program) -> bool:
         if isinstance(target, Program):
-            return self.name != "libfuzzer" and not self.name.startswith("afl404")
-        return not (target.is_rust and (self.name == "libfuzzer" or target.old_runtime))
+            return self.peer not in ("libfuzzer", "afl404")
+        return not (target.is_rust and (self.peer == "libfuzzer" or target.old_runtime))
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Job:
             sandbox = Sandbox.within(stage)
             hand_over(out)
             return sandbox.command(self._program_line(target, out, sandbox.folder))
-        if self.fuzzer.name == "libfuzzer":
+        if self.fuzzer.peer == "libfuzzer":
             (out / "queue").mkdir()
             # Its own timeout is 20 minutes, so one hang would end its race.
             flags = ["-timeout=1", "-print_final_stats=1", f"-artifact_prefix={out}/"]
@@ -87,7 +90,7 @@ class Job:
 
     def launches(self, command: Words) -> Iterator[Words]:
         """libFuzzer exits at each crash or hang, so it is restarted on its corpus until the end."""
-        if self.fuzzer.name != "libfuzzer":
+        if self.fuzzer.peer != "libfuzzer":
             yield command
             return
         deadline = time.time() + self.key.seconds
@@ -106,7 +109,7 @@ class Job:
         if self.key.mode != BUG_MODE:
             return [*line, "--", *program.install(folder, self.key.mode)]
         logger = Path(program.install(folder, "cmplog")[0])
-        if self.fuzzer.name.startswith("afl440"):
+        if self.fuzzer.peer == "afl440":
             copy_for_all(cmplog_switch(logger, folder / "asan"), folder / "switch")
             logger = folder / "switch"
         return [*line, "-c", logger, "--", *program.install(folder, "asan")]
@@ -114,7 +117,7 @@ class Job:
     def _compare_logger(self, target: Target) -> str | Path:
         if target.is_rust:
             return "0"
-        needs_switch = self.fuzzer.name.startswith("afl440")
+        needs_switch = self.fuzzer.peer == "afl440"
         return target.cmplog_switch() if needs_switch else target.build("cmplog")
 
 
@@ -170,9 +173,9 @@ def fuzz(job: Job, command: Words, out: Path, core: int) -> tuple[float, float]:
 def judge(job: Job, out: Path, span: tuple[float, float]) -> Run:
     started, ended = span
     log = out.with_suffix(".log").read_text(errors="replace")
-    stats = out / "default/fuzzer_stats"
-    if stats.exists():
-        execs, queue = re.findall(r"execs_done\s*: (\d+)", stats.read_text()), out / "default/queue"
+    instance = out / "default"
+    if (instance / "fuzzer_stats").exists():
+        execs, queue = [stats(instance)["execs_done"]], instance / "queue"
     else:
         execs, queue = re.findall(r"number_of_executed_units: (\d+)", log), out / "queue"
     if not execs:

@@ -26,7 +26,16 @@ SOONEST = 0.05
 
 def mode_for(fuzzer: str, mode: str) -> str:
     """libFuzzer has one way to run, and it includes compare logging."""
-    return "cmplog" if fuzzer == "libfuzzer" else mode
+    return "cmplog" if is_libfuzzer(fuzzer) else mode
+
+
+def is_libfuzzer(fuzzer: str) -> bool:
+    return "libfuzzer" in fuzzer.split()
+
+
+def can_race(fuzzer: str, mode: str) -> bool:
+    """A fork for each run is no race against a fuzzer inside the process."""
+    return not (is_libfuzzer(fuzzer) and mode == "fork")
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,8 @@ class Results:
     builds: dict[str, str] = field(default_factory=dict)
     """A hash of each fuzzer's binary. The first fuzzer is the one that reports are about."""
     runs: dict[Key, Run] = field(default_factory=dict)
+    targets: dict[str, str] = field(default_factory=dict)
+    """A hash of each target's recipe and seeds."""
 
     @staticmethod
     def load(path: Path) -> "Results":
@@ -79,12 +90,13 @@ class Results:
             if saved["format"] != FORMAT:
                 sys.exit(f"{path} has format {saved['format']}, and this script reads {FORMAT}")
             runs = {Key(**key): Run(**run) for key, run in saved["runs"]}
-            return Results(saved["machine"], saved["builds"], runs)
+            return Results(saved["machine"], saved["builds"], runs, saved.get("targets", {}))
         except (OSError, ValueError, KeyError, TypeError) as error:
             sys.exit(f"cannot read results from {path}: {error!r}")
 
     def save(self, path: Path) -> None:
-        head = json.dumps({"format": FORMAT, "machine": self.machine, "builds": self.builds})
+        hashes = {"builds": self.builds, "targets": self.targets}
+        head = json.dumps({"format": FORMAT, "machine": self.machine, **hashes})
         pairs = ([asdict(key), asdict(run)] for key, run in self.runs.items())
         lines = ",\n".join(json.dumps(pair, separators=(",", ":")) for pair in pairs)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -97,6 +109,18 @@ class Results:
         if self.builds.get(fuzzer) != build:
             self.runs = {key: run for key, run in self.runs.items() if key.fuzzer != fuzzer}
         self.builds[fuzzer] = build
+
+    def enrol_subject(self, fuzzer: str, build: str) -> None:
+        """A new build starts afresh, as its rivals and variants must run beside it."""
+        if self.builds.get(fuzzer, build) != build:
+            self.builds, self.runs = {}, {}
+        self.builds = {fuzzer: build} | self.builds
+
+    def enrol_target(self, target: str, build: str) -> None:
+        """Forgets the runs on any other build of this target."""
+        if self.targets.get(target, build) != build:
+            self.runs = {key: run for key, run in self.runs.items() if key.target != target}
+        self.targets[target] = build
 
     def trials(self, fuzzer: str, target: str, mode: str, seconds: int) -> list[Run]:
         wanted = (fuzzer, target, mode_for(fuzzer, mode), seconds)
@@ -122,8 +146,8 @@ class Row:
 
     @property
     def speed(self) -> float:
-        pairs = zip(self.a, self.b, strict=False)
-        return median(a.execs_per_second / b.execs_per_second for a, b in pairs)
+        a, b = (median(run.execs_per_second for run in side) for side in (self.a, self.b))
+        return a / b
 
     @property
     def edges(self) -> float:
@@ -178,14 +202,14 @@ def lowest(rows: list[Row]) -> str:
 
 
 def means(rows: list[Row]) -> str:
+    speed = f"speed {mean(row.speed for row in rows):.2f}"
     searches = [row for row in rows if row.measures_search]
     if not searches:
-        return f"Geometric mean: speed {mean(row.speed for row in rows):.2f}."
+        return f"Geometric mean: {speed}."
     never = sum(row.sooner == 0 for row in searches)
     left_out = f" (leaving out {never} of {len(searches)} rows, where it is never)" if never else ""
     return (
-        f"Geometric means, over targets with {FEWEST_EDGES} edges or more:"
-        f" speed {mean(row.speed for row in searches):.2f},"
+        f"Geometric means: {speed}, and over targets with {FEWEST_EDGES} edges or more,"
         f" edges {mean(row.edges for row in searches):.3f},"
         f" sooner {mean(row.sooner for row in searches):.1f}{left_out}."
     )

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from statistics import median
 
-from . import bug_tables
+from . import bug_tables, screening
 from .markdown import table
-from .results import BUG_MODE, MODES, PEERS, Results, Row, mean
+from .results import BUG_MODE, MODES, PEERS, Results, Row, can_race, mean
 
 
 def spread(figures: Iterable[float]) -> str:
@@ -17,8 +17,7 @@ def spread(figures: Iterable[float]) -> str:
 
 def rows_of(results: Results, a: str, b: str, seconds: int) -> list[Row]:
     targets = sorted({key.target for key in results.runs})
-    # A fork for each run is no race against a fuzzer inside the process.
-    modes = [mode for mode in MODES if (b, mode) != ("libfuzzer", "fork")]
+    modes = [mode for mode in MODES if can_race(b, mode)]
     rows = [
         Row(target, mode, seconds, *(results.trials(it, target, mode, seconds) for it in (a, b)))
         for target in targets
@@ -97,6 +96,8 @@ def markdown(results: Results) -> str:
                 if hunts := [row for row in rows if row.mode == BUG_MODE]:
                     parts += ["### Bugs", bug_tables.counts(subject, peer, hunts)]
                     parts += ["### Time to each bug", bug_tables.times(subject, peer, hunts)]
+        if samples := screening.samples_of(results, seconds):
+            parts += [f"## Each technique's effect, {seconds} s", screening.effects_table(samples)]
         if varied := variants_of(results, seconds):
             parts += [f"## Variants of {subject}, {seconds} s", ablation(varied)]
     return "\n\n".join(parts) + "\n"

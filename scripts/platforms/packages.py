@@ -40,7 +40,7 @@ def mirror() -> str:
 
 
 def apt_options(suite: str, architecture: str = "amd64") -> list[str]:
-    """Makes apt use private lists of that suite, which are fetched if they are missing."""
+    """Makes apt use private lists of that suite, which it fetches anew."""
     folder = cache() / f"apt-{suite}-{architecture}"
     settings = {
         "Dir::Etc::sourcelist": folder / "sources.list",
