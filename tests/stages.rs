@@ -177,6 +177,24 @@ fn two_bugs_on_the_same_edges_are_both_saved_and_only_once() {
 }
 
 #[test]
+fn two_bugs_that_only_a_sanitizer_build_sees_are_told_apart_by_their_place() {
+    let build = || Build::new("puzzles/same_edges.c", Toolchain::Afl440);
+    let (target, sanitized) = (
+        build().flags(["-DHARMLESS"]).finish(),
+        build().asan().finish(),
+    );
+    let crashes = |flags: &[&str]| {
+        let campaign = Campaign::unseeded(&target).seed("seed", "aa").flags(flags);
+        let campaign = campaign.flags(["-s", "1", "-E", "1500", "-t", "10000", "-w"]);
+        let campaign = campaign.flags([&sanitized]);
+        campaign.run().expect_success();
+        campaign.instance().crashes().len()
+    };
+    assert_eq!(crashes(&[]), 2);
+    assert_eq!(crashes(&["--without", "crash-sites"]), 1);
+}
+
+#[test]
 fn a_seed_that_logs_no_compares_does_not_cost_the_campaign_its_compare_build() {
     let logger = build("puzzles/gate.c", Toolchain::CmpLog440);
     let campaign = Campaign::unseeded(build("puzzles/gate.c", Toolchain::Afl440));

@@ -16,6 +16,12 @@
 int main(void) {
   uint8_t input[2] = {0};
   (void)!read(STDIN_FILENO, input, sizeof input);
+#ifdef HARMLESS
+  // For -w: the same inputs change only a hit count.
+  unsigned rounds = 4U << ((input[0] >> 7) + 2 * (input[1] >> 7));
+  for (volatile unsigned round = 0; round < rounds; round++) continue;
+  return 0;
+#endif
   volatile uint8_t *volatile block = malloc(1);
   block[STRAY * (input[0] >> 7)] = 1;
   block[STRAY * (input[1] >> 7)] = 2;

@@ -10,8 +10,6 @@ use nix::unistd::Pid;
 use crate::common::*;
 use crate::{marked, misbehaving, note, processes, processes_named};
 
-/// Far under the timeouts below, and far over the second that an idle machine needs.
-
 /// Keeps the campaign's temporary files where [`expect_nothing_left`] looks.
 fn watched(campaign: Campaign) -> Campaign {
     let folder = campaign.scratch.path("tmp");
