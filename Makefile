@@ -13,11 +13,13 @@ COMPLETION_fish = $(SHARE)/fish/vendor_completions.d/rfuzz.fish
 RESULTS ?= $(CARGO_TARGET_DIR)/bench
 # A race saves each run as it ends, and goes on from there if it is started again.
 RACE = scripts/duel --a $(RFUZZ) --reuse --save $(RESULTS)
+TECHNIQUES = trim bandit rarity length-control size-fields text-splice binary-tokens library-compares \
+  equations checksums distance grimoire repetition stack-depth reduce crash-sites
 AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
 .PHONY: test-glibcs test-clang test-32bit test-aarch64
-.PHONY: bench bench-programs bench-libraries bench-bugs bench-tools figures
+.PHONY: bench bench-programs bench-libraries bench-bugs bench-techniques bench-tools figures
 .PHONY: differential survey source-coverage soak scale fuzz-parsers clean help
 
 # Two races would share the same cores.
@@ -91,6 +93,16 @@ bench-libraries: bench-tools ## Race AFL++ 4.40c and libFuzzer on harnesses (thr
 
 bench-bugs: bench-tools ## Race AFL++ 4.40c for bugs in real programs (two hours)
 	$(RACE)/bugs.json --programs --modes asan-cmplog --seconds 300 --trials 3 $(ARGS)
+
+bench-techniques: bench-tools ## Measure what each technique of the search earns (two and a half hours)
+	$(RACE)/screening.json --screen $(TECHNIQUES) --programs patchelf abc2midi unzip \
+	  --modes asan-cmplog --seconds 120 --trials 1 $(ARGS)
+	$(RACE)/ablation.json --without size-fields library-compares --programs readelf djpeg tcpdump file \
+	  --modes fork --seconds 120 --trials 2 $(ARGS)
+	$(RACE)/grimoire.json --without grimoire --programs sqlite3 mujs \
+	  --modes fork --seconds 120 --trials 3 $(ARGS)
+	$(RACE)/distance.json --variant="-r 0" --without distance --programs abc2midi patchelf xls2csv \
+	  --modes asan-cmplog --seconds 120 --trials 2 $(ARGS)
 
 bench-tools: tools $(RFUZZ)
 	@scripts/install-tools.sh --bench

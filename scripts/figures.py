@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from bench import bug_tables, plot, tables
+from bench import bug_tables, plot, screening, tables
 from bench.builds import ROOT
 from bench.markdown import table
 from bench.results import PEERS, Results, Row, mean
@@ -54,6 +54,17 @@ class Suite:
         rows = [row for rows in variants.values() for row in rows]
         return f"{self.caption(rows)}\n\n{tables.ablation(variants)}"
 
+    def without(self, technique: str) -> str:
+        flags = f"--without {technique}"
+        rows = self.rows(peer=f"{self.subject} {flags}")
+        return f"{self.caption(rows)}\n\n{tables.against('rfuzz', f'`{flags}`', rows)}"
+
+    def effects(self) -> str:
+        samples = screening.samples_of(self.results, self.seconds)
+        runs = min(map(len, samples.values()))
+        caption = f"{runs} runs of {self.seconds} s on each. Machine: {self.results.machine}."
+        return f"{caption}\n\n{screening.effects_table(samples)}"
+
 
 def worst_to_best(rows: list[Row], figure: Callable[[Row], float], digits: int) -> list[str]:
     worst, *_, best = sorted(rows, key=figure)
@@ -92,10 +103,11 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path, default=ROOT / "docs/results")
     parser.add_argument("--check", action="store_true", help="write nothing; fail if out of date")
     args = parser.parse_args()
-    bugs, programs, libraries, ablation = (
-        Suite(args.folder / f"{name}.json")
-        for name in ["bugs", "programs", "libraries", "ablation"]
-    )
+
+    def suite(name: str) -> Suite:
+        return Suite(args.folder / f"{name}.json")
+
+    bugs, programs, libraries = map(suite, ["bugs", "programs", "libraries"])
     blocks = {
         "headline": headline(programs, bugs),
         "bugs": bugs.bug_counts(),
@@ -106,7 +118,9 @@ def main() -> None:
         "libraries": libraries.race(),
         "libfuzzer": libraries.race("libfuzzer"),
         "no-accel": libraries.race(flags="--no-accel"),
-        "ablation": ablation.ablation(),
+        "ablation": suite("ablation").ablation(),
+        "grimoire": suite("grimoire").without("grimoire"),
+        "distance": suite("distance").ablation(),
     }
     files = {
         "docs/edges.svg": plot.svg(bugs.results, bugs.seconds, plot.EDGES),

@@ -80,7 +80,9 @@ class Job:
             # Its own timeout is 20 minutes, so one hang would end its race.
             flags = ["-timeout=1", "-print_final_stats=1", f"-artifact_prefix={out}/"]
             flags += self.fuzzer.words
-            return [target.build("libfuzzer"), *flags, out / "queue", target.seeds]
+            # Naming the functions of a stack would slow each of its restarts.
+            binary: Words = ["env", "UBSAN_OPTIONS=symbolize=0", target.build("libfuzzer")]
+            return [*binary, *flags, out / "queue", target.seeds]
         line = self._fuzzer_line(target.seeds, out)
         if self.key.mode == "fork":
             return [*line, "--", target.build("fork"), "@@"]
