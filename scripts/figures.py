@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from bench import bug_tables, plot, screening, tables
+from bench import bug_tables, plot, tables
 from bench.builds import ROOT
 from bench.markdown import table
 from bench.results import PEERS, Results, Row, mean
@@ -58,12 +58,6 @@ class Suite:
         flags = f"--without {technique}"
         rows = self.rows(peer=f"{self.subject} {flags}")
         return f"{self.caption(rows)}\n\n{tables.against('rfuzz', f'`{flags}`', rows)}"
-
-    def effects(self) -> str:
-        samples = screening.samples_of(self.results, self.seconds)
-        runs = min(map(len, samples.values()))
-        caption = f"{runs} runs of {self.seconds} s on each. Machine: {self.results.machine}."
-        return f"{caption}\n\n{screening.effects_table(samples)}"
 
 
 def worst_to_best(rows: list[Row], figure: Callable[[Row], float], digits: int) -> list[str]:

@@ -7,6 +7,9 @@ from . import bug_tables, screening
 from .markdown import table
 from .results import BUG_MODE, MODES, PEERS, Results, Row, can_race, mean
 
+# Where a long race is looked at, to see whether a lead lasts.
+MINUTES = [1, 5, 15, 30, 60]
+
 
 def spread(figures: Iterable[float]) -> str:
     """The median, with the lowest and the highest."""
@@ -40,6 +43,20 @@ def against(subject: str, peer: str, rows: list[Row]) -> str:
     means = ["Geometric mean", "", "", ratio(mean(row.speed for row in rows), 2), "", ""]
     means += [ratio(mean(row.edges for row in searches), 3) if searches else ""]
     return table(head, [*map(line, rows), means], labels=1)
+
+
+def over_time(subject: str, peer: str, row: Row) -> str:
+    """The medians of a race for bugs, as they stood at several times."""
+    head = ["Minutes", f"{subject} edges", f"{peer} edges", "Edges"]
+    head += [f"{subject} bugs", f"{peer} bugs"]
+
+    def line(minutes: int) -> list[str]:
+        sides = (row.a, row.b)
+        a, b = (median(run.edges_at(60 * minutes) for run in side) for side in sides)
+        bugs = [spread(run.bugs_at(60 * minutes) for run in side) for side in sides]
+        return [str(minutes), f"{a:,.0f}", f"{b:,.0f}", ratio(a / b, 3), *bugs]
+
+    return table(head, (line(it) for it in MINUTES if 60 * it <= row.seconds), labels=0)
 
 
 def label(row: Row, rows: list[Row]) -> str:
@@ -96,6 +113,8 @@ def markdown(results: Results) -> str:
                 if hunts := [row for row in rows if row.mode == BUG_MODE]:
                     parts += ["### Bugs", bug_tables.counts(subject, peer, hunts)]
                     parts += ["### Time to each bug", bug_tables.times(subject, peer, hunts)]
+                    for row in hunts if seconds >= 60 * MINUTES[1] else []:
+                        parts += [f"### {row.target} over time", over_time(subject, peer, row)]
         if samples := screening.samples_of(results, seconds):
             parts += [f"## Each technique's effect, {seconds} s", screening.effects_table(samples)]
         if varied := variants_of(results, seconds):
