@@ -290,6 +290,14 @@ fn a_target_that_cannot_run_twice_falls_back() {
 }
 
 #[test]
+fn a_second_copy_may_start_far_more_slowly_than_the_first() {
+    let target = Build::new("accel/awkward.c", Toolchain::Afl440).flags(["-DSLOW_SECOND_COPY"]);
+    let campaign = short(target.finish(), 300);
+    campaign.run().expect_success();
+    expect_rewinding(&campaign);
+}
+
+#[test]
 fn a_target_that_depends_on_its_addresses_is_still_rewound() {
     let target = build("accel/awkward.c", Toolchain::Afl440);
     let campaign = short(target, 1000).args(["branch_on_addresses"]);

@@ -113,6 +113,10 @@ int main(int argc, char **argv) {
   if (lockf(open("lock", O_WRONLY | O_CREAT, 0600), F_TLOCK, 0) != 0) return 1;
   __AFL_INIT();
 #endif
+#ifdef SLOW_SECOND_COPY
+  if (lockf(open("lock", O_WRONLY | O_CREAT, 0600), F_TLOCK, 0) != 0) sleep(3);
+  __AFL_INIT();
+#endif
   unsigned char choice = 0;
   if (read(STDIN_FILENO, &choice, 1) < 0) abort();
   if (!strcmp(habit, "crash_if_rewound")) crash_if(was_rewound() & choice >> 7);

@@ -35,9 +35,11 @@ use crate::status::AcceleratorMode;
 
 /// A start that fails sooner than this is tried again without the library.
 const QUICK_FAILURE: Duration = Duration::from_secs(2);
-/// The second server may take this many times as long to start as the first. It may be waiting for
-/// a lock that the first one holds.
-const BARE_SERVER_PATIENCE: u32 = 4;
+/// The second server may be waiting for a lock that the first one holds, so its time is bounded.
+/// The bound is generous, because a stall of the machine must not cost the accelerator.
+const BARE_SERVER_PATIENCE: Duration = Duration::from_secs(10);
+/// It also gets this many times as long as the first server took.
+const BARE_SERVER_SLOWDOWN: u32 = 4;
 
 #[derive(Clone, Debug)]
 pub struct AcceleratorStatus {
@@ -122,7 +124,7 @@ pub fn start(
             return without(Spawner::new(spec)?, no_memory(error));
         }
     };
-    let patience = QUICK_FAILURE + BARE_SERVER_PATIENCE * started.elapsed();
+    let patience = BARE_SERVER_PATIENCE + BARE_SERVER_SLOWDOWN * started.elapsed();
     let mode = controller.mode(&executor);
     if needs_bare_server(spec, mode, executor.info.is_persistent)
         && !executor.start_bare_server(patience)?
