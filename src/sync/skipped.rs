@@ -15,6 +15,8 @@ use crate::store::{Pace, read};
 const SECOND_LOOK: Duration = Duration::from_secs(1);
 /// Files that keep coming are summed up ever less often, down to this.
 const LONGEST_REPORT_INTERVAL: Duration = Duration::from_secs(3600);
+/// How long a report waits for the files behind it, which may never stop coming.
+const LONGEST_DELAY: Duration = Duration::from_secs(30);
 /// Keeps a poll short.
 const LOOKS_PER_POLL: usize = 256;
 
@@ -24,6 +26,7 @@ pub struct SkippedImports {
     /// Hashes of the paths that have been counted.
     counted: HashSet<u64>,
     unreported: Omissions,
+    unreported_since: Option<Instant>,
     pace: Pace,
     report_interval: Duration,
 }
@@ -38,13 +41,19 @@ impl SkippedImports {
         let now = Instant::now();
         let due = self.suspects.partition_point(|(due, _)| *due <= now);
         self.look_again(due.min(LOOKS_PER_POLL));
-        // Waiting for a backlog gives one line for a whole folder.
-        let has_backlog = self.suspects.len() > LOOKS_PER_POLL || due > LOOKS_PER_POLL;
-        if !self.unreported.is_empty() && !has_backlog && self.pace.take(self.report_interval) {
+        if self.is_report_complete(now) && self.pace.take(self.report_interval) {
             self.report_interval =
                 (2 * self.report_interval + 2 * SECOND_LOOK).min(LONGEST_REPORT_INTERVAL);
             self.report();
         }
+    }
+
+    /// A folder may take several polls to read, and should still get one line.
+    fn is_report_complete(&self, now: Instant) -> bool {
+        self.unreported_since.is_some_and(|since| {
+            let is_overdue = now >= since + LONGEST_DELAY && self.suspects.len() <= LOOKS_PER_POLL;
+            self.suspects.is_empty() || is_overdue
+        })
     }
 
     fn look_again(&mut self, count: usize) {
@@ -53,11 +62,13 @@ impl SkippedImports {
                 && (self.counted).insert(xxh3_64(path.as_os_str().as_encoded_bytes()))
             {
                 self.unreported.note(reason, &path);
+                self.unreported_since.get_or_insert_with(Instant::now);
             }
         }
     }
 
     fn report(&mut self) {
+        self.unreported_since = None;
         std::mem::take(&mut self.unreported).report("Files to import");
     }
 }
@@ -75,4 +86,28 @@ fn why_unfit(path: &Path) -> Option<Omission> {
         Omission::Cut => Omission::Oversize,
         other => other,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_report_waits_for_the_rest_of_a_folder_but_not_for_ever() {
+        let folder = tempfile::tempdir().unwrap();
+        let empty = |name| {
+            let path = folder.path().join(name);
+            std::fs::write(&path, "").unwrap();
+            path
+        };
+        let mut skipped = SkippedImports::default();
+        skipped.suspect(["first", "second"].into_iter().map(empty));
+        let start = Instant::now();
+        assert!(!skipped.is_report_complete(start));
+        skipped.look_again(1);
+        assert!(!skipped.is_report_complete(start));
+        assert!(skipped.is_report_complete(Instant::now() + LONGEST_DELAY));
+        skipped.look_again(1);
+        assert!(skipped.is_report_complete(start));
+    }
 }
