@@ -81,6 +81,8 @@ fn afl_fuzz_and_rfuzz_import_from_each_other_in_any_roles() {
             let mut fuzzer = started(&holder(&campaign, 1, [our_role, "ours"]));
             fuzzer.wait_until("the main role", || ours.path("is_main_node").exists());
             let peer = holder(&campaign, 2, [their_role, "afl"]).under(afl);
+            // afl-fuzz runs an import once, and drops it if it times out.
+            let peer = peer.flags(["-t", "5000"]);
             let mut peer = peer.env("AFL_IMPORT_FIRST", "1").spawn();
             expect_import(&mut peer, &theirs, 1);
             expect_import(&mut fuzzer, &ours, 2);
@@ -143,6 +145,19 @@ fn half_written_files_and_gaps_disturb_nothing() {
     slow.write_all(&key(1)[4..]).unwrap();
     drop(slow);
     expect_import(&mut fuzzer, &instance, 1);
+}
+
+#[test]
+fn an_import_that_times_out_where_another_hung_gets_more_time() {
+    let target = Build::new("store/locks.c", Toolchain::Afl404).flags(["-DSTALLS"]);
+    let campaign = Campaign::new(target.finish()).args(["@@"]);
+    let campaign = campaign.flags(["-t", "100"]).env("AFL_HANG_TMOUT", "3000");
+    let instance = campaign.instance();
+    campaign.scratch.write("out/peer/queue/id:000000", key(1));
+    let mut fuzzer = started(&campaign);
+    fuzzer.wait_until("the hang", || !instance.hangs().is_empty());
+    campaign.scratch.write("out/peer/queue/id:000001", key(2));
+    expect_import(&mut fuzzer, &instance, 2);
 }
 
 #[test]

@@ -171,7 +171,8 @@ impl Objective {
     }
 
     pub fn is_new_hang(&mut self, trace: &[u8]) -> bool {
-        self.contents.is_some() || self.hang_map.merge_simplified(trace)
+        self.counts.saved_hangs < MAX_HANGS
+            && (self.contents.is_some() || self.hang_map.merge_simplified(trace))
     }
 
     pub fn describe(&mut self, snapshot: &mut status::Snapshot) {

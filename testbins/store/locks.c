@@ -21,6 +21,10 @@ int main(int argc, char **argv) {
   int log = argc > 2 ? open(argv[2], O_WRONLY | O_APPEND | O_CREAT, 0600) : -1;
   if (log >= 0 && write(log, "x", key == LOGGED_KEY) < 0) return 1;
 
+#ifdef STALLS
+  // Key 1 hangs and key 2 is slow, both on the same edges.
+  usleep((key == 1) * 60000000u + (key == 2) * 200000u);
+#endif
   if (key == 1) sink += 1;
   if (key == 2) sink ^= 2;
   if (key == 3) sink *= 3;

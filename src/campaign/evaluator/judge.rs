@@ -153,7 +153,7 @@ impl Evaluator<'_> {
         self.objective.counts.total_timeouts += 1;
         self.parent.timeouts_in_a_row += 1;
         self.spent.timeouts += 1;
-        if self.objective.timeouts.ignore || !self.deserves_hang_timeout() {
+        if self.objective.timeouts.ignore || !self.deserves_hang_timeout(source) {
             return Ok(None);
         }
         let (trace, mut ended) = (self.trace().to_vec(), None);
@@ -186,7 +186,11 @@ impl Evaluator<'_> {
         Ok(None)
     }
 
-    fn deserves_hang_timeout(&self) -> bool {
+    fn deserves_hang_timeout(&self, source: Source) -> bool {
+        // A peer's find comes only once, so a stall of the machine must not lose it.
+        if matches!(source, Source::Import { .. }) {
+            return true;
+        }
         let is_affordable = self.objective.can_afford_hang_check(self.clock.now());
         (!self.policy.rations_hang_checks || is_affordable || self.novelty() == Novelty::NewEdge)
             && self.objective.is_new_timeout(self.executors.trace())
