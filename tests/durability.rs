@@ -147,7 +147,9 @@ fn fill_disk(campaign: &Campaign, spare: u64) -> PathBuf {
 #[test]
 fn a_full_disk_is_explained_cuts_no_file_and_resumes() {
     let temporary = Scratch::new();
-    let campaign = campaign().env("TMPDIR", temporary.root());
+    // One long find could fill the disk before there is anything to lose.
+    let campaign = campaign().flags(["-G", "1000"]);
+    let campaign = campaign.env("TMPDIR", temporary.root());
     let _disk = on_small_disk(&campaign);
     let (instance, mut ledger) = (campaign.instance(), Ledger::default());
     let ballast = fill_disk(&campaign, 200 << 10);

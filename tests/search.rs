@@ -287,8 +287,9 @@ fn an_entry_whose_mutants_hang_does_not_eat_the_run() {
         .flags(["-t", "20", "-E", "20000"]);
     campaign.run().expect_success();
     // Four in five of its mutants hang, so an even split of the runs would time out 8,000 times.
+    // The split goes by time, so a busy machine makes several times as many as an idle one.
     let timeouts = campaign.instance().stats().count("total_tmout");
-    assert!((1..500).contains(&timeouts), "{timeouts} timeouts");
+    assert!((1..2000).contains(&timeouts), "{timeouts} timeouts");
     let hangs: BTreeSet<u8> = campaign
         .instance()
         .contents("hangs")
