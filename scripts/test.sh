@@ -15,7 +15,13 @@ run_program() {
   local output status=0
   output=$("$cargo" test --locked "$@" 2>&1) || status=1
   printf '%s\n' "$output"
-  ((status == 0)) || echo "$*" >>"$failures"
+  ((status == 0)) || summarize_failure "$*" "$output" >>"$failures"
+}
+
+# A long log is often cut in the middle, so each failure's message is repeated at the end.
+summarize_failure() {
+  echo "failed: cargo test $1"
+  grep --no-group-separator -A 8 'panicked at' <<<"$2" | cut -c 1-300 | sed 's/^/  /'
 }
 
 list_programs() {
@@ -31,11 +37,11 @@ list_programs() {
 failures=$(mktemp)
 trap 'rm -f "$failures"' EXIT
 export cargo failures
-export -f run_program
+export -f run_program summarize_failure
 list_programs | xargs -L 1 -P "$at_once" bash -c 'run_program "$@"' _
 run_program --test "$alone"
 
 if [[ -s $failures ]]; then
-  sed 's/^/failed: cargo test /' "$failures" >&2
+  cat "$failures" >&2
   exit 1
 fi
