@@ -49,6 +49,12 @@ class Suite:
         rows = self.rows()
         return f"{self.caption(rows)}\n\n{bug_tables.counts('rfuzz', PEERS[AFL], rows)}"
 
+    def over_time(self) -> str:
+        (row,) = rows = self.rows()
+        progress = tables.over_time("rfuzz", PEERS[AFL], row)
+        verdict = bug_tables.verdict("rfuzz", PEERS[AFL], rows)
+        return f"{self.caption(rows)}\n\n{progress}\n\n{verdict}"
+
     def ablation(self) -> str:
         variants = tables.variants_of(self.results, self.seconds)
         rows = [row for rows in variants.values() for row in rows]
@@ -107,6 +113,7 @@ def main() -> None:
         "bugs": bugs.bug_counts(),
         "bug-times": bug_tables.times("rfuzz", PEERS[AFL], bugs.rows()),
         "bug-edges": tables.against("rfuzz", PEERS[AFL], bugs.rows()),
+        "hour": suite("hour").over_time(),
         "programs-asan": programs.race(mode="asan"),
         "programs-fork": programs.race(mode="fork"),
         "libraries": libraries.race(),
