@@ -77,11 +77,16 @@ fn data_home() -> PathBuf {
     chosen.unwrap_or_else(|| env::home_dir().unwrap().join(".local/share"))
 }
 
+/// cargo-afl keeps one AFL++ for each version of rustc, and looks only at the one in use.
 static CARGO_AFL_PREFIX: LazyLock<PathBuf> = LazyLock::new(|| {
+    let rustc = Command::new("rustc").arg("--version").output().unwrap();
+    let banner = String::from_utf8(rustc.stdout).unwrap();
+    let in_use = format!("rustc-{}-", banner.split(' ').nth(1).unwrap());
     let per_rustc = data_home().join("afl.rs").read_dir().into_iter().flatten();
     per_rustc
-        .map(|entry| entry.unwrap().path().join("afl.rs-0.18.2/afl"))
-        .filter(|prefix| prefix.exists())
-        .max()
+        .map(Result::unwrap)
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with(&in_use))
+        .map(|entry| entry.path().join("afl.rs-0.18.2/afl"))
+        .find(|prefix| prefix.exists())
         .expect("AFL++ 4.40c is missing: run `make tools`")
 });
