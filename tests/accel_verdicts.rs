@@ -82,7 +82,9 @@ fn a_timeout_that_only_rewinding_causes_hides_no_crash() {
     let campaign = campaign.args(["crash_if_not_slowed"]).flags(flags);
     campaign.run().expect_success();
     let stats = campaign.instance().stats();
-    assert!(stats.count("total_crashes") > 3, "{stats:?}");
+    // A quarter of the runs crash in a fork. None hangs, though the machine may stall a few.
+    assert!(stats.count("total_crashes") > 10, "{stats:?}");
+    assert!(stats.count("total_tmout") < 10, "{stats:?}");
 }
 
 #[test]

@@ -126,7 +126,7 @@ int main(int argc, char **argv) {
   if (!strcmp(habit, "branch_at_times") && is_third_run()) sink++;
   if (!strcmp(habit, "branch_on_addresses")) branch_on_addresses();
   if (!strcmp(habit, "crash_late_in_forks")) crash_late_in_forks(choice >> 7);
-  if (!strcmp(habit, "crash_if_not_slowed")) crash_if_not_slowed(choice >> 7);
+  if (!strcmp(habit, "crash_if_not_slowed")) crash_if_not_slowed(choice != 's');
   if (!strcmp(habit, "race_signal")) race_signal_with_final_call();
   if (!strcmp(habit, "read_until_signal") && choice % 8 == 0) read_until_signal();
   if (!strcmp(habit, "overrun_heap")) overrun_heap(choice);
