@@ -79,7 +79,7 @@ fn data_home() -> PathBuf {
 
 /// cargo-afl keeps one AFL++ for each version of rustc, and looks only at the one in use.
 static CARGO_AFL_PREFIX: LazyLock<PathBuf> = LazyLock::new(|| {
-    let rustc = Command::new("rustc").arg("--version").output().unwrap();
+    let rustc = command("rustc").arg("--version").output().unwrap();
     let banner = String::from_utf8(rustc.stdout).unwrap();
     let in_use = format!("rustc-{}-", banner.split(' ').nth(1).unwrap());
     let per_rustc = data_home().join("afl.rs").read_dir().into_iter().flatten();
