@@ -62,11 +62,7 @@ class Trial:
     sandbox: Sandbox
 
     def install(self, kind: str) -> list[str]:
-        products, folder = build(self.program, kind), self.sandbox.folder
-        copy_for_all(products / self.program.name, folder / kind)
-        for name in self.program.support:
-            copy_for_all(products / name, folder / name)
-        return [str(folder / kind), *self.program.arguments.format(folder=folder).split()]
+        return self.program.install(self.sandbox.folder, kind, build(self.program, kind))
 
     def built_in(self, kind: str) -> str:
         return (build(self.program, kind) / "built-in").read_text()

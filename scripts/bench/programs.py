@@ -99,11 +99,12 @@ class Program:
     def build(self, kind: str) -> Path:
         return self.recipe.products(kind) / self.name
 
-    def install(self, folder: Path, kind: str) -> list[str]:
+    def install(self, folder: Path, kind: str, products: Path | None = None) -> list[str]:
         """Copies the binary and its support files to `folder`, and gives the command line."""
-        copy_for_all(self.build(kind), folder / kind)
+        products = products or self.recipe.products(kind)
+        copy_for_all(products / self.name, folder / kind)
         for name in self.support:
-            copy_for_all(self.recipe.products(kind) / name, folder / name)
+            copy_for_all(products / name, folder / name)
         return [str(folder / kind), *(it.format(folder=folder) for it in self.arguments.split())]
 
     def seeds_in(self, folder: Path) -> Path:
