@@ -4,6 +4,7 @@
 mod common;
 
 mod ending;
+mod flaky;
 mod running;
 mod starting;
 
