@@ -33,13 +33,23 @@ CODEGEN = [
     "llvm-args=-sanitizer-coverage-trace-compares",
 ]
 # Each gets a campaign of its own, since the scheduler prefers the inputs of the fast parsers.
-SLOW_PARSERS = {b"B": "blockers", b"F": "faults", b"U": "unwinding"}
+SLOW_PARSERS = {
+    b"B": "blockers",
+    b"F": "faults",
+    b"U": "unwinding",
+    **dict.fromkeys([b"H", b"P"], "mutators"),
+    **dict.fromkeys([b"C", b"J", b"S"], "sync"),
+}
 
 DICTIONARY = 'name@1="a\\x00\\"b" # note\r\n"\\101"\n'
 HELLO = 0x41464C01
 STACK = b"    #0 0x55  (/bin/a+0x1f) (BuildId: 12)\n    #1 0x56  (/lib/libc.so.6+0x2a)\n\n"
 # The first byte of each chooses the parser, as testbins/parsers/main.rs lists them.
 SEEDS = [
+    b"H" + struct.pack("=3I2s3I2s3I", 4, 8, 2, b"ab", 3, 0, 2, b"cd", 5, 0, 0),
+    b"P" + struct.pack("=6q3q8s6q", 0, 0x4481, 0, 0, 0, 0, 0, 0, 8, b"a mutant", 0, 50, 0, 1, 0, 0),
+    b"C" + struct.pack("=I", 3) + b"id:000004,src:000001",
+    b"J\x01" + bytes(range(20)),
     b"d" + DICTIONARY.encode(),
     b"d" + DICTIONARY.encode("utf-16"),
     b"h" + struct.pack("=II4s", 0xD3000101, 4, b"\x03abc"),
@@ -116,6 +126,7 @@ def stored_seeds() -> list[bytes]:
         b"c" + b"\0".join((instance / name).read_bytes() for name in command),
         # Without the envelope's header and checksum.
         b"r" + (instance / "rfuzz_state.bin").read_bytes()[20:-8],
+        b"S" + (instance / ".synced/rfuzz.seen").read_bytes(),
         *(b"j" + path.read_bytes() for path in records),
         *(b"b" + path.read_bytes() for path in objects),
         *(b"b" + bytes(path.relative_to(bucket)) for path in objects),

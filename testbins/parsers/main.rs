@@ -4,7 +4,9 @@
 //! input chooses the parser.
 
 mod binaries;
+mod mutators;
 mod stored;
+mod sync;
 mod system;
 mod text;
 
@@ -39,6 +41,9 @@ fn check(parser: u8, bytes: &[u8]) {
         b'U' => binaries::check_unwinding(bytes),
         b'W' => binaries::check_words(bytes),
 
+        b'H' => mutators::check_harness_frames(bytes),
+        b'P' => mutators::check_python_answers(bytes),
+
         b'b' => stored::check_bucket_object(bytes, text),
         b'c' => stored::check_command(bytes),
         b'e' => stored::check_envelope(bytes),
@@ -47,6 +52,10 @@ fn check(parser: u8, bytes: &[u8]) {
         b'p' => stored::check_plot(text),
         b'r' => stored::check_state(bytes),
         b's' => stored::check_stats(text),
+
+        b'C' => sync::check_cursor(bytes),
+        b'J' => sync::check_journal(bytes),
+        b'S' => sync::check_seen(bytes),
 
         b'g' => system::check_cgroup(text),
         b'h' => system::check_handshake(bytes),
