@@ -19,8 +19,8 @@ AFL_NAMES = afl-fuzz afl-showmap afl-cmin afl-tmin
 
 .PHONY: build demo test lint tools install install-afl-links uninstall
 .PHONY: test-glibcs test-clang test-32bit test-aarch64
-.PHONY: bench bench-programs bench-libraries bench-bugs bench-hour bench-techniques bench-tools figures
-.PHONY: differential survey source-coverage soak scale fuzz-parsers clean help
+.PHONY: bench bench-programs bench-libraries bench-bugs bench-no-accel bench-hour bench-techniques
+.PHONY: bench-tools figures differential survey source-coverage soak scale fuzz-parsers clean help
 
 # Two races would share the same cores.
 .NOTPARALLEL:
@@ -94,11 +94,15 @@ bench-libraries: bench-tools ## Race AFL++ 4.40c and libFuzzer on harnesses (thr
 bench-bugs: bench-tools ## Race AFL++ 4.40c for bugs in real programs (two hours)
 	$(RACE)/bugs.json --programs --modes asan-cmplog --seconds 300 --trials 3 $(ARGS)
 
+bench-no-accel: bench-tools ## The same race without the accelerator (two hours)
+	$(RACE)/bugs-no-accel.json --a "$(RFUZZ) --no-accel" --programs --modes asan-cmplog \
+	  --seconds 300 --trials 3 $(ARGS)
+
 bench-hour: bench-tools ## Race AFL++ 4.40c for an hour, to see whether the lead lasts
 	$(RACE)/hour.json --programs indent --modes asan-cmplog --seconds 3600 --trials 1 $(ARGS)
 
-bench-techniques: bench-tools ## Measure what each technique of the search earns (two and a half hours)
-	$(RACE)/screening.json --screen $(TECHNIQUES) --programs patchelf abc2midi unzip \
+bench-techniques: bench-tools ## Measure what each technique of the search earns (two hours)
+	$(RACE)/screening.json --screen $(TECHNIQUES) --programs abc2midi patchelf \
 	  --modes asan-cmplog --seconds 120 --trials 1 $(ARGS)
 	$(RACE)/ablation.json --without size-fields library-compares --programs readelf djpeg tcpdump file \
 	  --modes fork --seconds 120 --trials 2 $(ARGS)

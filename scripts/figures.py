@@ -49,6 +49,9 @@ class Suite:
         rows = self.rows()
         return f"{self.caption(rows)}\n\n{bug_tables.counts('rfuzz', PEERS[AFL], rows)}"
 
+    def race_with_bugs(self) -> str:
+        return f"{self.race()}\n\n{bug_tables.verdict('rfuzz', PEERS[AFL], self.rows())}"
+
     def over_time(self) -> str:
         (row,) = rows = self.rows()
         progress = tables.over_time("rfuzz", PEERS[AFL], row)
@@ -119,6 +122,7 @@ def main() -> None:
         "libraries": libraries.race(),
         "libfuzzer": libraries.race("libfuzzer"),
         "no-accel": libraries.race(flags="--no-accel"),
+        "bugs-no-accel": suite("bugs-no-accel").race_with_bugs(),
         "ablation": suite("ablation").ablation(),
         "grimoire": suite("grimoire").without("grimoire"),
         "distance": suite("distance").ablation(),
