@@ -102,7 +102,7 @@ bench-hour: bench-tools ## Race AFL++ 4.40c for an hour, to see whether the lead
 	$(RACE)/hour.json --programs indent --modes asan-cmplog --seconds 3600 --trials 1 $(ARGS)
 
 bench-techniques: bench-tools ## Measure what each technique of the search earns (two hours)
-	$(RACE)/screening.json --screen $(TECHNIQUES) --programs abc2midi patchelf \
+	$(RACE)/screening.json --screen $(TECHNIQUES) --programs abc2midi \
 	  --modes asan-cmplog --seconds 120 --trials 1 $(ARGS)
 	$(RACE)/ablation.json --without size-fields library-compares --programs readelf djpeg tcpdump file \
 	  --modes fork --seconds 120 --trials 2 $(ARGS)

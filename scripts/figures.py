@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from bench import bug_tables, plot, tables
+from bench import bug_tables, plot, screening, tables
 from bench.builds import ROOT
 from bench.markdown import table
 from bench.results import PEERS, Results, Row, mean
@@ -62,6 +62,12 @@ class Suite:
         variants = tables.variants_of(self.results, self.seconds)
         rows = [row for rows in variants.values() for row in rows]
         return f"{self.caption(rows)}\n\n{tables.ablation(variants)}"
+
+    def effects(self) -> str:
+        samples = screening.samples_of(self.results, self.seconds)
+        runs = min(map(len, samples.values()))
+        caption = f"{runs} runs of {self.seconds} s for each program."
+        return f"{caption} Machine: {self.results.machine}.\n\n{screening.effects_table(samples)}"
 
     def without(self, technique: str) -> str:
         flags = f"--without {technique}"
@@ -123,6 +129,7 @@ def main() -> None:
         "libfuzzer": libraries.race("libfuzzer"),
         "no-accel": libraries.race(flags="--no-accel"),
         "bugs-no-accel": suite("bugs-no-accel").race_with_bugs(),
+        "screening": suite("screening").effects(),
         "ablation": suite("ablation").ablation(),
         "grimoire": suite("grimoire").without("grimoire"),
         "distance": suite("distance").ablation(),

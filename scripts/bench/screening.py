@@ -95,9 +95,12 @@ def effects_table(samples: dict[tuple[str, str], list[Sample]]) -> str:
         return effects.cells(lambda it: f"{math.expm1(it):+.1%}", lambda it: f"{it:.1%}")
 
     edges = [Effects.of(runs, lambda run: math.log(run.edges)) for runs in samples.values()]
-    head = ["Without", *(target for target, _ in samples), "Edges"]
+    head = ["Without", *(target for target, _ in samples)]
     columns = [[*(f"`{name}`" for name in edges[0].by_technique), "Standard error"]]
-    columns += map(percent, [*edges, Effects.total(edges, 1 / len(edges))])
+    columns += map(percent, edges)
+    if len(edges) > 1:
+        head += ["Edges"]
+        columns += [percent(Effects.total(edges, 1 / len(edges)))]
     if hunts := [runs for (_, mode), runs in samples.items() if mode == BUG_MODE]:
         bugs = Effects.total([Effects.of(runs, lambda run: len(run.bugs)) for runs in hunts])
         head += ["Bugs"]
