@@ -171,6 +171,16 @@ fn the_targets_own_instability_is_no_disagreement() {
 }
 
 #[test]
+fn an_uninitialised_variable_is_reported_and_is_no_disagreement() {
+    let campaign = awkward("branch_on_unused_stack", 1000);
+    let finished = campaign.run().expect_success();
+    finished.expect_text("reads an uninitialised variable");
+    expect_rewinding(&campaign);
+    let summary = expect_agreement(&campaign, 100);
+    assert_ne!(summary["unstable"], 0);
+}
+
+#[test]
 fn a_target_that_always_forks_falls_back() {
     let campaign = awkward("always_fork", 400);
     campaign.run().expect_success();

@@ -56,6 +56,9 @@
 // Measure the stack that the input uses.
 #define WANT_DEPTH 128
 
+// After each call that traps, fill the unused stack. In a new child, all calls trap.
+#define WANT_STACK_FILL 256
+
 #define REFUSAL_NONE 0
 
 #define REFUSAL_KERNEL 1
@@ -157,6 +160,8 @@ struct ALIGNED(4096) order {
   uint32_t count;
   // `WANT_` bits.
   uint32_t wants;
+  // The word for `WANT_STACK_FILL`.
+  uint32_t stack_fill;
   struct region regions[RING_REGIONS];
   uint8_t is_crash_code[256];
 };

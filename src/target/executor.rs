@@ -8,6 +8,7 @@ use anyhow::Result;
 use super::accel::{self, Accelerator, AcceleratorStatus};
 use super::forkserver_executor::ForkserverExecutor;
 use super::info::TargetInfo;
+use super::observation::Feature;
 use super::outcome::{Notable, Replayed, Run};
 use super::sanitizers;
 use super::spec::TargetSpec;
@@ -67,6 +68,28 @@ impl Executor {
             Ok(accelerator) => accelerator.run(&mut self.forkserver, input, timeout),
             Err(_) => self.forkserver.run(input, timeout),
         }
+    }
+
+    /// As [`Self::run`], but a timeout takes its time only once.
+    pub fn run_slow(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
+        match &mut self.accelerator {
+            Ok(accelerator) => accelerator.run_slow(&mut self.forkserver, input, timeout),
+            Err(_) => self.forkserver.run(input, timeout),
+        }
+    }
+
+    /// Whether an uninitialised variable on the stack decides any of `suspects` on this input.
+    /// Only rewinding can tell.
+    pub fn unused_stack_decides(
+        &mut self,
+        input: &[u8],
+        suspects: &[Feature],
+        timeout: Duration,
+    ) -> Result<bool> {
+        let Ok(accelerator) = &mut self.accelerator else {
+            return Ok(false);
+        };
+        accelerator.unused_stack_decides(&mut self.forkserver, input, suspects, timeout)
     }
 
     /// As [`Self::run`], but never rewound.

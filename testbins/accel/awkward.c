@@ -89,6 +89,24 @@ static void overrun_heap(unsigned char choice) {
   if (choice >> 3 == 16) sink = ((volatile char *)sbrk(0))[4096];
 }
 
+// Gives what the last call left in an array on the stack, and then clears it.
+__attribute__((noinline)) static unsigned take_unused_stack(void) {
+  unsigned words[512], any = 0;
+  __asm__ volatile("" : : "r"(words) : "memory");
+  // The array's top lies where a system call's wrapper keeps its own frame.
+  for (int n = 0; n < 480; n++) any |= ((volatile unsigned *)words)[n];
+  for (int n = 0; n < 480; n++) ((volatile unsigned *)words)[n] = 0;
+  return any;
+}
+
+static void branch_on_unused_stack(void) {
+  // The first call may go through the dynamic linker.
+  close(-1);
+  take_unused_stack();
+  close(-1);
+  if (take_unused_stack()) sink++;
+}
+
 static void run_shell(void) {
   if (fork() == 0) {
     execl("/bin/sh", "sh", "-c", "(env; cat /proc/$$/maps; ls -l /proc/$$/fd) >> seen", NULL);
@@ -124,6 +142,7 @@ int main(int argc, char **argv) {
   if (!strcmp(habit, "crash_in_one_fork"))
     crash_if(is_first_fork_after_rewinding() & (choice != 's'));
   if (!strcmp(habit, "branch_at_times") && is_third_run()) sink++;
+  if (!strcmp(habit, "branch_on_unused_stack") && choice >> 7) branch_on_unused_stack();
   if (!strcmp(habit, "branch_on_addresses")) branch_on_addresses();
   if (!strcmp(habit, "crash_late_in_forks")) crash_late_in_forks(choice >> 7);
   if (!strcmp(habit, "crash_if_not_slowed")) crash_if_not_slowed(choice != 's');

@@ -13,6 +13,7 @@
 #include "../signals.h"
 #include "../system.h"
 #include "../threads.h"
+#include "stack_fill.h"
 
 // Older kernel headers lack these.
 enum { SET_DISPATCH = 59, DISPATCH_OFF = 0, DISPATCH_ON = 1, CODE_DISPATCH = 2 };
@@ -47,6 +48,7 @@ static void on_trap(int signal, siginfo_t *details, void *context) {
   if (calls_serve(&call)) {
     registers[REG_RAX] = call.result;
     registers[REG_RIP] = (greg_t)shortcuts_resume(resume);
+    if (ring->order.wants & WANT_STACK_FILL) stack_fill_on_resume(registers);
   } else {
     registers[REG_RIP] -= SYSCALL_BYTES;
   }

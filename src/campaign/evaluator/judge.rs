@@ -159,7 +159,7 @@ impl Evaluator<'_> {
         let (trace, mut ended) = (self.trace().to_vec(), None);
         if timeouts.run < timeouts.hang {
             let start = Instant::now();
-            let run = self.executors.run(input, timeouts.hang)?;
+            let run = self.executors.check_hang(input)?;
             self.objective.time_checking_hangs += start.elapsed();
             ended = Some(run).filter(|run| run.verdict != Verdict::Timeout);
         }

@@ -54,11 +54,25 @@ impl Executors {
 
     pub fn run(&mut self, input: &[u8], timeout: Duration) -> Result<Run> {
         let run = self.hooks.run(&mut self.target, input, timeout)?;
+        Ok(self.count(run, timeout))
+    }
+
+    /// Gives the hang timeout to an input that has timed out.
+    pub fn check_hang(&mut self, input: &[u8]) -> Result<Run> {
+        let timeout = self.timeouts.hang;
+        if self.hooks.wraps_runs() {
+            return self.run(input, timeout);
+        }
+        let run = self.target.run_slow(input, timeout)?;
+        Ok(self.count(run, timeout))
+    }
+
+    fn count(&mut self, run: Run, timeout: Duration) -> Run {
         self.requested += 1;
         if run.duration < timeout {
             self.slowest = self.slowest.max(run.duration);
         }
-        Ok(run)
+        run
     }
 
     /// Repeats the last single run in a true fork, if it was rewound. In a batch the executor does

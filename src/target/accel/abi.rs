@@ -38,6 +38,8 @@ pub const WANT_ALL: u32 = 32;
 pub const WANT_RECHECK: u32 = 64;
 /// Measure the stack that the input uses.
 pub const WANT_DEPTH: u32 = 128;
+/// After each call that traps, fill the unused stack. In a new child, all calls trap.
+pub const WANT_STACK_FILL: u32 = 256;
 
 pub const REFUSAL_NONE: u32 = 0;
 pub const REFUSAL_KERNEL: u32 = 1;
@@ -136,6 +138,8 @@ pub struct Order {
     pub count: u32,
     /// `WANT_` bits.
     pub wants: u32,
+    /// The word for `WANT_STACK_FILL`.
+    pub stack_fill: u32,
     pub regions: [SlotRegion; RING_REGIONS],
     pub is_crash_code: [u8; 256],
 }

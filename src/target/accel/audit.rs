@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
+use super::stack_fill;
 use crate::rng::Rng;
 use crate::target::observation::{Feature, Observation};
 
@@ -34,6 +35,8 @@ pub enum Way {
     PreloadedFork,
     /// As `BareFork`, after both servers have been started anew.
     Restarted,
+    /// In a new child, whose unused stack is filled with this word, if any.
+    StackFill(Option<u32>),
 }
 
 #[derive(Default)]
@@ -44,6 +47,8 @@ pub struct Auditor {
     unstable: BTreeSet<Feature>,
     /// The target has run differently from one start to the next, as with pointers for hash keys.
     varies_with_starts: bool,
+    /// The target has read an uninitialised variable on the stack.
+    pub reads_unused_stack: bool,
     doubt: u32,
     /// Audits time rewinding too, and it seems to be losing.
     pub is_hurried: bool,
@@ -92,6 +97,11 @@ impl Auditor {
         self.clear_by_forks(FIRST_FORKS, &mut suspects, forked, &mut rerun)?;
         if suspects.is_empty() {
             self.doubt = self.doubt.saturating_sub(1);
+            return Ok(true);
+        }
+        if stack_fill::decides_any(&suspects, |fill| rerun(Way::StackFill(fill)))? {
+            self.reads_unused_stack = true;
+            self.excuse(&suspects);
             return Ok(true);
         }
         let preloaded = rerun(Way::PreloadedFork)?;

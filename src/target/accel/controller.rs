@@ -22,6 +22,7 @@ use crate::compare::Compare;
 use crate::feedback::Feedbacks;
 use crate::log;
 use crate::target::forkserver_executor::{ForkserverExecutor, Side};
+use crate::target::observation::Observation;
 use crate::target::outcome::{Run, Verdict};
 use crate::target::program::Mark;
 use crate::target::sanitizers;
@@ -186,7 +187,12 @@ impl Controller {
 
     /// Timeouts are chosen for rewound runs, which a fork must not fail for being a fork.
     pub fn fork_timeout(&self, timeout: Duration) -> Duration {
-        timeout + 2 * self.prelude_time.max(self.fork_time)
+        timeout + 2 * self.fork_cost()
+    }
+
+    /// What a fork takes beyond a rewound run.
+    pub fn fork_cost(&self) -> Duration {
+        self.prelude_time.max(self.fork_time)
     }
 
     /// The library only goes past inputs that end well.
@@ -284,6 +290,23 @@ impl Controller {
             Some(run) => Ok(run),
             None => executor.run(input, timeout),
         }
+    }
+
+    /// Runs an input in a new child, which fills its unused stack with `fill` after each call.
+    pub fn run_with_stack_fill(
+        &mut self,
+        executor: &mut ForkserverExecutor,
+        input: &[u8],
+        fill: Option<u32>,
+        timeout: Duration,
+    ) -> Result<Observation> {
+        self.ring.set(OrderField::StackFill, fill.unwrap_or(0));
+        let wants = abi::WANT_FRESH | fill.map_or(0, |_| abi::WANT_STACK_FILL);
+        let run = self.run_one(executor, input, wants, timeout)?;
+        // Its snapshot holds the filled stack.
+        self.needs_fresh_child = true;
+        let run = run.unwrap_or_else(Run::interrupted);
+        Ok(Observation::new(run, executor.trace()))
     }
 
     /// Runs `inputs`, of which there is at least one, until the library finds one worth a look.

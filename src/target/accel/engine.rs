@@ -7,6 +7,7 @@ use anyhow::Result;
 use super::abi::{self, Mode};
 use super::batch_run::{BatchEnd, BatchRun};
 use super::controller::{BatchSlice, Controller};
+use super::stack_fill;
 use super::verifier::{Rewound, Verifier};
 use crate::batch::Batch;
 use crate::compare::Compare;
@@ -15,6 +16,7 @@ use crate::feedback::Feedbacks;
 use crate::signals;
 use crate::target::crash_sites::CrashSites;
 use crate::target::forkserver_executor::ForkserverExecutor;
+use crate::target::observation::Feature;
 use crate::target::outcome::{Notable, Replayed, Run, Verdict};
 
 /// Batch runs that end early load fewer inputs the next time, but never fewer than this.
@@ -75,6 +77,39 @@ impl Accelerator {
             }
             Some(run) => self.controller.confirm_leak(executor, input, run, timeout),
         }
+    }
+
+    /// As [`Self::run`], for an input that is likely to time out. A fork would have to confirm that,
+    /// so the input goes straight to one.
+    pub fn run_slow(
+        &mut self,
+        executor: &mut ForkserverExecutor,
+        input: &[u8],
+        timeout: Duration,
+    ) -> Result<Run> {
+        if self.controller.mode(executor) != Mode::Rewind {
+            return self.run(executor, input, timeout);
+        }
+        let run = executor.run(input, self.controller.fork_timeout(timeout))?;
+        // Callers weigh it against the times of rewound runs.
+        let duration = run.duration.saturating_sub(self.controller.fork_cost());
+        Ok(Run { duration, ..run })
+    }
+
+    /// See [`crate::target::Executor::unused_stack_decides`].
+    pub fn unused_stack_decides(
+        &mut self,
+        executor: &mut ForkserverExecutor,
+        input: &[u8],
+        suspects: &[Feature],
+        timeout: Duration,
+    ) -> Result<bool> {
+        if self.controller.mode(executor) != Mode::Rewind {
+            return Ok(false);
+        }
+        stack_fill::decides_any(suspects, |fill| {
+            (self.controller).run_with_stack_fill(executor, input, fill, timeout)
+        })
     }
 
     /// Gives what a true fork makes of the last single run, whose trace is still in the map.

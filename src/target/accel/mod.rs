@@ -15,6 +15,7 @@ mod payoff;
 mod reasons;
 mod record;
 mod ring;
+mod stack_fill;
 mod verifier;
 
 use std::collections::BTreeMap;

@@ -57,6 +57,7 @@ pub enum OrderField {
     LeakCheckPercent = offset!(order.leak_check_percent),
     Count = offset!(order.count),
     Wants = offset!(order.wants),
+    StackFill = offset!(order.stack_fill),
 }
 
 pub struct Ring {

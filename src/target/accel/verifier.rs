@@ -8,6 +8,7 @@ use super::abi;
 use super::audit::{Auditor, Way};
 use super::controller::{BatchSlice, Controller};
 use crate::batch::Batch;
+use crate::log;
 use crate::target::forkserver_executor::ForkserverExecutor;
 use crate::target::observation::Observation;
 use crate::target::outcome::{Run, Verdict};
@@ -61,9 +62,24 @@ impl Verifier {
         }
         match (self.auditor.take_due(), rewound.run.verdict) {
             (false, _) if !matters => Ok(rewound.run),
-            (_, Verdict::Timeout) => confirm_timeout(controller, executor, rewound),
+            (_, Verdict::Timeout) => self.confirm_timeout(controller, executor, rewound),
             (is_audit, _) => self.compare(controller, executor, rewound, is_audit),
         }
+    }
+
+    fn confirm_timeout(
+        &self,
+        controller: &mut Controller,
+        executor: &mut ForkserverExecutor,
+        rewound: &Rewound<'_>,
+    ) -> Result<Run> {
+        let run = executor.run(rewound.input, controller.fork_timeout(rewound.timeout))?;
+        let was_quick = run.verdict != Verdict::Interrupted && run.duration < rewound.timeout / 2;
+        // Stray bytes in a size make one run slow, which says nothing about rewinding.
+        if was_quick && !self.auditor.reads_unused_stack && controller.payoff.note_false_timeout() {
+            controller.payoff.pause(executor.runs, SLOWER.into());
+        }
+        Ok(run)
     }
 
     fn compare(
@@ -74,8 +90,9 @@ impl Verifier {
         is_audit: bool,
     ) -> Result<Run> {
         let first = Observation::new(rewound.run, executor.trace());
+        let usual_limit = controller.fork_timeout(2 * rewound.timeout);
         let mut reruns = Reruns {
-            timeout: controller.fork_timeout(2 * rewound.timeout) + SLACK,
+            timeout: usual_limit + SLACK,
             signal: crash_signal(rewound.run),
             forked_crash: None,
             controller,
@@ -87,7 +104,16 @@ impl Verifier {
         } else {
             reruns.run(Way::BareFork)?
         };
-        let is_trusted = self.auditor.check(&first, &forked, |way| reruns.run(way))?;
+        let had_read_unused_stack = self.auditor.reads_unused_stack;
+        // Stray bytes in a size make a run slow, and each rerun of a check would be as slow.
+        let is_excused = had_read_unused_stack && forked.run.duration > usual_limit;
+        let is_trusted =
+            is_excused || self.auditor.check(&first, &forked, |way| reruns.run(way))?;
+        if self.auditor.reads_unused_stack && !had_read_unused_stack {
+            log::info(
+                "The target reads an uninitialised variable on its stack; a build with AFL_USE_MSAN=1 shows where",
+            );
+        }
         let Reruns {
             signal,
             forked_crash,
@@ -136,6 +162,15 @@ impl Reruns<'_> {
                     .run_preloaded_fork(self.executor, input, 0, self.timeout)?
             }
             Way::BareFork | Way::Restarted => self.executor.run(input, self.timeout)?,
+            // A crash on bytes that rfuzz chose is none that a user could replay.
+            Way::StackFill(fill) => {
+                return (self.controller).run_with_stack_fill(
+                    self.executor,
+                    input,
+                    fill,
+                    self.timeout,
+                );
+            }
         };
         let observation = Observation::new(run, self.executor.trace());
         self.signal = self.signal.or(crash_signal(run));
@@ -184,19 +219,6 @@ impl Reruns<'_> {
         }
         Ok(forked)
     }
-}
-
-fn confirm_timeout(
-    controller: &mut Controller,
-    executor: &mut ForkserverExecutor,
-    rewound: &Rewound<'_>,
-) -> Result<Run> {
-    let run = executor.run(rewound.input, controller.fork_timeout(rewound.timeout))?;
-    let was_quick = run.verdict != Verdict::Interrupted && run.duration < rewound.timeout / 2;
-    if was_quick && controller.payoff.note_false_timeout() {
-        controller.payoff.pause(executor.runs, SLOWER.into());
-    }
-    Ok(run)
 }
 
 fn crash_signal(run: Run) -> Option<i32> {

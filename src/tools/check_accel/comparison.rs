@@ -84,6 +84,14 @@ impl<'a> Comparison<'a> {
             if suspects.is_empty() {
                 continue;
             }
+            let executor = &mut self.accelerated.executor;
+            let timeout = TIMEOUT_FACTOR * self.timeout;
+            suspects.retain(|feature| !self.unstable_edges.contains(feature));
+            if !suspects.is_empty()
+                && executor.unused_stack_decides(batch.get(index), &suspects, timeout)?
+            {
+                suspects.clear();
+            }
             self.drop_unstable(&mut suspects, &alone, &without)?;
             if suspects.is_empty() || !with.is_accelerated {
                 self.counts.unstable += 1;
@@ -120,7 +128,6 @@ impl<'a> Comparison<'a> {
         input: &Batch,
         first: &Outcome,
     ) -> Result<()> {
-        suspects.retain(|feature| !self.unstable_edges.contains(feature));
         let timeout = TIMEOUT_FACTOR * self.timeout;
         let restarts = RERUNS..RERUNS + RESTARTS;
         let mut late_since = None;
