@@ -15,11 +15,7 @@ int main(int argc, char **argv) {
   if (write(counter, "+", 1) != 1) return 1;
   long run = lseek(counter, 0, SEEK_CUR), number = atol(argv[3]);
 
-  if (argv[1][0] == 'c') {
-    // A target with one path is inspected in a copy of its own, which is no stage of the search.
-    if (first == 'h') close(counter);
-    return raise(SIGABRT * (run == number));
-  }
+  if (argv[1][0] == 'c') return raise(SIGABRT * (run == number));
 
   // Up to run NUMBER a few runs stall, as on a busy machine. After it, half of all inputs hang.
   volatile int is_noise = (run > number / 2) & (run < number) & (run % STALL_PERIOD == 0);

@@ -167,7 +167,13 @@ impl Evaluator<'_> {
         if self.health.has(Symptom::OnePath) {
             return Ok(());
         }
-        let diagnosis = self.diagnose(inputs.first().map_or(GENERATED_SEEDS[0], |it| it));
+        let input = inputs.first().map_or(GENERATED_SEEDS[0], |it| it);
+        let seen = self.health.inspect(input, self.inspection_timeout());
+        // The input has just ended well in the campaign's own copy of the target.
+        if let Some(Verdict::Crash { signal }) = seen.as_ref().map(|it| it.run.verdict) {
+            self.set_aside_if_room(input, signal)?;
+        }
+        let diagnosis = self.diagnosis(seen);
         if self.feedbacks.edges.edges_found() == 0 {
             return Err(diagnosis.no_edges().into());
         }
