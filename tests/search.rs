@@ -153,6 +153,14 @@ fn nested_lengths_are_kept_right_through_an_insert() {
 }
 
 #[test]
+fn a_field_that_is_read_from_the_next_record_gets_a_place_of_its_own() {
+    let seed = b"\x02\0\0\0v1<body/><end/>";
+    let campaign = || seeded(puzzle("short_record", Toolchain::Afl440), seed);
+    assert!(solves(campaign()));
+    assert!(!solves(campaign().flags(["--without", "size-fields"])));
+}
+
+#[test]
 fn the_same_seed_and_run_limit_give_the_same_queue() {
     let queue = |source: &str, flags: &[&str], seed: &str| {
         let campaign = Campaign::new(build(source, Toolchain::Afl440))

@@ -5,6 +5,7 @@ mod edge_set;
 mod entry;
 mod picker;
 mod power;
+mod reserve;
 mod scheduler;
 mod score;
 mod sum_tree;
@@ -212,6 +213,12 @@ impl Corpus {
             edges: self.totals.edges / count,
             typical_seconds: (self.totals.log_nanos / count).exp() * 1e-9,
         }
+    }
+
+    /// Whether an entry takes several times as long as the typical one.
+    pub fn is_slow(&self, entry: &Entry) -> bool {
+        const SLOW: f64 = 4.0;
+        entry.cost.as_secs_f64() > SLOW * self.averages().typical_seconds
     }
 
     pub fn describe(&self, queue: &mut crate::status::QueueStats) {

@@ -2,6 +2,7 @@
 
 use super::Corpus;
 use super::entry::Entry;
+use super::reserve::Reserve;
 use super::sum_tree::SumTree;
 use crate::config::Power;
 use crate::rng::Rng;
@@ -30,6 +31,9 @@ pub struct PickOptions {
 pub struct Picker {
     options: PickOptions,
     tree: SumTree,
+    reserve: Reserve,
+    /// The weights for the reserve's picks.
+    reserve_tree: SumTree,
     /// How many entries the tree knows, and after which cull it weighed them.
     weighed: (usize, u64),
     /// The time of a run, as it was when all were weighed.
@@ -65,7 +69,7 @@ impl Picker {
     pub fn next(&mut self, corpus: &Corpus, rng: &mut Rng) -> usize {
         if !self.options.in_order {
             self.update_tree(corpus);
-            if let Some(index) = self.tree.draw(rng.fraction()) {
+            if let Some(index) = self.draw(corpus, rng) {
                 self.advance(corpus);
                 return index;
             }
@@ -86,7 +90,20 @@ impl Picker {
                 self.options
                     .weight(&corpus[index], corpus, self.typical_seconds),
             );
+            let weight = Reserve::weight(&corpus[index], self.typical_seconds);
+            self.reserve_tree.set(index, weight);
         }
+    }
+
+    fn draw(&mut self, corpus: &Corpus, rng: &mut Rng) -> Option<usize> {
+        let options = self.options;
+        let has_reserve =
+            options.favour_rare_edges && !options.ignore_speed && !options.favored_only;
+        let (is_owed, fraction) = (has_reserve && self.reserve.is_owed(corpus), rng.fraction());
+        let reserved = is_owed.then(|| self.reserve_tree.draw(fraction)).flatten();
+        let index = reserved.or_else(|| self.tree.draw(fraction))?;
+        self.reserve.note_pick(corpus, index, reserved.is_some());
+        Some(index)
     }
 
     fn advance(&mut self, corpus: &Corpus) -> usize {
@@ -107,6 +124,8 @@ impl Picker {
             self.typical_seconds = corpus.averages().typical_seconds;
             let weigh = |entry| self.options.weight(entry, corpus, self.typical_seconds);
             self.tree.refill(corpus.entries().iter().map(weigh));
+            let weigh = |entry| Reserve::weight(entry, self.typical_seconds);
+            self.reserve_tree.refill(corpus.entries().iter().map(weigh));
         }
     }
 
@@ -247,6 +266,32 @@ mod tests {
         };
         assert!(counts(false)[0] > 10 * counts(false)[1]);
         assert!((9500..10_500).contains(&counts(true)[0]));
+    }
+
+    #[test]
+    fn a_slow_entry_with_edges_of_its_own_gets_the_reserved_time_and_no_more() {
+        let mut corpus = corpus(&[&[1], &[2], &[3], &[4], &[5], &[6], &[7], &[8, 9, 10]]);
+        corpus[7].cost *= 400;
+        let options = PickOptions {
+            favour_rare_edges: true,
+            ..PickOptions::default()
+        };
+        let (mut picker, mut rng) = (Picker::new(options, 0), Rng::new(1));
+        for _ in 0..2000 {
+            let index = picker.next(&corpus, &mut rng);
+            let time = corpus[index].cost.max(Duration::from_millis(2));
+            let runs = time.div_duration_f64(corpus[index].cost) as u64;
+            let effort = Effort {
+                runs,
+                time,
+                ..Effort::default()
+            };
+            corpus.charge(index, effort);
+            picker.reweigh(&corpus, index);
+        }
+        let total: Duration = corpus.entries().iter().map(|it| it.effort.time).sum();
+        let share = corpus[7].effort.time.div_duration_f64(total);
+        assert!((0.03..0.1).contains(&share), "{share}");
     }
 
     #[test]

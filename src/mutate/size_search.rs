@@ -20,6 +20,8 @@ const MIN_RECOVERY_SHARE: usize = 3;
 /// How many of the latest fields are tried as the origin of an offset.
 const KNOWN_ORIGINS: usize = 2;
 const FILLER: u8 = b'A';
+/// These change a value's parity and its sign.
+const FLIPS: [u8; 2] = [0x01, 0x80];
 
 /// An integer whose value could be a length or offset in this input.
 #[derive(Clone, Copy)]
@@ -196,7 +198,7 @@ impl<E, Run: FnMut(&[u8]) -> Result<Option<usize>, E>> Search<'_, Run> {
                 if !tried.insert((fields[0].end, fields.len(), step, order)) {
                     continue;
                 }
-                let edges = self.grow(&fields, step)?;
+                let edges = self.grow(&fields, &vec![FILLER; step])?;
                 if edges >= self.edges {
                     return Ok(fields);
                 }
@@ -205,7 +207,30 @@ impl<E, Run: FnMut(&[u8]) -> Result<Option<usize>, E>> Search<'_, Run> {
                 }
             }
         }
-        Ok(best)
+        let short = self.short_record(&suspect.readings[0])?;
+        Ok(short.map_or(best, |field| vec![field]))
+    }
+
+    /// The length of a record past whose end the parser reads, if the candidate is one.
+    ///
+    /// The parser then takes the record's optional fields from the next one, where no mutation can
+    /// change them and leave that whole. So they get a place of their own, and each is varied there.
+    fn short_record(&mut self, candidate: &Candidate) -> Result<Option<SizeField>, Halt<E>> {
+        let field = candidate.counting_from(candidate.after());
+        let (end, step) = (field.end as usize, small_step(candidate));
+        let following = self.input.get(end..).unwrap_or_default();
+        let mut copy = following[..step.min(following.len())].to_vec();
+        if copy.is_empty() || self.grow(&[field], &copy)? < self.edges {
+            return Ok(None);
+        }
+        for flips in FLIPS {
+            for at in 0..copy.len() {
+                copy[at] ^= flips;
+                self.grow(&[field], &copy)?;
+                copy[at] ^= flips;
+            }
+        }
+        Ok(Some(field))
     }
 
     /// What a candidate may count, the likeliest first.
@@ -265,15 +290,14 @@ impl<E, Run: FnMut(&[u8]) -> Result<Option<usize>, E>> Search<'_, Run> {
         self.run_mutant()
     }
 
-    /// Runs the input with `step` bytes added at the end of what `fields` count.
-    fn grow(&mut self, fields: &[SizeField], step: usize) -> Result<usize, Halt<E>> {
+    /// Runs the input with `bytes` added at the end of what `fields` count.
+    fn grow(&mut self, fields: &[SizeField], bytes: &[u8]) -> Result<usize, Halt<E>> {
         let at = fields[0].end as usize;
         self.mutant
             .reset(self.input, &[fields, &self.fields].concat());
-        if step > self.mutant.room(MAX_INPUT_LEN) {
+        if !self.mutant.replace(at..at, bytes, MAX_INPUT_LEN) {
             return Ok(0);
         }
-        self.mutant.open(at, step).fill(FILLER);
         self.mutant.repair_size_fields();
         self.run_mutant()
     }

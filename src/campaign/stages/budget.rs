@@ -12,6 +12,9 @@ const MAX_CREDIT: Duration = Duration::from_secs(30);
 #[derive(Clone, Copy)]
 pub enum Share {
     Fixed(f64),
+    /// A fixed share, and as much again for slow entries. They are picked so seldom that they would
+    /// hardly ever find a common account in credit.
+    FixedBySpeed(f64),
     /// The least, the first and the greatest: it follows the stage's yield.
     Learned([f64; 3]),
     /// Whatever the others leave. Its yield is what theirs is weighed against.
@@ -21,7 +24,8 @@ pub enum Share {
 
 pub struct Budgets {
     yields: Bandit,
-    accounts: Vec<(Share, Account)>,
+    /// The second account is for slow entries.
+    accounts: Vec<(Share, [Account; 2])>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -33,7 +37,7 @@ struct Account {
 
 impl Budgets {
     pub fn new(shares: impl Iterator<Item = Share>) -> Self {
-        let accounts = Vec::from_iter(shares.map(|share| (share, Account::default())));
+        let accounts = Vec::from_iter(shares.map(|share| (share, Default::default())));
         Self {
             yields: Bandit::new(accounts.len(), 5.0),
             accounts,
@@ -41,10 +45,9 @@ impl Budgets {
     }
 
     /// The time that a stage is owed at `now`; none if it has had its share.
-    pub fn credit(&mut self, stage: usize, now: Duration) -> Option<Duration> {
-        let (share, account) = &mut self.accounts[stage];
-        let share = match *share {
-            Share::Fixed(share) => share,
+    pub fn credit(&mut self, stage: usize, is_slow: bool, now: Duration) -> Option<Duration> {
+        let share = match self.accounts[stage].0 {
+            Share::Fixed(share) | Share::FixedBySpeed(share) => share,
             Share::Learned([least, first, greatest]) => {
                 (first * self.yields.score(stage).powi(2)).clamp(least, greatest)
             }
@@ -52,19 +55,27 @@ impl Budgets {
         };
         // A new share counts only from now on, or each change would owe a burst for all the past.
         // The same goes for a stage that has had nothing to do so far.
-        let passed = now.saturating_sub(account.last_visit.replace(now).unwrap_or(now));
-        account.allowed = (account.allowed + passed.mul_f64(share)).min(account.spent + MAX_CREDIT);
+        for account in &mut self.accounts[stage].1 {
+            let passed = now.saturating_sub(account.last_visit.replace(now).unwrap_or(now));
+            account.allowed =
+                (account.allowed + passed.mul_f64(share)).min(account.spent + MAX_CREDIT);
+        }
+        let account = self.account(stage, is_slow);
         account.allowed.checked_sub(account.spent)
     }
 
-    pub fn charge(&mut self, stage: usize, spent: Spent) {
-        let (share, account) = &mut self.accounts[stage];
-        account.spent += spent.time;
-        if matches!(share, Share::Learned(_) | Share::Rest) {
+    pub fn charge(&mut self, stage: usize, is_slow: bool, spent: Spent) {
+        self.account(stage, is_slow).spent += spent.time;
+        if matches!(self.accounts[stage].0, Share::Learned(_) | Share::Rest) {
             self.yields.charge(stage, spent.time.as_secs_f64());
             self.yields.reward(stage, spent.reward);
             self.yields.settle();
         }
+    }
+
+    fn account(&mut self, stage: usize, is_slow: bool) -> &mut Account {
+        let (share, accounts) = &mut self.accounts[stage];
+        &mut accounts[usize::from(is_slow && matches!(share, Share::FixedBySpeed(_)))]
     }
 }
 
@@ -79,12 +90,13 @@ mod tests {
             Budgets::new([Share::Rest, Share::Learned([0.01, 0.04, 0.3])].into_iter());
         let (mut now, time) = (Duration::ZERO, Duration::from_millis(10));
         while now < Duration::from_secs(100) {
-            let (stage, reward) = match budgets.credit(splice, now) {
+            let (stage, reward) = match budgets.credit(splice, false, now) {
                 Some(_) => (splice, relative_yield),
                 None => (havoc, 1.0),
             };
             budgets.charge(
                 stage,
+                false,
                 Spent {
                     time,
                     reward,
@@ -93,7 +105,26 @@ mod tests {
             );
             now += time;
         }
-        budgets.accounts[splice].1.spent.div_duration_f64(now)
+        budgets.accounts[splice].1[0].spent.div_duration_f64(now)
+    }
+
+    #[test]
+    fn slow_entries_have_an_account_of_their_own_only_where_the_share_says_so() {
+        let mut budgets = Budgets::new([Share::FixedBySpeed(0.1), Share::Fixed(0.1)].into_iter());
+        let spent = Spent {
+            time: Duration::from_secs(2),
+            ..Spent::default()
+        };
+        let is_owed = [0, 1].map(|stage| {
+            budgets.credit(stage, false, Duration::ZERO);
+            budgets.charge(stage, false, spent);
+            [false, true].map(|is_slow| {
+                budgets
+                    .credit(stage, is_slow, Duration::from_secs(10))
+                    .is_some()
+            })
+        });
+        assert_eq!(is_owed, [[false, true], [false, false]]);
     }
 
     #[test]

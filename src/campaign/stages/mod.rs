@@ -22,7 +22,7 @@ mod trim;
 
 use anyhow::Result;
 
-use budget::Share::{Fixed, Learned, Rest, Unlimited};
+use budget::Share::{Fixed, FixedBySpeed, Learned, Rest, Unlimited};
 use budget::{Budgets, Share};
 use stage::Stage;
 pub use stage::Turn;
@@ -45,9 +45,9 @@ pub struct Table {
 /// The default search. A stage that pays only through later stages, or in crashes, has a fixed share.
 pub const ADAPTIVE: Table = Table {
     first: &[
-        (trim::favored, Fixed(0.06)),
+        (trim::favored, FixedBySpeed(0.06)),
         (reduce::new, Fixed(0.02)),
-        (size_fields::new, Fixed(0.04)),
+        (size_fields::new, FixedBySpeed(0.04)),
         (templates::generalize, Fixed(0.05)),
         (checksums::search, Fixed(0.02)),
         (compares::new, Learned([0.05, 0.15, 0.5])),
@@ -131,13 +131,14 @@ impl Stages {
             return Ok(());
         }
         let start = evaluator.spent();
-        let credit = self.budgets.credit(*row, start.time);
+        let is_slow = evaluator.corpus().is_slow(evaluator.entry());
+        let credit = self.budgets.credit(*row, is_slow, start.time);
         let Some(credit) = credit.or(stage.is_forced().then(Default::default)) else {
             return Ok(());
         };
         turn.credit = credit;
         let result = stage.run(turn, evaluator, mutators);
-        self.budgets.charge(*row, evaluator.since(start));
+        self.budgets.charge(*row, is_slow, evaluator.since(start));
         result
     }
 }

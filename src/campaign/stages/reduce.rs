@@ -9,8 +9,6 @@ use crate::campaign::evaluator::{Evaluator, Need, Source};
 use crate::campaign::mutators::Mutators;
 use crate::config::{Config, Technique};
 
-/// An entry is slow if it takes this many times as long as the typical one.
-const SLOW: f64 = 4.0;
 /// The mutants of a slow entry that are timed.
 const TIMED_MUTANTS: usize = 4;
 const MUTANTS: usize = 64;
@@ -47,8 +45,7 @@ impl Stage for Reduce {
         }
         evaluator.enter("reduce");
         let (len, hash) = (turn.data.len(), evaluator.entry_hash(&turn.data)?);
-        let typical = evaluator.corpus().averages().typical_seconds;
-        let is_slow = evaluator.entry().cost.as_secs_f64() > SLOW * typical;
+        let is_slow = evaluator.corpus().is_slow(evaluator.entry());
         let size = evaluator.batch_size().min(MUTANTS);
         mutators.batch.clear();
         for _ in 0..size * 8 {

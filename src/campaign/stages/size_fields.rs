@@ -1,5 +1,7 @@
 //! Finds an entry's length and offset fields, which later inserts and deletes then keep right.
 
+use std::time::Duration;
+
 use anyhow::Result;
 
 use super::stage::{Stage, Turn, stage_if};
@@ -9,6 +11,9 @@ use crate::config::{Config, Technique};
 use crate::{coverage, mutate};
 
 const MAX_RUNS: usize = 2000;
+/// An entry is searched only once, so a slow one may overdraw the time for its first few fields.
+const LEAST_RUNS: u32 = 64;
+const MAX_OVERDRAFT: Duration = Duration::from_secs(1);
 
 pub fn new(config: &Config) -> Option<Box<dyn Stage>> {
     let is_wanted = config.search.uses(Technique::SizeFields) && !config.search.only_ascii;
@@ -30,8 +35,10 @@ impl Stage for SizeFields {
         evaluator.enter("size_fields");
         evaluator.probe(&turn.data, Source::at(0))?;
         let edges = Vec::from_iter(coverage::hits(evaluator.trace()).map(|hit| hit.0 as usize));
+        let least = (evaluator.entry().cost * LEAST_RUNS).min(MAX_OVERDRAFT);
+        let time_limit = turn.time_limit().max(least);
         let edges_left = |input: &[u8]| -> Result<_> {
-            if evaluator.since(start).time > turn.time_limit() {
+            if evaluator.since(start).time > time_limit {
                 return Ok(None);
             }
             let is_allowed = turn.search.allows_len(input.len());
