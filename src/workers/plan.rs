@@ -124,7 +124,10 @@ pub fn note_limits(config: &Config, count: usize) {
             "{count} workers must share the cgroup's CPU quota of {quota:.2} cores; try: -j 0"
         )),
         _ if count > cores && config.affinity != Affinity::Unbound => {
-            log::warn(format!("{count} workers must take turns on {cores} cores."));
+            let noun = if cores == 1 { "core" } else { "cores" };
+            log::warn(format!(
+                "{count} workers must take turns on {cores} {noun}."
+            ));
         }
         _ => {}
     }
