@@ -1,4 +1,4 @@
-// Faults that depend on the number of the run. Usage: flaky crash|stall COUNTER NUMBER.
+// Faults that depend on the number of the run. Usage: flaky crash|late-crash|stall COUNTER NUMBER.
 // Each run adds a byte to the file COUNTER. No branch depends on the number, so the fault
 // shows in no edge.
 #include <fcntl.h>
@@ -15,7 +15,8 @@ int main(int argc, char **argv) {
   if (write(counter, "+", 1) != 1) return 1;
   long run = lseek(counter, 0, SEEK_CUR), number = atol(argv[3]);
 
-  if (argv[1][0] == 'c') return raise(SIGABRT * (run == number));
+  if (argv[1][0] == 'l') sleep(FOREVER_SECONDS * (run == 1));
+  if (argv[1][0] != 's') return raise(SIGABRT * (run == number));
 
   // Up to run NUMBER a few runs stall, as on a busy machine. After it, half of all inputs hang.
   volatile int is_noise = (run > number / 2) & (run < number) & (run % STALL_PERIOD == 0);

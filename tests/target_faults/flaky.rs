@@ -12,15 +12,23 @@ fn flaky(fault: &str, run: u32) -> Campaign {
         .args([run.to_string()])
 }
 
+fn loses_its_crash(campaign: Campaign) -> bool {
+    let campaign = campaign.flags(["-E", "100"]);
+    campaign.run().expect_success();
+    let instance = campaign.instance();
+    instance.crashes().is_empty() && instance.inputs("unconfirmed").is_empty()
+}
+
 #[test]
 fn a_crash_that_happens_once_is_kept_whichever_run_it_ends() {
-    let is_lost = |&run: &u32| {
-        let campaign = flaky("crash", run).flags(["-t", "10000", "-E", "100"]);
-        campaign.run().expect_success();
-        let instance = campaign.instance();
-        instance.crashes().is_empty() && instance.inputs("unconfirmed").is_empty()
-    };
+    let is_lost = |&run: &u32| loses_its_crash(flaky("crash", run).flags(["-t", "10000"]));
     assert_eq!(Vec::from_iter((2..40).filter(is_lost)), [0; 0]);
+}
+
+#[test]
+fn a_crash_is_kept_while_rfuzz_asks_why_the_first_seed_timed_out() {
+    let campaign = flaky("late-crash", 2).flags(["-t", "1000"]);
+    assert!(!loses_its_crash(campaign));
 }
 
 #[test]

@@ -88,7 +88,7 @@ impl DryRun {
         if run.verdict == Verdict::Interrupted {
             evaluator.checkpoint()?;
         }
-        evaluator.check_that_runs_end(run.verdict);
+        evaluator.check_that_runs_end(run.verdict)?;
         let mut entry = self.judge(evaluator, file.id, &data, run)?;
         let parent_depth = file.parent.and_then(|parent| self.depths.get(&parent));
         entry.id = file.id;
@@ -207,7 +207,7 @@ impl DryRun {
                 .executors
                 .run(seed, evaluator.executors.timeouts.run)?;
             last = run.verdict;
-            evaluator.check_that_runs_end(last);
+            evaluator.check_that_runs_end(last)?;
             if last == Verdict::Ok {
                 log::warn("No seed runs to its end, so fuzzing starts from a generated one");
                 let mut entry = self.judge(evaluator, 0, seed, run)?;

@@ -32,8 +32,18 @@ pub enum Occasion {
 }
 
 impl Evaluator<'_> {
+    /// For a campaign that cannot start.
     pub(super) fn diagnose(&self, input: &[u8]) -> Diagnosis<'_> {
         self.diagnosis(self.health.inspect(input, self.inspection_timeout()))
+    }
+
+    /// Inspects an input that is not known to crash, and keeps it if it does.
+    fn inspect(&mut self, input: &[u8]) -> Result<Option<Inspection>> {
+        let seen = self.health.inspect(input, self.inspection_timeout());
+        if let Some(Verdict::Crash { signal }) = seen.as_ref().map(|it| it.run.verdict) {
+            self.set_aside_if_room(input, signal)?;
+        }
+        Ok(seen)
     }
 
     /// A new copy of the target is cold, and slower than the one that the timeout was chosen for.
@@ -64,21 +74,18 @@ impl Evaluator<'_> {
     }
 
     /// Called after each seed, so that a long list of seeds that all time out is not run in silence.
-    pub(super) fn check_that_runs_end(&mut self, verdict: Verdict) {
+    pub(super) fn check_that_runs_end(&mut self, verdict: Verdict) -> Result<()> {
         if self.executors.target.has_finished_a_run() {
             self.health
                 .withdraw(Symptom::NoRunEnds, "A run has finished after all");
         } else if verdict == Verdict::Timeout && !self.health.has(Symptom::NoRunEnds) {
-            let diagnosis = self.diagnose(GENERATED_SEEDS[0]);
-            if !diagnosis
-                .seen
-                .as_ref()
-                .is_some_and(|seen| seen.run.is_finished())
-            {
-                let problem = diagnosis.no_run_has_ended();
+            let seen = self.inspect(GENERATED_SEEDS[0])?;
+            if !seen.as_ref().is_some_and(|it| it.run.is_finished()) {
+                let problem = self.diagnosis(seen).no_run_has_ended();
                 self.health.report(Symptom::NoRunEnds, problem);
             }
         }
+        Ok(())
     }
 
     /// For a campaign that has reached its limit.
@@ -168,11 +175,7 @@ impl Evaluator<'_> {
             return Ok(());
         }
         let input = inputs.first().map_or(GENERATED_SEEDS[0], |it| it);
-        let seen = self.health.inspect(input, self.inspection_timeout());
-        // The input has just ended well in the campaign's own copy of the target.
-        if let Some(Verdict::Crash { signal }) = seen.as_ref().map(|it| it.run.verdict) {
-            self.set_aside_if_room(input, signal)?;
-        }
+        let seen = self.inspect(input)?;
         let diagnosis = self.diagnosis(seen);
         if self.feedbacks.edges.edges_found() == 0 {
             return Err(diagnosis.no_edges().into());
