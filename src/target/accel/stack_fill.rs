@@ -20,10 +20,47 @@ pub fn decides_any(
 ) -> Result<bool> {
     let unfilled = run(None)?;
     for fill in FILLS {
-        let changed = run(Some(fill))?.differences(&unfilled);
-        if changed.iter().any(|feature| suspects.contains(feature)) {
+        let filled = run(Some(fill))?;
+        let mut decided = filled.differences(&unfilled);
+        decided.retain(|feature| suspects.contains(feature));
+        // A flaky edge can differ between any two runs, so both sides of a difference must repeat.
+        for (fill, first) in [(None, &unfilled), (Some(fill), &filled)] {
+            if decided.is_empty() {
+                break;
+            }
+            let varied = run(fill)?.differences(first);
+            decided.retain(|feature| !varied.contains(feature));
+        }
+        if !decided.is_empty() {
             return Ok(true);
         }
     }
     Ok(false)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::target::outcome::{Run, Verdict};
+
+    fn decides(mut takes_edge: impl FnMut(Option<u32>) -> bool) -> bool {
+        let run = Run::new(Verdict::Ok, Duration::ZERO);
+        let observe = |fill| Ok(Observation::new(run, &[u8::from(takes_edge(fill))]));
+        decides_any(&[Feature::Edge(0)], observe).unwrap()
+    }
+
+    #[test]
+    fn an_edge_that_follows_the_fill_is_decided_by_it() {
+        assert!(FILLS.iter().all(|&it| decides(|fill| fill == Some(it))));
+    }
+
+    #[test]
+    fn an_edge_that_one_run_takes_by_chance_is_not() {
+        for lucky in 0..8 {
+            let mut runs = 0..;
+            assert!(!decides(|_| runs.next() == Some(lucky)), "run {lucky}");
+        }
+    }
 }
