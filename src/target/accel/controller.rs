@@ -12,6 +12,7 @@ use nix::unistd::Pid;
 
 use super::abi::{self, InputChannel, Mode};
 use super::batch_run::{self, BatchEnd, BatchRun};
+use super::leak_hunt::LeakHunt;
 use super::libc_notes::LibcNotes;
 use super::payoff::{Cost, Payoff};
 use super::reasons;
@@ -20,18 +21,11 @@ use super::ring::{OrderField, ReportField, Ring};
 use crate::batch::{Batch, MAX_INPUT_LEN};
 use crate::compare::Compare;
 use crate::feedback::Feedbacks;
-use crate::log;
 use crate::target::forkserver_executor::{ForkserverExecutor, Side};
 use crate::target::observation::Observation;
 use crate::target::outcome::{Run, Verdict};
 use crate::target::program::Mark;
 use crate::target::sanitizers;
-
-/// The share of a persistent loop's time that leak checks may take.
-const LEAK_CHECK_PERCENT: u32 = 5;
-/// A leak that takes several inputs is never pinned on one, so the hunt for it has limits.
-const LEAK_HUNT_RUNS: u64 = 5000;
-const MAX_FAILED_LEAK_HUNTS: u32 = 4;
 
 /// Some of a batch's inputs: those of `bytes` that start at `start` and end at `ends`.
 #[derive(Clone, Copy)]
@@ -81,9 +75,7 @@ pub struct Controller {
     pub fork_time: Duration,
     /// The count of all runs when the rewound child last ran.
     runs_seen: u64,
-    /// The count of runs up to which every input gets a leak check.
-    leak_hunt_ends: Option<u64>,
-    leak_hunts_failed: u32,
+    leak_hunt: LeakHunt,
     libc_notes: LibcNotes,
 }
 
@@ -105,9 +97,7 @@ impl Controller {
         }
 
         let is_persistent = executor.info.is_persistent;
-        if is_persistent && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program) {
-            ring.set(OrderField::LeakCheckPercent, LEAK_CHECK_PERCENT);
-        }
+        let checks_leaks = sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program);
         let mode = if is_persistent {
             Mode::Batch
         } else {
@@ -129,18 +119,18 @@ impl Controller {
             prelude_time: Duration::ZERO,
             fork_time: Duration::ZERO,
             runs_seen: 0,
-            leak_hunt_ends: None,
-            leak_hunts_failed: 0,
+            leak_hunt: LeakHunt::default(),
             libc_notes: LibcNotes::default(),
         };
         controller.order_single_runs();
+        if is_persistent && checks_leaks {
+            controller.order_leak_checks();
+        }
         if mode == Mode::Rewind && !cfg!(target_arch = "x86_64") {
             controller.turn_off("rewinding needs x86-64; a persistent loop would be batched");
         } else if mode == Mode::Rewind && spawner.program.has(Mark::ThreadSanitizer) {
             controller.turn_off("ThreadSanitizer's memory cannot be rewound");
-        } else if mode == Mode::Rewind
-            && sanitizers::checks_leaks_at_exit(&spawner.spec, &spawner.program)
-        {
+        } else if mode == Mode::Rewind && checks_leaks {
             controller.turn_off("the leak check at exit needs a process that really ends");
         }
         Ok(controller)
@@ -249,33 +239,22 @@ impl Controller {
         run: Run,
         timeout: Duration,
     ) -> Result<Run> {
-        if self
-            .leak_hunt_ends
-            .take_if(|end| executor.runs > *end)
-            .is_some()
-        {
-            self.ring
-                .set(OrderField::LeakCheckPercent, LEAK_CHECK_PERCENT);
-            self.leak_hunts_failed += 1;
-            if self.leak_hunts_failed == 1 {
-                log::warn(
-                    "The target has leaked memory, but no input has yet done so alone in a new process",
-                );
-            }
+        if self.leak_hunt.expire(executor.runs) {
+            self.order_leak_checks();
         }
         if self.ring.report(ReportField::Leaked).is_none() {
             return Ok(run);
         }
         let again = self.run_one(executor, input, abi::WANT_TIME, timeout)?;
-        if self.ring.report(ReportField::Leaked).is_some() {
-            (self.leak_hunt_ends, self.leak_hunts_failed) = (None, self.leak_hunts_failed.min(1));
-            self.ring
-                .set(OrderField::LeakCheckPercent, LEAK_CHECK_PERCENT);
-        } else if self.leak_hunt_ends.is_none() && self.leak_hunts_failed < MAX_FAILED_LEAK_HUNTS {
-            self.leak_hunt_ends = Some(executor.runs + LEAK_HUNT_RUNS);
-            self.ring.set(OrderField::LeakCheckPercent, 100);
-        }
+        let has_leaked = self.ring.report(ReportField::Leaked).is_some();
+        self.leak_hunt.note_rerun(has_leaked, executor.runs);
+        self.order_leak_checks();
         Ok(again.unwrap_or_else(Run::interrupted))
+    }
+
+    fn order_leak_checks(&mut self) {
+        let percent = self.leak_hunt.check_percent();
+        self.ring.set(OrderField::LeakCheckPercent, percent);
     }
 
     /// Runs an input in a true fork of the server that has the library.

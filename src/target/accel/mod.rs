@@ -9,6 +9,7 @@ mod audit;
 mod batch_run;
 mod controller;
 mod engine;
+mod leak_hunt;
 mod libc_notes;
 mod library;
 mod payoff;
