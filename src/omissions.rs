@@ -100,19 +100,6 @@ impl Omissions {
         self.add(reason, count, path);
     }
 
-    /// Notes all that lies beside `queue`, except the folder `ignored`.
-    pub fn note_beside(&mut self, queue: &Path, ignored: Option<&Path>) {
-        let ignored = ignored.and_then(|folder| folder.canonicalize().ok());
-        let children = queue.parent().and_then(|parent| fs::read_dir(parent).ok());
-        for child in children.into_iter().flatten().flatten() {
-            let path = child.path();
-            let is_ignored = ignored.is_some() && path.canonicalize().ok() == ignored;
-            if path != queue && !is_ignored {
-                self.note(Omission::BesideQueue, &path);
-            }
-        }
-    }
-
     pub fn merge(&mut self, other: Self) {
         for (reason, (count, path)) in other.0 {
             self.add(reason, count, &path);

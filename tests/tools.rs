@@ -436,6 +436,8 @@ fn each_corpus_tool_counts_what_it_skips_or_cuts_in_one_line() {
         ("in/queue/empty", ""),
         ("in/queue/.git/one", "c"),
         ("in/beside", "d"),
+        ("in/fuzzer_stats", "not an input"),
+        ("in/.synced/peer", "not an input"),
         ("in/more/one", "e"),
         ("elsewhere/one", "f"),
     ] {

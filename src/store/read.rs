@@ -186,3 +186,18 @@ fn sort_by_id(files: &mut [PathBuf]) {
         (id.unwrap_or(u32::MAX), path.as_os_str().to_owned())
     });
 }
+
+/// Notes all that lies beside `queue`, except the folder `ignored` and a fuzzer's own records.
+pub fn note_beside_queue(queue: &Path, ignored: Option<&Path>, omissions: &mut Omissions) {
+    let ignored = ignored.and_then(|folder| folder.canonicalize().ok());
+    let children = queue.parent().and_then(|parent| parent.read_dir().ok());
+    for child in children.into_iter().flatten().flatten() {
+        let (path, name) = (child.path(), child.file_name());
+        let is_ignored = ignored.is_some() && path.canonicalize().ok() == ignored;
+        let is_record = layout::belongs_to_campaign(&name.to_string_lossy())
+            && (path.is_file() || name == layout::SYNCED);
+        if path != queue && !is_ignored && !is_record {
+            omissions.note(Omission::BesideQueue, &path);
+        }
+    }
+}

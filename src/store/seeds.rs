@@ -128,7 +128,7 @@ fn list(
 ) -> Vec<PathBuf> {
     let nested_queue = source.join(QUEUE);
     let start = if nested_queue.is_dir() {
-        omissions.note_beside(&nested_queue, Some(&config.output.root));
+        read::note_beside_queue(&nested_queue, Some(&config.output.root), omissions);
         &nested_queue
     } else {
         source

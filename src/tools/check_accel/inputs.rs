@@ -40,7 +40,7 @@ impl InputList {
             };
             let (queue, crashes) = (folder.join(layout::QUEUE), folder.join(layout::CRASHES));
             if queue.is_dir() && crashes.is_dir() {
-                finder.omissions.note_beside(&queue, Some(&crashes));
+                read::note_beside_queue(&queue, Some(&crashes), &mut finder.omissions);
                 found.extend(finder.walk(&queue)?);
                 let crashes = finder.walk(&crashes)?.into_iter();
                 found.extend(crashes.filter(|it| it.name() != layout::README));

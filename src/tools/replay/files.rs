@@ -12,7 +12,7 @@ use nix::unistd::{AccessFlags, access};
 
 use crate::batch::MAX_INPUT_LEN;
 use crate::omissions::{Omission, Omissions};
-use crate::store::read::is_hidden;
+use crate::store::read::{is_hidden, note_beside_queue};
 use crate::store::{atomic, layout};
 
 const MAX_NAME_LEN: usize = 255;
@@ -73,7 +73,7 @@ impl InputFinder {
         if !queue.is_dir() {
             return self.walk(root);
         }
-        self.omissions.note_beside(&queue, None);
+        note_beside_queue(&queue, None, &mut self.omissions);
         self.walk(&queue)
     }
 
