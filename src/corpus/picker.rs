@@ -90,16 +90,16 @@ impl Picker {
                 self.options
                     .weight(&corpus[index], corpus, self.typical_seconds),
             );
-            let weight = Reserve::weight(&corpus[index], self.typical_seconds);
-            self.reserve_tree.set(index, weight);
+            if self.options.has_reserve() {
+                let weight = Reserve::weight(&corpus[index], self.typical_seconds);
+                self.reserve_tree.set(index, weight);
+            }
         }
     }
 
     fn draw(&mut self, corpus: &Corpus, rng: &mut Rng) -> Option<usize> {
-        let options = self.options;
-        let has_reserve =
-            options.favour_rare_edges && !options.ignore_speed && !options.favored_only;
-        let (is_owed, fraction) = (has_reserve && self.reserve.is_owed(corpus), rng.fraction());
+        let is_owed = self.options.has_reserve() && self.reserve.is_owed(corpus);
+        let fraction = rng.fraction();
         let reserved = is_owed.then(|| self.reserve_tree.draw(fraction)).flatten();
         let index = reserved.or_else(|| self.tree.draw(fraction))?;
         self.reserve.note_pick(corpus, index, reserved.is_some());
@@ -124,8 +124,10 @@ impl Picker {
             self.typical_seconds = corpus.averages().typical_seconds;
             let weigh = |entry| self.options.weight(entry, corpus, self.typical_seconds);
             self.tree.refill(corpus.entries().iter().map(weigh));
-            let weigh = |entry| Reserve::weight(entry, self.typical_seconds);
-            self.reserve_tree.refill(corpus.entries().iter().map(weigh));
+            if self.options.has_reserve() {
+                let weigh = |entry| Reserve::weight(entry, self.typical_seconds);
+                self.reserve_tree.refill(corpus.entries().iter().map(weigh));
+            }
         }
     }
 
@@ -146,6 +148,10 @@ impl Picker {
 }
 
 impl PickOptions {
+    fn has_reserve(&self) -> bool {
+        self.favour_rare_edges && !self.ignore_speed && !self.favored_only
+    }
+
     fn excludes(&self, entry: &Entry, corpus: &Corpus) -> bool {
         entry.disabled || (self.favored_only && !entry.standing.favored && corpus.favored() > 0)
     }
