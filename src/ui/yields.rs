@@ -14,6 +14,7 @@ fn strategy(stage: &StageYield) -> &str {
         StageGroup::Compares => "compares",
         StageGroup::SizeFields => "size fields",
         StageGroup::DryRun => "calibration",
+        _ if stage.name == "stack_depth" => "stack depth",
         _ => &stage.name,
     }
 }
