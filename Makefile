@@ -94,8 +94,8 @@ bench-libraries: bench-tools ## Race AFL++ 4.40c and libFuzzer on harnesses (thr
 bench-bugs: bench-tools ## Race AFL++ 4.40c for bugs in real programs (two hours)
 	$(RACE)/bugs.json --programs --modes asan-cmplog --seconds 300 --trials 3 $(ARGS)
 
-bench-no-accel: bench-tools ## The same race without the accelerator (two hours)
-	$(RACE)/bugs-no-accel.json --a "$(RFUZZ) --no-accel" --programs --modes asan-cmplog \
+bench-no-accel: bench-tools ## Add rfuzz without its accelerator to that race (one more hour)
+	$(RACE)/bugs.json --b afl440 --variant=--no-accel --programs --modes asan-cmplog \
 	  --seconds 300 --trials 3 $(ARGS)
 
 bench-hour: bench-tools ## Race AFL++ 4.40c for an hour, to see whether the lead lasts

@@ -49,8 +49,9 @@ class Suite:
         rows = self.rows()
         return f"{self.caption(rows)}\n\n{bug_tables.counts('rfuzz', PEERS[AFL], rows)}"
 
-    def race_with_bugs(self) -> str:
-        return f"{self.race()}\n\n{bug_tables.verdict('rfuzz', PEERS[AFL], self.rows())}"
+    def race_with_bugs(self, flags: str) -> str:
+        verdict = bug_tables.verdict("rfuzz", PEERS[AFL], self.rows(flags=flags))
+        return f"{self.race(flags=flags)}\n\n{verdict}"
 
     def over_time(self) -> str:
         (row,) = rows = self.rows()
@@ -128,7 +129,7 @@ def main() -> None:
         "libraries": libraries.race(),
         "libfuzzer": libraries.race("libfuzzer"),
         "no-accel": libraries.race(flags="--no-accel"),
-        "bugs-no-accel": suite("bugs-no-accel").race_with_bugs(),
+        "bugs-no-accel": bugs.race_with_bugs("--no-accel"),
         "screening": suite("screening").effects(),
         "ablation": suite("ablation").ablation(),
         "grimoire": suite("grimoire").without("grimoire"),
