@@ -104,8 +104,8 @@ bench-hour: bench-tools ## Race AFL++ 4.40c for an hour, to see whether the lead
 bench-techniques: bench-tools ## Measure what each technique of the search earns (two hours)
 	$(RACE)/screening.json --screen $(TECHNIQUES) --programs abc2midi \
 	  --modes asan-cmplog --seconds 120 --trials 1 $(ARGS)
-	$(RACE)/ablation.json --without size-fields library-compares --programs readelf djpeg tcpdump file \
-	  --modes fork --seconds 120 --trials 2 $(ARGS)
+	$(RACE)/ablation.json --without size-fields library-compares rarity \
+	  --programs readelf djpeg tcpdump file --modes fork --seconds 120 --trials 2 $(ARGS)
 	$(RACE)/grimoire.json --without grimoire --programs sqlite3 mujs \
 	  --modes fork --seconds 120 --trials 3 $(ARGS)
 	$(RACE)/distance.json --variant="-r 0" --without distance --programs abc2midi patchelf xls2csv \
